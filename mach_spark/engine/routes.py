@@ -171,6 +171,14 @@ class Routes:
         most = BLOCK_ENTRIES if self.engine.shares_memory else 4 * BLOCK_ENTRIES
         return max(1 << 12, min(most, self.budget.task // 160))
 
+    def canvas_cells(self, shape: Shape, rows: int) -> int | None:
+        """How large a tile can be that is merged in a dense array, or None to merge by sorting.
+
+        An array needs less room than a sort, and larger tiles cut each block into fewer pieces.
+        """
+        cells, most = math.prod(shape), min(16 * BLOCK_ENTRIES, self.budget.task // 64)
+        return most if is_dense(rows, cells) and cells // max(shape) <= most else None
+
     def stack_cells(self) -> int:
         """How many cells of thin dense blocks a task can stack into one."""
         return min(3 * BLOCK_ENTRIES, self.budget.task // 64)

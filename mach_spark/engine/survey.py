@@ -11,11 +11,13 @@ from mach_spark.engine.base import Dataset
 from mach_spark.engine.progress import log
 from mach_spark.engine.routes import Routes
 from mach_spark.engine.tensor import Tensor
-from mach_spark.tensor.blocks import BLOCK_ENTRIES, INDEX, Block, Shape, SparseBlock
+from mach_spark.tensor.blocks import BLOCK_ENTRIES, INDEX, Block, DenseBlock, Shape, SparseBlock
+from mach_spark.tensor.canvas import Canvas, paint
 from mach_spark.tensor.coin import Coin
-from mach_spark.tensor.merge import Canvas, crowded, even_cuts, merge, settle
+from mach_spark.tensor.merge import crowded, enclosing_box, even_cuts, merge, merged_early, settle
 from mach_spark.tensor.stacking import coalesced
 from mach_spark.tensor.summary import Summary, norm
+from mach_spark.tensor.wide import Raw
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Wanted:
 class Unmerged:
     """Blocks as they were read, whose coordinates may repeat."""
 
-    blocks: Dataset[Block]
+    blocks: Dataset[Raw]
     shape: Shape
     rows: int  # or more
     mean: bool = False
@@ -60,7 +62,8 @@ def survey(routes: Routes, read: Unmerged, wanted: Wanted) -> Survey:
     early = wanted.keep != "nothing" and not read.ordered
     if early and routes.assemble(read.shape, read.rows, per_cell):
         return _assembled(routes, read, counts, wanted)
-    kept = keeping(read.blocks, wanted)
+    blocks: Dataset[Any] = read.blocks.map(merged_early)
+    kept = keeping(blocks, wanted)
     first = scan(routes, kept, read.shape, wanted, mean=read.mean)
     suspects = crowded(first.summary.boxes) if first.summary.boxes else set()
     if not suspects:
@@ -76,13 +79,32 @@ def survey(routes: Routes, read: Unmerged, wanted: Wanted) -> Survey:
     log.info("route: merging by a shuffle, as the order of the rows lets coordinates repeat")
     mixed = kept.filter(lambda block: block.box in suspects) if clear else kept
     unmerged = Tensor(routes, mixed, read.shape, entries, 0, 0.0, probe)
-    merged = unmerged.regrouped(unmerged.longest).blocks.map(lambda tile: merge(tile[1]))
+    merged = _merged_by_shuffle(unmerged, whole=not clear)
     if not clear:
         kept.release()
     merged = merged if wanted.keep == "nothing" else merged.cache()
     if clear:
         merged = merged.union(kept.filter(lambda block: block.box not in suspects))
     return replace(scan(routes, merged, read.shape, wanted, mean=read.mean), reads=2)
+
+
+def _merged_by_shuffle(unmerged: Tensor, *, whole: bool) -> Dataset[Block]:
+    """`whole` says that the blocks are all of the tensor."""
+    mode, cells = unmerged.longest, math.prod(unmerged.shape)
+    most = unmerged.routes.canvas_cells(unmerged.shape, unmerged.entries) if whole else None
+    if most is None:
+        return unmerged.regrouped(mode).blocks.map(lambda tile: merge(tile[1]))
+    tiles = unmerged.regrouped(mode, most * unmerged.shape[mode] // cells, entries=most).blocks
+    return tiles.flat_map(lambda t: _filled(_slabs(paint(t[1], enclosing_box(t[1]), mode), mode)))
+
+
+def _slabs(block: DenseBlock, mode: int) -> list[Block]:
+    cuts = even_cuts(block.values.shape[mode], block.values.size / BLOCK_ENTRIES)
+    return [slab for _, slab in block.split(mode, block.origin[mode] + cuts)]
+
+
+def _filled(blocks: list[Block]) -> list[Block]:
+    return [block for block in blocks if block.count]
 
 
 def keeping(blocks: Dataset[Block], wanted: Wanted) -> Dataset[Block]:
@@ -119,10 +141,11 @@ def scan(
 
 def _look(block: Block, total: Summary, wanted: Wanted, mean: bool) -> SparseBlock | None:
     """Add a block to the summary, and return its sample if it has one."""
-    settled, largest = settle(block, mean=mean), wanted.largest and block.distinct
-    total.add(Summary.of(block, settled, largest=largest, floor=total.bound))
     if not block.distinct:
+        total.add(Summary.of_unmerged(block))
         return None
+    settled = settle(block, mean=mean)
+    total.add(Summary.of(block, settled, largest=wanted.largest, floor=total.bound))
     if wanted.check is not None:
         total.checks.append(wanted.check.kept(settled))
     if wanted.slices is not None:
@@ -144,19 +167,18 @@ def _assembled(routes: Routes, read: Unmerged, counts: type, wanted: Wanted) -> 
     shape = read.shape
     longest = shape.index(max(shape))
     box = tuple((0, length) for length in shape)
-    canvas = Canvas(box, outer=longest, counts=counts, numba=wanted.coin is not None)
-    cuts = even_cuts(shape[longest], math.prod(shape) / BLOCK_ENTRIES)
-    slabs: list[Block] = [slab for _, slab in canvas.block.split(longest, cuts)]
+    canvas = Canvas(box, outer=longest, counts=counts)
+    slabs = _slabs(canvas.block, longest)
     # The first touch of memory is slow, and would otherwise fall to one thread that holds a lock.
     routes.engine.distribute(slabs).map(lambda slab: slab.values.fill(0)).collect()
 
-    def add(block: Block) -> int:
+    def add(block: Raw) -> int:
         canvas.add(block)
         return block.rows
 
     rows = sum(read.blocks.map(add).collect())
-    slabs = [slab for slab in slabs if slab.count]
-    held = routes.engine.distribute(slabs).cache(spill=False)  # so that the budget counts them
+    # Cached, so that the budget counts them.
+    held = routes.engine.distribute(_filled(slabs)).cache(spill=False)
     found = scan(routes, held, shape, wanted, mean=read.mean)
     found.summary.rows = rows  # The counts in the array stop at their type's limit.
     return found

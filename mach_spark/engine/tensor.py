@@ -101,10 +101,12 @@ class Tensor:
             self._tiles[mode] = fresh if local else Tiles(fresh.cuts, fresh.blocks.cache())
         return self._tiles[mode]
 
-    def regrouped(self, mode: int, longest: int | None = None) -> Tiles:
-        """A shuffle by ranges of `mode`, of like numbers of entries and at most `longest` long."""
+    def regrouped(self, mode: int, longest: int | None = None, entries: int | None = None) -> Tiles:
+        """A shuffle by ranges of `mode`, each of about `entries` and at most `longest` long."""
         length, routes = self.shape[mode], self.routes
-        parts = max(routes.budget.slots, math.ceil(self.entries / routes.tile_entries()))
+        parts = max(
+            routes.budget.slots, math.ceil(self.entries / (entries or routes.tile_entries()))
+        )
         balanced = even_cuts(length, parts)
         if self.probe is not None:
             balanced = np.quantile(self.probe[mode], np.arange(1, parts) / parts, method="higher")

@@ -17,10 +17,11 @@ from mach_spark.io.fields import Field, IndexField, Key, ValueField, sift
 from mach_spark.io.reading import Reading, Thinned
 from mach_spark.io.tables import Piece, Tables
 from mach_spark.options import TableOptions
-from mach_spark.tensor.blocks import MAX_MODE_LENGTH, Block
+from mach_spark.tensor.blocks import MAX_MODE_LENGTH
 from mach_spark.tensor.coin import Coin
 from mach_spark.tensor.layout import Axis, Layout, time_name
 from mach_spark.tensor.packing import pack, pack_wide
+from mach_spark.tensor.wide import Raw
 
 METRIC = "metric"
 
@@ -46,7 +47,7 @@ class _Plan:
         found = [key.look(good) for key in self.keys] if good.rows else []
         return _Seen(self.keys, found, good.rows, piece.rows - good.rows)
 
-    def blocks(self, piece: Piece) -> Iterator[Block]:
+    def blocks(self, piece: Piece) -> Iterator[Raw]:
         piece = sift(piece, self.fields, skip=self.skip)
         if not piece.rows:
             return

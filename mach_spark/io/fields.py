@@ -101,12 +101,15 @@ class ValueField(Field):
             infinite = np.isinf(to_numpy(array))
             spelled = is_text(piece.columns[self.name].type)
             complaint = "is not a finite number" if spelled else "is an infinite value"
-            yield infinite & ~nulls(array) if array.null_count else infinite, complaint
+            yield infinite & ~nulls(array) if infinite.any() else infinite, complaint
 
     def read(self, piece: Piece) -> np.ndarray:
         array = numbers(piece, self.name, "numbers")
         values = to_numpy(array).astype(np.float64, copy=False)
-        return np.where(nulls(array), np.nan, values) if array.null_count else values
+        if array.null_count:
+            values = values.copy()
+            values[np.flatnonzero(nulls(array))] = np.nan
+        return values
 
 
 def sift(piece: Piece, fields: Sequence[Field], *, skip: bool) -> Piece:
@@ -129,7 +132,9 @@ def sift(piece: Piece, fields: Sequence[Field], *, skip: bool) -> Piece:
 def nulls(array: pa.Array) -> np.ndarray:
     if not array.null_count:
         return np.zeros(len(array), bool)
-    return to_numpy(array.is_null().cast(pa.uint8())).view(bool)
+    bits = array.is_null()
+    packed = np.frombuffer(bits.buffers()[1], np.uint8)
+    return np.unpackbits(packed, bitorder="little")[bits.offset :][: len(bits)].view(bool)
 
 
 def numbers(piece: Piece, name: str, what: str) -> pa.Array:

@@ -47,7 +47,10 @@ class Part:
     def decode(self, source: Any, footer: pq.FileMetaData | None = None) -> Iterator[Piece]:
         columns, row = list(dict.fromkeys(self.stored.values())), self.first_row
         with readable(self.name):
-            file = pq.ParquetFile(source, metadata=footer, read_dictionary=self.text)
+            remote = not os.path.isabs(self.info.path)  # Only there does reading ahead pay.
+            file = pq.ParquetFile(
+                source, metadata=footer, read_dictionary=self.text, pre_buffer=remote
+            )
             for batch in file.iter_batches(self.batch_rows, self.groups, columns, False):
                 found = {name: plain(batch[own]) for name, own in self.stored.items()}
                 found |= {n: _constant(v, batch.num_rows) for n, v in self.constants.items()}

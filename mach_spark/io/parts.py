@@ -39,12 +39,12 @@ def write_parts(
 
 def _write(tables: Iterable[pa.Table], schema: pa.Schema, folder: Path) -> str | None:
     name, writer = f".attempt-{uuid.uuid4().hex}", None
-    repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    # Looking each index up in a dictionary takes longer than compressing it.
+    coded = [field.name for field in schema if not pa.types.is_integer(field.type)]
     with ExitStack() as stack:
         for table in tables:
             if writer is None:
                 file = stack.enter_context(pa.OSFile(str(folder / name), "wb"))
-                writer = pq.ParquetWriter(file, schema, use_dictionary=repeating)
-                stack.enter_context(writer)
+                writer = stack.enter_context(pq.ParquetWriter(file, schema, use_dictionary=coded))
             writer.write_table(table.cast(schema))
     return None if writer is None else name

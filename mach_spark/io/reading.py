@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from mach_spark.engine.base import Dataset
-from mach_spark.tensor.blocks import Block, SparseBlock
+from mach_spark.tensor.blocks import SparseBlock
 from mach_spark.tensor.coin import Coin
 from mach_spark.tensor.layout import Layout
+from mach_spark.tensor.wide import Raw
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Origin:
 class Thinned:
     """The blocks of the entries that some coins keep, and of the largest, with totals of all."""
 
-    blocks: Dataset[Block]
+    blocks: Dataset[Raw]
     entries: int
     norm: float
 
@@ -36,7 +37,7 @@ class Reading:
     """Blocks in which coordinates may repeat. They are scaled already if `layout` has a scaling."""
 
     place: str
-    blocks: Dataset[Block]
+    blocks: Dataset[Raw]
     layout: Layout
     cells: int  # that the rows give a value for, absent ones included
     merging: str = "sum"

@@ -48,7 +48,9 @@ def _rows(block: Block) -> pa.Table:
     else:  # in the order of the block's memory, which is the fastest to walk
         order = np.argsort([-abs(stride) for stride in block.values.strides], kind="stable")
         grid = np.ix_(*(np.arange(*span, dtype=np.int32) for span in block.box))
-        present = block.present.transpose(order)
-        columns = [a.transpose(order)[present] for a in np.broadcast_arrays(*grid, block.values)]
+        columns = [a.transpose(order).ravel() for a in np.broadcast_arrays(*grid, block.values)]
+        if block.weights is not None:
+            present = block.present.transpose(order).ravel()
+            columns = [column[present] for column in columns]
     *indices, values = columns
     return table_of({f"i{n}": index for n, index in enumerate(indices, 1)} | {"value": values})

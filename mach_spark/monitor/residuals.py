@@ -14,7 +14,7 @@ import numpy as np
 
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Block, Box, DenseBlock, Shape
-from mach_spark.tensor.merge import paint
+from mach_spark.tensor.canvas import paint
 from mach_spark.tensor.products import add_normal_equations
 from mach_spark.tucker.form import contracted
 from mach_spark.tucker.masked import Prior

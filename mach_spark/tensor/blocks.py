@@ -49,6 +49,26 @@ def unravel(positions: np.ndarray, shape: Shape) -> np.ndarray:
     return index
 
 
+def ranges(column: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray | None, dict[int, slice]]:
+    """An order that groups a column by the ranges between `cuts`, and the rows of those it meets.
+
+    The order is None if the column is sorted already.
+    """
+    order = None
+    if (column[1:] >= column[:-1]).all():
+        bounds = np.searchsorted(column, cuts.astype(INDEX))
+    else:
+        kind = np.min_scalar_type(len(cuts))  # NumPy's stable sort is a radix sort up to 16 bits.
+        if cuts[-1] <= len(column):
+            part = np.repeat(np.arange(len(cuts) - 1, dtype=kind), np.diff(cuts)).take(column)
+        else:
+            part = (np.searchsorted(cuts, column, side="right") - 1).astype(kind)
+        order = np.argsort(part, kind="stable")
+        bounds = np.r_[0, np.bincount(part, minlength=len(cuts) - 1).cumsum()]
+    met = np.flatnonzero(np.diff(bounds)).tolist()
+    return order, {number: slice(bounds[number], bounds[number + 1]) for number in met}
+
+
 def readonly(array: np.ndarray) -> np.ndarray:
     """The one form in which kernels get their inputs, so that each is compiled only once."""
     view = np.ascontiguousarray(array).view()
@@ -130,16 +150,9 @@ class SparseBlock:
 
     def split(self, mode: int, cuts: np.ndarray) -> Iterator[tuple[int, SparseBlock]]:
         """The non-empty parts between consecutive `cuts` of a mode, with their numbers."""
-        block, column = self, self.index[mode]
-        if (column[1:] >= column[:-1]).all():
-            bounds = np.searchsorted(column, cuts.astype(INDEX))
-        else:
-            part = np.searchsorted(cuts, column, side="right") - 1
-            # NumPy's stable sort is a radix sort for 16-bit keys.
-            block = self.at(np.argsort(part.astype(np.min_scalar_type(len(cuts))), kind="stable"))
-            bounds = np.r_[0, np.bincount(part, minlength=len(cuts) - 1).cumsum()]
-        for number in np.flatnonzero(np.diff(bounds)):
-            yield int(number), block.at(slice(bounds[number], bounds[number + 1]))
+        order, runs = ranges(self.index[mode], cuts)
+        block = self if order is None else self.at(order)
+        return ((number, block.at(rows)) for number, rows in runs.items())
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from mach_spark.tensor.jit import kernel, prefetch, put_scaled
 
 _FIBRES_AHEAD = 8  # whose rows are prefetched
+_CELLS_AHEAD = 32
 _U = np.uint64
 _P1, _P2, _P3 = _U(0x9E3779B185EBCA87), _U(0xC2B2AE3D27D4EB4F), _U(0x165667B19E3779F9)
 _P4, _P5 = _U(0x85EBCA77C2B2AE63), _U(0x27D4EB2F165667C5)
@@ -71,15 +72,38 @@ def gather(
 
 
 @kernel
-def scatter_add(cells: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
-    for e in range(len(cells)):
-        sums[_U(cells[e])] += values[e]
+def add_positions(index: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
+    """out += steps @ index."""
+    for m in range(len(steps)):
+        column, step = index[m], steps[m]
+        for e in range(len(out)):
+            out[e] += step * column[e]
 
 
 @kernel
-def scatter_count(cells: np.ndarray, counts: np.ndarray, most: int) -> None:
+def scatter_add(cells: np.ndarray, step: int, values: np.ndarray, sums: np.ndarray) -> None:
+    """sums[cells[e] + k * step] += values[k, e], where that is not NaN."""
     for e in range(len(cells)):
-        counts[_U(cells[e])] = min(counts[_U(cells[e])] + 1, most)
+        coming = cells[min(e + _CELLS_AHEAD, len(cells) - 1)]
+        prefetch(sums, coming)
+        prefetch(sums, coming + (len(values) - 1) * step)
+        for k in range(len(values)):
+            if not np.isnan(values[k, e]):
+                sums[_U(cells[e] + k * step)] += values[k, e]
+
+
+@kernel
+def scatter_count(
+    cells: np.ndarray, step: int, values: np.ndarray, counts: np.ndarray, most: int
+) -> None:
+    """Count what `scatter_add` adds to each cell, up to `most`."""
+    for e in range(len(cells)):
+        coming = cells[min(e + _CELLS_AHEAD, len(cells) - 1)]
+        prefetch(counts, coming)
+        prefetch(counts, coming + (len(values) - 1) * step)
+        for k in range(len(values)):
+            at = _U(cells[e] + k * step)
+            counts[at] = min(counts[at] + (not np.isnan(values[k, e])), most)
 
 
 @kernel

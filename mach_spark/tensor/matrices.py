@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from mach_spark.tensor.blocks import INDEX, Block, Shape, concatenate, is_dense, volume
-from mach_spark.tensor.merge import enclosing_box, paint, sort_keys, sorted_with_order
+from mach_spark.tensor.canvas import paint
+from mach_spark.tensor.merge import enclosing_box, sort_keys, sorted_with_order
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import threading
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,95 +15,26 @@ from mach_spark.tensor.blocks import (
     SparseBlock,
     concatenate,
     is_dense,
-    readonly,
     volume,
 )
+from mach_spark.tensor.canvas import paint
+from mach_spark.tensor.wide import Raw, WideBlock
+
+CHEAP_TO_SORT = 1 << 16
 
 
-class Canvas:
-    """A dense box into which threads add blocks. Mode `outer` varies slowest in memory.
-
-    `numba=False` spares a job the time that Numba takes to load, if the counts have 32 bits.
-    """
-
-    def __init__(
-        self, box: Box, *, outer: int = 0, counts: type = np.int32, numba: bool = True
-    ) -> None:
-        self._numba = numba or counts is not np.int32
-        self._order = order = [outer, *(mode for mode in range(len(box)) if mode != outer)]
-        stored = [box[mode][1] - box[mode][0] for mode in order]
-        self._sums = np.zeros(volume(box))
-        self._counts: np.ndarray = np.zeros(volume(box), counts)
-        self._summing, self._counting = threading.Lock(), threading.Lock()
-        self._most = int(np.iinfo(counts).max)
-        self._weights = self._counts.reshape(stored).transpose(np.argsort(order))
-        values = self._sums.reshape(stored).transpose(np.argsort(order))
-        self.block = DenseBlock(tuple(start for start, _ in box), values, self._weights)
-
-    def _cells_of(self, block: SparseBlock) -> np.ndarray:
-        """Where a block's entries lie in memory."""
-        outer, *others = self._order
-        cells, first = block.index[outer].astype(np.int64), self.block.origin[outer]
-        for mode in others:
-            cells *= (length := self.block.values.shape[mode])
-            cells += block.index[mode]
-            first = first * length + self.block.origin[mode]
-        return np.subtract(cells, first, out=cells) if first else cells
-
-    def add(self, block: Block) -> None:
-        if isinstance(block, DenseBlock):
-            with self._summing, self._counting:
-                self._add_dense(block)
-            return
-        cells = self._cells_of(block)
-        if block.weights is None and self._numba:
-            from mach_spark.tensor import compiled
-
-            with self._summing:
-                compiled.scatter_add(cells, readonly(block.values), self._sums)
-            with self._counting:
-                compiled.scatter_count(cells, self._counts, self._most)
-            return
-        with self._summing:
-            np.add.at(self._sums, cells, block.values)
-        with self._counting:
-            if block.weights is None:
-                np.add.at(self._counts, cells, np.int32(1))
-            else:  # Weighted entries are merged already, so no cell comes twice.
-                added = np.add(self._counts[cells], block.weights, dtype=np.int64)
-                self._counts[cells] = np.minimum(added, self._most)
-
-    def _add_dense(self, block: DenseBlock) -> None:
-        where = block.moved([-start for start in self.block.origin]).slices
-        values, counts = self.block.values[where], self._weights[where]
-        if block.weights is None and not counts.any():
-            values[...], counts[...] = block.values, 1
-        else:
-            values += block.values
-            added = 1 if block.weights is None else block.weights
-            counts[...] = np.minimum(np.add(counts, added, dtype=np.int64), self._most)
-
-
-def enclosing_box(blocks: Sequence[Block]) -> Box:
+def enclosing_box(blocks: Sequence[Raw]) -> Box:
     boxes = np.array([block.box for block in blocks])
     starts, stops = boxes[:, :, 0].min(axis=0), boxes[:, :, 1].max(axis=0)
     return tuple(zip(starts.tolist(), stops.tolist(), strict=True))
 
 
-def paint(blocks: Sequence[Block], box: Box) -> DenseBlock:
-    """Blocks added up in one dense box."""
-    canvas = Canvas(box)
-    for block in blocks:
-        canvas.add(block)
-    return canvas.block
-
-
-def merge(blocks: Sequence[Block]) -> Block:
+def merge(blocks: Sequence[Raw]) -> Block:
     """One block in which values and weights at the same coordinates are summed."""
     box = enclosing_box(blocks)
     if is_dense(sum(block.count for block in blocks), volume(box)):
         return paint(blocks, box)
-    entries = concatenate(blocks)
+    entries = concatenate([block.entries() for block in blocks])
     order, keys = sorted_with_order(sort_keys(entries.index))
     entries = replace(entries.at(order), distinct=True)
     starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
@@ -116,6 +46,14 @@ def merge(blocks: Sequence[Block]) -> Block:
         np.add.reduceat(entries.values, starts),
         np.add.reduceat(weights, starts),
     )
+
+
+def merged_early(block: Raw) -> Raw:
+    """Wide rows merged, unless they lie so scattered that a shuffle will merge them anyway."""
+    if not isinstance(block, WideBlock):
+        return block
+    cheap = block.count <= CHEAP_TO_SORT or is_dense(block.count, volume(block.box))
+    return merge([block]) if block.ordered or cheap else block
 
 
 def sort_keys(columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:

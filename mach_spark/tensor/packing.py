@@ -12,16 +12,15 @@ import numpy as np
 from mach_spark.tensor.blocks import (
     INDEX,
     Block,
-    Box,
     DenseBlock,
     SparseBlock,
     bounding_box,
     is_dense,
     volume,
 )
-from mach_spark.tensor.merge import merge
+from mach_spark.tensor.merge import CHEAP_TO_SORT, merge
+from mach_spark.tensor.wide import WideBlock
 
-_CHEAP_TO_SORT = 1 << 16
 _GLANCE = 1 << 12
 
 
@@ -36,7 +35,7 @@ def pack(columns: Sequence[np.ndarray], values: np.ndarray) -> Iterator[Block]:
         yield from grids
         return
     order, strict = _sort_order(columns)
-    if not order and len(values) > _CHEAP_TO_SORT:
+    if not order and len(values) > CHEAP_TO_SORT:
         yield SparseBlock(_stack(columns), values, distinct=False)
         return
     for rows in _pieces([columns[mode] for mode in order[: len(columns) - 1]], 0, len(values)):
@@ -81,44 +80,20 @@ def _grid(columns: list[np.ndarray], values: np.ndarray, order: list[int]) -> De
 
 def pack_wide(
     columns: Sequence[np.ndarray], mode: int, metrics: Sequence[np.ndarray]
-) -> Iterator[Block]:
+) -> Iterator[WideBlock]:
     """Like `pack`, for rows with one value for each index of `mode`, which `columns` leave out."""
+    empty = np.flatnonzero(np.isnan(metrics[0]))
+    for metric in metrics[1:]:
+        empty = empty[np.isnan(metric[empty])]
+    if len(empty) == len(metrics[0]):
+        return
+    if len(empty):
+        columns, metrics = ([np.delete(a, empty) for a in own] for own in (columns, metrics))
     order, _ = _sort_order(columns)
     for rows in _pieces([columns[own] for own in order], 0, len(columns[0])):
-        keys, values = [column[rows] for column in columns], [metric[rows] for metric in metrics]
-        if is_dense(len(keys[0]), volume(box := bounding_box(keys))):
-            block: Block = _painted(keys, box, mode, values)
-        else:
-            block = _melted(keys, mode, values)
-            if block.count and (order or block.count <= _CHEAP_TO_SORT):
-                block = merge([block])
-        if block.count:
-            yield block
-
-
-def _painted(keys: list[np.ndarray], box: Box, mode: int, metrics: list[np.ndarray]) -> DenseBlock:
-    """The metrics share their rows' cells and, but for their gaps, their counts."""
-    origin, shape = [start for start, _ in box], [stop - start for start, stop in box]
-    cells = np.ravel_multi_index([k - start for k, start in zip(keys, origin, strict=True)], shape)
-    sums = np.zeros((len(metrics), volume(box)))
-    counts = np.tile(np.bincount(cells, minlength=volume(box)).astype(np.int32), (len(metrics), 1))
-    for total, count, values in zip(sums, counts, metrics, strict=True):
-        if len(gaps := np.flatnonzero(np.isnan(values))):
-            values = values.copy()
-            values[gaps] = 0
-            np.subtract.at(count, cells[gaps], np.int32(1))
-        np.add.at(total, cells, values)
-    origin.insert(mode, 0)
-    arrays = (np.moveaxis(array.reshape(-1, *shape), 0, mode) for array in (sums, counts))
-    return DenseBlock(tuple(origin), *arrays)
-
-
-def _melted(keys: list[np.ndarray], mode: int, metrics: list[np.ndarray]) -> SparseBlock:
-    values = np.stack(metrics, axis=1)
-    present = ~np.isnan(values)
-    index = np.repeat(_stack([*keys[:mode], keys[0], *keys[mode:]]), present.sum(axis=1), axis=1)
-    index[mode] = np.broadcast_to(np.arange(len(metrics), dtype=INDEX), values.shape)[present]
-    return SparseBlock(index, values[present], distinct=False)
+        keys = [column[rows] for column in columns]
+        keys.insert(mode, np.zeros_like(keys[0]))
+        yield WideBlock(_stack(keys), mode, np.stack([own[rows] for own in metrics]), bool(order))
 
 
 def _stack(columns: Sequence[np.ndarray]) -> np.ndarray:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from mach_spark.tensor.blocks import INDEX, Block, Box, DenseBlock, SparseBlock, concatenate
+from mach_spark.tensor.wide import Raw, WideBlock
 
 LARGEST = 1000
 _PROBE_ENTRIES = 1 << 14
@@ -56,18 +58,21 @@ class Summary:
             first = np.zeros(merged.values.shape, bool)
             first.flat[(merged.weights > 1).argmax()] = True
             repeated = tuple(merged.entries(first).index[:, 0].tolist())
-        stride = 1 << max(0, count.bit_length() - 8)
         return cls(
             entries=count,
             rows=rows,
             size=settled.nbytes,
             norm=norm(settled.values),
             repeated=repeated,
-            boxes=[merged.box] * (1 if merged.distinct else 2),  # then it overlaps itself
+            boxes=[merged.box],
             candidates=_largest(settled, floor) if largest else None,
-            probe=_probe(settled, max(1, count // stride)),
-            stride=stride,
+            **_probed(settled),
         )
+
+    @classmethod
+    def of_unmerged(cls, block: Raw) -> Summary:
+        """Where a block lies whose coordinates may repeat: it counts as overlapping itself."""
+        return cls(entries=block.count, boxes=[block.box] * 2, **_probed(block))
 
     def add(self, other: Summary) -> Summary:
         self.entries += other.entries
@@ -130,8 +135,15 @@ def _largest(block: Block, floor: float = 0.0) -> SparseBlock:
     return above.at(np.argpartition(np.abs(above.values), -keep)[-keep:])
 
 
-def _probe(block: Block, count: int) -> np.ndarray:
-    rng = np.random.default_rng(count)
+def _probed(block: Raw) -> dict[str, Any]:
+    """A summary's `probe` and `stride`."""
+    entries = block.count
+    stride = 1 << max(0, entries.bit_length() - 8)
+    rng = np.random.default_rng(count := max(1, entries // stride))
     if isinstance(block, DenseBlock):
-        return np.array([rng.integers(*span, count) for span in block.box], INDEX)
-    return block.index[:, rng.integers(0, block.count, count)]
+        probe = np.array([rng.integers(*span, count) for span in block.box], INDEX)
+    else:
+        probe = block.index[:, rng.integers(0, block.index.shape[1], count)]
+    if isinstance(block, WideBlock):
+        probe[block.mode] = rng.integers(0, len(block.values), count)
+    return {"probe": probe, "stride": stride}

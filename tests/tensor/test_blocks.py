@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mach_spark.tensor.blocks import DenseBlock
+from mach_spark.tensor.canvas import paint
 from mach_spark.tensor.coin import Coin
 from mach_spark.tensor.merge import crowded, merge, sort_keys
-from mach_spark.tensor.packing import pack
+from mach_spark.tensor.packing import pack, pack_wide
 from mach_spark.tensor.stacking import thickened
 from mach_spark.tensor.summary import LARGEST, Summary
 from tests.tensor.strategies import blocks, generators, quick, shapes, summed
@@ -95,3 +96,30 @@ def test_the_largest_entries_do_not_depend_on_the_blocks(rng, levels):
     largest, bound = total.largest()
     assert bound == np.sort(np.abs(x), axis=None)[-LARGEST - 1]
     np.testing.assert_array_equal(summed([largest], x.shape), x * (np.abs(x) > bound))
+
+
+@quick
+@given(shapes, generators, st.sampled_from([0.05, 3.0]), st.booleans())
+def test_wide_rows_are_split_and_merged_as_their_entries_are(shape, rng, density, ordered):
+    wide, mode = rng.integers(len(shape), size=2)
+    rows = 1 + int(density * np.prod(shape) / shape[wide])
+    keys = np.array([rng.integers(0, n, rows) for m, n in enumerate(shape) if m != wide])
+    keys = keys[:, np.lexsort(keys)] if ordered else keys
+    metrics = rng.normal(size=(shape[wide], rows))
+    metrics[rng.random(metrics.shape) < 0.4] = np.nan
+    sums, counts = np.zeros(shape), np.zeros(shape, int)
+    for metric, values in enumerate(metrics):
+        cells = (*keys[:wide], metric, *keys[wide:])
+        np.add.at(sums, cells, np.nan_to_num(values))
+        np.add.at(counts, cells, ~np.isnan(values))
+
+    cuts = np.unique([0, *rng.integers(0, shape[mode], 2), shape[mode]])
+    parts = [part for block in pack_wide(keys, wide, metrics) for part in block.split(mode, cuts)]
+    for number, part in parts:
+        assert cuts[number] <= part.box[mode][0] < part.box[mode][1] <= cuts[number + 1]
+    painted = paint([part for _, part in parts], tuple((0, n) for n in shape), outer=mode)
+    np.testing.assert_allclose(painted.values, sums, atol=1e-12)
+    np.testing.assert_array_equal(painted.weights, counts)
+    merged = [merge([part]) for _, part in parts]
+    np.testing.assert_allclose(summed(merged, shape), sums, atol=1e-12)
+    assert sum(block.rows for block in merged) == counts.sum()

@@ -1,0 +1,64 @@
+"""Adding blocks up in a dense array."""
+
+import math
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from mach_spark.tensor.blocks import Box, DenseBlock, readonly, volume
+from mach_spark.tensor.wide import Raw, WideBlock
+
+
+class Canvas:
+    """A dense box into which threads add blocks. Mode `outer` varies slowest in memory."""
+
+    def __init__(self, box: Box, *, outer: int = 0, counts: type = np.int32) -> None:
+        order = [outer, *(mode for mode in range(len(box)) if mode != outer)]
+        stored, axes = [box[mode][1] - box[mode][0] for mode in order], np.argsort(order)
+        self._steps = np.array([math.prod(stored[axis + 1 :]) for axis in axes])
+        self._sums = np.zeros(volume(box))
+        self._counts: np.ndarray = np.zeros(volume(box), counts)
+        self._summing, self._counting = threading.Lock(), threading.Lock()
+        self._most = int(np.iinfo(counts).max)
+        self._weights = self._counts.reshape(stored).transpose(axes)
+        values = self._sums.reshape(stored).transpose(axes)
+        self.block = DenseBlock(tuple(start for start, _ in box), values, self._weights)
+
+    def add(self, block: Raw) -> None:
+        if isinstance(block, DenseBlock):
+            with self._summing, self._counting:
+                self._add_dense(block)
+            return
+        from mach_spark.tensor import compiled
+
+        cells = np.full(block.index.shape[1], -(self._steps @ self.block.origin))
+        compiled.add_positions(readonly(block.index), self._steps, cells)
+        step = int(self._steps[block.mode]) if isinstance(block, WideBlock) else 0
+        values = readonly(np.atleast_2d(block.values))
+        with self._summing:
+            compiled.scatter_add(cells, step, values, self._sums)
+        with self._counting:
+            if isinstance(block, WideBlock) or block.weights is None:
+                compiled.scatter_count(cells, step, values, self._counts, self._most)
+            else:  # Weighted entries are merged already, so no cell comes twice.
+                added = np.add(self._counts[cells], block.weights, dtype=np.int64)
+                self._counts[cells] = np.minimum(added, self._most)
+
+    def _add_dense(self, block: DenseBlock) -> None:
+        where = block.moved([-start for start in self.block.origin]).slices
+        values, counts = self.block.values[where], self._weights[where]
+        if block.weights is None and not counts.any():
+            values[...], counts[...] = block.values, 1
+        else:
+            values += block.values
+            added = 1 if block.weights is None else block.weights
+            counts[...] = np.minimum(np.add(counts, added, dtype=np.int64), self._most)
+
+
+def paint(blocks: Sequence[Raw], box: Box, outer: int = 0) -> DenseBlock:
+    """Blocks added up in one dense box."""
+    canvas = Canvas(box, outer=outer)
+    for block in blocks:
+        canvas.add(block)
+    return canvas.block
