@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mach_spark.engine.merging import Unmerged, survey
 from mach_spark.engine.moments import fit_scaling
 from mach_spark.engine.progress import log, step
 from mach_spark.engine.routes import Routes
-from mach_spark.engine.survey import Survey, Unmerged, Wanted, keeping, scan, survey
+from mach_spark.engine.survey import Survey, Wanted, keeping, scan
 from mach_spark.errors import EmptyInput, InputError
 from mach_spark.io.reading import Reading
 from mach_spark.tensor.layout import Layout

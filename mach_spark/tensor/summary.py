@@ -43,6 +43,7 @@ class Summary:
     candidates: SparseBlock | None = None  # the LARGEST + 1 largest entries
     probe: np.ndarray | None = None  # the coordinates of about every `stride`th entry
     stride: int = 1
+    partial: bool = False  # whether some blocks were left unseen
     checks: list[SparseBlock] = field(default_factory=list)
     slices: list[Block] = field(default_factory=list)
 
@@ -82,6 +83,7 @@ class Summary:
         self.norm = math.hypot(self.norm, other.norm)
         self.sample_norm = math.hypot(self.sample_norm, other.sample_norm)
         self.repeated = self.repeated or other.repeated
+        self.partial |= other.partial
         self.boxes += other.boxes
         self.checks += other.checks
         self.slices += other.slices
