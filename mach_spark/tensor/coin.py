@@ -5,6 +5,7 @@ Spark SQL's `xxhash64(seed, i1, ..., id)` on longs, so the JVM can toss the same
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -30,40 +31,50 @@ class Coin:
         """A mask over `block.values`."""
         from mach_spark.tensor import compiled
 
-        states = np.full(1, _SPARK_HASH_SEED, np.uint64)
-        compiled.hash_into(states, np.array([self.seed], INDEX))
-        if not isinstance(block, DenseBlock):
-            states = np.repeat(states, block.count)
-            for column in block.index:
-                compiled.hash_into(states, np.ascontiguousarray(column))
-            return states >> np.uint64(64 - COIN_BITS) < np.uint64(self.limit)
-
-        # The cells of a fibre share the hash of all coordinates but the last.
-        *outer, (first, last) = block.box
-        for start, stop in outer:
-            coordinates = np.tile(np.arange(start, stop, dtype=INDEX), len(states))
-            states = np.repeat(states, stop - start)
-            compiled.hash_into(states, coordinates)
-        keep = np.empty((len(states), last - first), bool)
-        compiled.hashes_below(states, first, np.uint64(self.limit), keep)
-        return keep.reshape(block.values.shape)
+        if isinstance(block, DenseBlock):
+            places, starts = self._tossed(block)
+            keep = np.zeros((len(starts) - 1, block.values.shape[-1]), bool)
+            keep[np.repeat(np.arange(len(keep)), np.diff(starts)), places] = True
+            return keep.reshape(block.values.shape)
+        states = np.full(block.count, self._seeded)
+        for column in block.index:
+            compiled.hash_into(states, readonly(column))
+        return states >> np.uint64(64 - COIN_BITS) < np.uint64(self.limit)
 
     def kept(self, block: Block, divisor: float = 1.0) -> SparseBlock:
         """The kept entries of a merged block."""
         from mach_spark.tensor import compiled
 
-        keep = self.keeps(block)
         if not isinstance(block, DenseBlock):
-            entries = block.entries(keep)
+            entries = block.entries(self.keeps(block))
             return entries.with_values(entries.values / divisor)
-        if block.weights is not None:
-            keep &= block.present
-        count, length = np.count_nonzero(keep), keep.shape[-1]
-        index, values = np.empty((keep.ndim, count), INDEX), np.empty(count)
-        fibres = keep.reshape(-1, length), readonly(block.values).reshape(-1, length)
-        compiled.gather(*fibres, np.array(block.box), divisor, index, values, np.empty(length, int))
-        return SparseBlock(index, values)
+        (places, starts), box = self._tossed(block), np.array(block.box)
+        index, values = np.empty((len(box), len(places)), INDEX), np.empty(len(places))
+        fibres = readonly(block.values).reshape(len(starts) - 1, -1)
+        compiled.gather(fibres, box, places, starts, divisor, index, values)
+        if block.weights is None:
+            return SparseBlock(index, values)
+        return SparseBlock(index, values).entries(block.present[tuple(index - box[:, :1])])
 
     def sample(self, block: Block) -> SparseBlock:
         """The kept entries, divided by p."""
         return self.kept(block, self.p)
+
+    @cached_property
+    def _seeded(self) -> np.uint64:
+        from mach_spark.tensor import compiled
+
+        states = np.full(1, _SPARK_HASH_SEED, np.uint64)
+        compiled.hash_into(states, readonly(np.array([self.seed], INDEX)))
+        return states[0]
+
+    def _tossed(self, block: DenseBlock) -> tuple[np.ndarray, np.ndarray]:
+        """The kept places along the last mode, and where those of each fibre start."""
+        from mach_spark.tensor import compiled
+
+        cells, length = block.values.size, block.values.shape[-1]
+        places, starts = np.empty(cells, INDEX), np.zeros(cells // length + 1, np.int64)
+        if self.limit:
+            most, lanes = np.uint64((self.limit << 64 - COIN_BITS) - 1), np.empty(length, np.uint64)
+            compiled.toss(self._seeded, np.array(block.box), most, lanes, places, starts)
+        return places[: starts[-1]], starts

@@ -7,7 +7,7 @@ Callers validate indices: nothing here checks bounds.
 import numba
 import numpy as np
 
-from mach_spark.tensor.jit import kernel, prefetch, put_scaled
+from mach_spark.tensor.jit import kernel, lowest_bit, prefetch, put_scaled
 
 _FIBRES_AHEAD = 8  # whose rows are prefetched
 _CELLS_AHEAD = 32
@@ -17,11 +17,24 @@ _P4, _P5 = _U(0x85EBCA77C2B2AE63), _U(0x27D4EB2F165667C5)
 
 
 @numba.njit(inline="always")
-def _xxh64(state: np.uint64, value: np.uint64) -> np.uint64:
-    """XXH64 of one 8-byte value, with `state` as its seed."""
-    lane = value * _P2
-    h = (state + _P5 + _U(8)) ^ (((lane << _U(31)) | (lane >> _U(33))) * _P1)
-    h = ((h << _U(27)) | (h >> _U(37))) * _P1 + _P4
+def _rotated(word: np.uint64, bits: int) -> np.uint64:
+    return (word << _U(bits)) | (word >> _U(64 - bits))
+
+
+# XXH64 of an 8-byte value, with a state as its seed, is _mixed(_of_state(...) ^ _of_value(...)).
+@numba.njit(inline="always")
+def _of_state(state: np.uint64) -> np.uint64:
+    return _rotated(state + _P5 + _U(8), 27)
+
+
+@numba.njit(inline="always")
+def _of_value(value: int) -> np.uint64:
+    return _rotated(_rotated(_U(value) * _P2, 31) * _P1, 27)
+
+
+@numba.njit(inline="always")
+def _mixed(word: np.uint64) -> np.uint64:
+    h = word * _P1 + _P4
     h = (h ^ (h >> _U(33))) * _P2
     h = (h ^ (h >> _U(29))) * _P3
     return h ^ (h >> _U(32))
@@ -30,45 +43,65 @@ def _xxh64(state: np.uint64, value: np.uint64) -> np.uint64:
 @kernel
 def hash_into(states: np.ndarray, values: np.ndarray) -> None:
     for e in range(len(states)):
-        states[e] = _xxh64(states[e], _U(values[e]))
+        states[e] = _mixed(_of_state(states[e]) ^ _of_value(values[e]))
 
 
 @kernel
-def hashes_below(states: np.ndarray, start: int, limit: np.uint64, out: np.ndarray) -> None:
-    """out[f, i] = whether the top 53 bits of hash(states[f], start + i) are below `limit`."""
-    for f in range(out.shape[0]):
-        state, row = states[f], out[f]
-        for i in range(len(row)):
-            row[i] = (_xxh64(state, _U(start + i)) >> _U(11)) < limit
+def toss(
+    seeded: np.uint64,
+    box: np.ndarray,
+    most: np.uint64,
+    lanes: np.ndarray,
+    places: np.ndarray,
+    starts: np.ndarray,
+) -> None:
+    """Find the cells of a box whose coordinates hash to `most` or less.
+
+    Those of fibre f lie at places[starts[f] : starts[f + 1]] along it. `lanes` is scratch.
+    """
+    last, count = len(box) - 1, _U(0)
+    for i in range(len(lanes)):
+        lanes[i] = _of_value(box[last, 0] + i)
+    for fibre in range(len(starts) - 1):
+        state, rest, inside = _U(seeded), fibre, len(starts) - 1
+        for m in range(last):
+            inside //= box[m, 1] - box[m, 0]
+            coordinate, rest = divmod(rest, inside)
+            state = _mixed(_of_state(state) ^ _of_value(box[m, 0] + coordinate))
+        state = _of_state(state)
+        for first in range(0, len(lanes), 64):  # as the bits of a word, which vectorizes
+            word, own = _U(0), lanes[first : first + 64]
+            for i in range(len(own)):
+                word |= _U(_mixed(state ^ own[i]) <= most) << _U(i)
+            while word:
+                places[count] = first + lowest_bit(word)
+                word, count = word & (word - _U(1)), count + _U(1)
+        starts[fibre + 1] = count
 
 
 @kernel
 def gather(
-    keep: np.ndarray,
     cells: np.ndarray,
     box: np.ndarray,
+    places: np.ndarray,
+    starts: np.ndarray,
     divisor: float,
     index: np.ndarray,
     values: np.ndarray,
-    places: np.ndarray,
 ) -> None:
-    """List the kept cells of a box, given with a fibre in each row. `places` is scratch."""
-    done, last = _U(0), len(box) - 1
-    for fibre in range(len(keep)):
-        count = _U(0)
-        for i in range(keep.shape[1]):  # without a branch, which would be as random as the coin
-            places[count] = i
-            count += _U(keep[fibre, i])
-        for k in range(count):
-            index[last, done + k] = box[last, 0] + places[k]
-            values[done + k] = cells[fibre, _U(places[k])] / divisor
+    """List the cells that `toss` found in a box, which is given with a fibre in each row."""
+    last = len(box) - 1
+    for fibre in range(len(cells)):
+        start, stop = _U(starts[fibre]), _U(starts[fibre + 1])
+        for e in range(start, stop):
+            index[last, e] = box[last, 0] + places[e]
+            values[e] = cells[fibre, _U(places[e])] / divisor
         rest = fibre
-        for m in range(last - 1, -1, -1):
+        for m in range(last - 1 if stop > start else -1, -1, -1):
             rest, coordinate = divmod(rest, box[m, 1] - box[m, 0])
             coordinate += box[m, 0]
-            for k in range(count):
-                index[m, done + k] = coordinate
-        done += count
+            for e in range(start, stop):
+                index[m, e] = coordinate
 
 
 @kernel

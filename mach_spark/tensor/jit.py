@@ -43,6 +43,15 @@ def _prefetch(_: Any, array: Any, at: Any) -> Any:
     return numba.void(array, numba.intp), emit
 
 
+def _lowest_bit(_: Any, word: Any) -> Any:
+    """The place of the lowest bit that is set."""
+
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        return builder.cttz(given[0], ir.IntType(1)(0))
+
+    return numba.int64(numba.uint64), emit
+
+
 def _put_lanes(
     _: Any, lanes: Any, out: Any, to: Any, weight: Any, x: Any, at: Any, add: Any
 ) -> Any:
@@ -66,6 +75,7 @@ def _put_lanes(
 
 
 prefetch: Any = intrinsic(_prefetch)
+lowest_bit: Any = intrinsic(_lowest_bit)
 _put: Any = intrinsic(prefer_literal=True)(_put_lanes)
 
 
