@@ -130,13 +130,9 @@ class FitOptions(SampleOptions):
                 f"--method {self.method} takes absent cells as zero; "
                 "use --method refined with --missing ignore"
             )
-        if self.max_error is not None and not self.exact:
+        sees_all = self.p == 1 or (self.method == "refined" and self.max_scans != 1)
+        if self.max_error is not None and not sees_all:
             raise InputError("--max-error needs -p 1, or --method refined with more than one scan")
-
-    @property
-    def exact(self) -> bool:
-        """Whether the model is fitted to all entries, and not to a sample alone."""
-        return self.p == 1 or (self.method == "refined" and self.max_scans != 1)
 
 
 def take(kind: type[Options], keywords: dict[str, Any]) -> Options:

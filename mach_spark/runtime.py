@@ -45,8 +45,7 @@ def running(options: RunOptions, *uses: Any, fit: FitOptions | None = None) -> I
     if options.engine == "local" or (options.engine == "auto" and not invited):
         memory = options.memory or machine_memory()
         engine = LocalEngine(max(memory - INTERPRETER, memory // 2))
-        keeps = fit is not None and fit.exact
-        with closing(Routes(engine, mode_product=mode_product, keeps_blocks=keeps)) as routes:
+        with closing(Routes(engine, mode_product=mode_product)) as routes:
             yield Runtime(routes, None)
         return
     existing = None if frame is None else frame.sparkSession

@@ -19,8 +19,10 @@ from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.matrices import Rows
 from mach_spark.tensor.merge import even_cuts
-from mach_spark.tensor.products import Factors, add_projections, projection_width
+from mach_spark.tensor.products import Factors, add_projections, empty_projection, projection_width
 from mach_spark.tensor.stacking import thickened
+
+Sums = dict[int, np.ndarray]  # a projection for each of some modes
 
 # PySpark looks at its memory only after a hundred elements, so those of a shuffle are small.
 _SHUFFLED_BYTES = 1 << 20
@@ -67,12 +69,19 @@ def _summed(tensor: Tensor, factors: Sequence[np.ndarray], modes: list[int]) -> 
     widths, most = {mode: shape[1] for mode, shape in shapes.items()}, tensor.routes.stack_cells()
     blocks = tensor.blocks.map_runs(lambda run: thickened(run, widths, most))
     with tensor.routes.engine.broadcast(Factors.of(needed)) as shared:
-        sums = blocks.fold(
-            lambda: {mode: dense.aligned_zeros(*shape) for mode, shape in shapes.items()},
-            lambda outs, block: add_projections(block, shared(), outs),
-            lambda a, b: {mode: add_in_place(a[mode], b[mode]) for mode in a},
-        )
+
+        def add(outs: Sums, block: Block) -> None:
+            if not outs:
+                outs |= {mode: empty_projection(block, mode, shapes[mode]) for mode in modes}
+            add_projections(block, shared(), outs)
+
+        sums = blocks.fold(dict, add, _added)
+    sums = sums or {mode: np.zeros(shape) for mode, shape in shapes.items()}
     return {mode: DriverMatrix(tensor.routes, array) for mode, array in sums.items()}
+
+
+def _added(a: Sums, b: Sums) -> Sums:
+    return {mode: add_in_place(a[mode], b[mode]) for mode in a} if a and b else a or b
 
 
 def _rows(blocks: Sequence[Block], factors: Factors, mode: int, start: int, stop: int) -> Rows:

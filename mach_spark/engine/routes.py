@@ -25,15 +25,8 @@ EXACT_GRAM_WIDTH = 1500  # above this, a full eigendecomposition is slower than 
 class Routes:
     """An engine, with the user's `--svd` and `--mode-product`."""
 
-    def __init__(
-        self,
-        engine: Engine,
-        *,
-        svd: str = "auto",
-        mode_product: str = "auto",
-        keeps_blocks: bool = False,
-    ) -> None:
-        self.engine, self.budget, self._keeps_blocks = engine, engine.budget, keeps_blocks
+    def __init__(self, engine: Engine, *, svd: str = "auto", mode_product: str = "auto") -> None:
+        self.engine, self.budget = engine, engine.budget
         self._svd, self._mode_product = svd, mode_product
         self._said: set[str] = set()
         self._driver: Routes | None = None
@@ -161,9 +154,8 @@ class Routes:
 
     def read_entries(self) -> int:
         """How many entries a task can decode at once."""
-        if self._keeps_blocks and self.budget.task >= 1024 * BLOCK_ENTRIES:
-            # Large batches then add little to the peak, and threads wait less often for the GIL.
-            return 4 * BLOCK_ENTRIES
+        if self.budget.task >= 1024 * BLOCK_ENTRIES:
+            return 2 * BLOCK_ENTRIES  # Threads then wait less often for the GIL.
         return max(1 << 12, min(BLOCK_ENTRIES, self.budget.task // 64))
 
     def tile_entries(self) -> int:

@@ -69,6 +69,24 @@ def ranges(column: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray | None, dic
     return order, {number: slice(bounds[number], bounds[number + 1]) for number in met}
 
 
+def positions(index: np.ndarray, steps: np.ndarray, origin: Sequence[int]) -> np.ndarray:
+    """steps @ (index - origin) for (d, n) coordinates, as int64."""
+    from mach_spark.tensor import compiled
+
+    found = np.full(index.shape[1], -(steps @ origin))
+    for column, step in zip(index, steps.tolist(), strict=True):
+        if step:
+            compiled.add_multiple(readonly(column), step, found)
+    return found
+
+
+def steps_of(box: Box, order: Sequence[int]) -> np.ndarray:
+    """Each mode's stride in an array over some modes of a box, slowest first. The others get 0."""
+    steps = np.zeros(len(box), np.int64)
+    steps[list(order)] = [volume(tuple(box[m] for m in order[n + 1 :])) for n in range(len(order))]
+    return steps
+
+
 def readonly(array: np.ndarray) -> np.ndarray:
     """The one form in which kernels get their inputs, so that each is compiled only once."""
     view = np.ascontiguousarray(array).view()
@@ -97,7 +115,7 @@ class SparseBlock:
     def nbytes(self) -> int:
         return self.index.nbytes + self.values.nbytes + _nbytes(self.weights)
 
-    @property
+    @cached_property
     def box(self) -> Box:
         return bounding_box(self.index)
 

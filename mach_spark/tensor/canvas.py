@@ -1,12 +1,11 @@
 """Adding blocks up in a dense array."""
 
-import math
 import threading
 from collections.abc import Sequence
 
 import numpy as np
 
-from mach_spark.tensor.blocks import Box, DenseBlock, readonly, volume
+from mach_spark.tensor.blocks import Box, DenseBlock, positions, readonly, steps_of, volume
 from mach_spark.tensor.wide import Raw, WideBlock
 
 
@@ -16,7 +15,7 @@ class Canvas:
     def __init__(self, box: Box, *, outer: int = 0, counts: type = np.int32) -> None:
         order = [outer, *(mode for mode in range(len(box)) if mode != outer)]
         stored, axes = [box[mode][1] - box[mode][0] for mode in order], np.argsort(order)
-        self._steps = np.array([math.prod(stored[axis + 1 :]) for axis in axes])
+        self._steps = steps_of(box, order)
         self._sums = np.zeros(volume(box))
         self._counts: np.ndarray = np.zeros(volume(box), counts)
         self._summing, self._counting = threading.Lock(), threading.Lock()
@@ -32,8 +31,7 @@ class Canvas:
             return
         from mach_spark.tensor import compiled
 
-        cells = np.full(block.index.shape[1], -(self._steps @ self.block.origin))
-        compiled.add_positions(readonly(block.index), self._steps, cells)
+        cells = positions(block.index, self._steps, self.block.origin)
         step = int(self._steps[block.mode]) if isinstance(block, WideBlock) else 0
         values = readonly(np.atleast_2d(block.values))
         with self._summing:

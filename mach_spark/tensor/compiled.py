@@ -105,12 +105,9 @@ def gather(
 
 
 @kernel
-def add_positions(index: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
-    """out += steps @ index."""
-    for m in range(len(steps)):
-        column, step = index[m], steps[m]
-        for e in range(len(out)):
-            out[e] += step * column[e]
+def add_multiple(column: np.ndarray, factor: int, out: np.ndarray) -> None:
+    for e in range(len(out)):
+        out[e] += factor * column[e]
 
 
 @kernel
@@ -140,16 +137,25 @@ def scatter_count(
 
 
 @kernel
-def group_by(keys: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
-    """Stable counting sort. `starts` comes as zeros, two longer than the range of keys."""
+def count_keys(keys: np.ndarray, counts: np.ndarray) -> None:
     for e in range(len(keys)):
-        starts[_U(keys[e] + 2)] += 1
-    for key in range(2, len(starts)):
-        starts[key] += starts[key - 1]
+        counts[_U(keys[e])] += 1
+
+
+@kernel
+def place_by_key(
+    keys: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    free: np.ndarray,
+    out_columns: np.ndarray,
+    out_values: np.ndarray,
+) -> None:
+    """The last step of a counting sort. `free` has each key's next place, and is moved on."""
     for e in range(len(keys)):
-        slot = _U(keys[e] + 1)
-        order[_U(starts[slot])] = e
-        starts[slot] += 1
+        place = free[_U(keys[e])]
+        out_columns[_U(place)], out_values[_U(place)] = columns[e], values[e]
+        free[_U(keys[e])] = place + 1
 
 
 @kernel
@@ -168,6 +174,39 @@ def add_half_gram(
                 column, value = _U(columns[b]), values[b]
                 out[i, column] += x * value
                 out[j, column] += y * value
+
+
+@kernel
+def add_mode_product(
+    index: np.ndarray,
+    values: np.ndarray,
+    inner: int,
+    starts: np.ndarray,
+    mode: int,
+    factor: np.ndarray,
+    steps: np.ndarray,
+    first: int,
+    out: np.ndarray,
+) -> None:
+    """For each entry, out[steps @ its index - first :][:width] += value * its row of `factor`.
+
+    The entries between two `starts` differ only in mode `inner`, which is not the factor's `mode`.
+    """
+    width, rest, step = factor.shape[1], factor.shape[1] % 4, steps[inner]
+    for fibre in range(len(starts) - 1):
+        start, stop = _U(starts[fibre]), _U(starts[fibre + 1])
+        row, base = index[mode, start] * width, -first - step * index[inner, start]
+        for m in range(len(steps)):
+            base += steps[m] * index[m, start]
+        for c in range(0, width - 3, 4):
+            for e in range(start, stop):
+                put_scaled(
+                    out, base + step * index[inner, e] + c, values[e], factor, row + c, 4, True
+                )
+        if rest:
+            base, row = base + width - rest, row + width - rest
+            for e in range(start, stop):
+                put_scaled(out, base + step * index[inner, e], values[e], factor, row, rest, True)
 
 
 @kernel

@@ -9,7 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from mach_spark.tensor.blocks import INDEX, Block, Shape, concatenate, is_dense, volume
+from mach_spark.tensor.blocks import (
+    INDEX,
+    Block,
+    Shape,
+    SparseBlock,
+    concatenate,
+    is_dense,
+    positions,
+    readonly,
+    steps_of,
+    unravel,
+    volume,
+)
 from mach_spark.tensor.canvas import paint
 from mach_spark.tensor.merge import enclosing_box, sort_keys, sorted_with_order
 
@@ -82,38 +94,59 @@ def unfolding_rows(
     spans = enumerate(enclosing_box(blocks))
     box = tuple((0, shape[mode]) if mode in column_modes else span for mode, span in spans)
 
-    if is_dense(sum(block.count for block in blocks), volume(box)):
+    if is_dense(count := sum(block.count for block in blocks), volume(box)):
         array = paint(blocks, box).values
         matrix = array.transpose(*row_modes, *reversed(column_modes)).reshape(-1, width)
         grid = np.ix_(*(np.arange(*box[mode]) for mode in row_modes))
         return Rows(_position(grid, shape, row_modes).ravel() if numbered else None, matrix)
 
-    entries = concatenate(blocks)
-    order, starts = _group(sort_keys([entries.index[mode] for mode in row_modes]))
-    columns = _position([entries.index[mode] for mode in column_modes], shape, column_modes)
-    rows = SparseRows(starts, columns.astype(INDEX).take(order), entries.values.take(order), width)
-    if not numbered:
-        return Rows(None, rows)
-    heads = [entries.index[mode][order[starts[:-1]]] for mode in row_modes]
-    return Rows(_position(heads, shape, row_modes), rows)
+    parts, origin = [block.entries() for block in blocks], [start for start, _ in box]
+    columns = [
+        _position([part.index[m] for m in column_modes], shape, column_modes) for part in parts
+    ]
+    lengths = tuple(box[mode][1] - box[mode][0] for mode in row_modes)
+    if is_dense(count, math.prod(lengths)):
+        keys = [positions(part.index, steps_of(box, row_modes), origin) for part in parts]
+        used, rows = _by_counting(keys, math.prod(lengths), columns, parts, width)
+        heads = unravel(used, lengths) + np.array(origin)[row_modes, None] if numbered else None
+    else:
+        entries = concatenate(parts)
+        order, ranked = sorted_with_order(sort_keys([entries.index[mode] for mode in row_modes]))
+        starts = np.flatnonzero(np.r_[True, ranked[1:] != ranked[:-1], True]).astype(INDEX)
+        own = np.concatenate(columns, dtype=INDEX).take(order)
+        rows = SparseRows(starts, own, entries.values.take(order), width)
+        heads = entries.index.take(order[starts[:-1]], 1)[row_modes] if numbered else None
+    return Rows(None if heads is None else _position(heads, shape, row_modes), rows)
 
 
-def _position(columns: Sequence[np.ndarray], shape: Shape, modes: Sequence[int]) -> np.ndarray:
-    position, stride = columns[0].astype(np.int64), shape[modes[0]]
+def _position(
+    columns: Sequence[np.ndarray] | np.ndarray, shape: Shape, modes: Sequence[int]
+) -> np.ndarray:
+    position, stride = columns[0], shape[modes[0]]
     for column, mode in zip(columns[1:], modes[1:], strict=True):
         position = position + column * np.int64(stride)
         stride *= shape[mode]
     return position
 
 
-def _group(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An order that brings equal keys together, and the bounds of each group in it."""
-    span = int(keys.max()) + 1
-    if is_dense(len(keys), span):
-        from mach_spark.tensor import compiled
+def _by_counting(
+    keys: list[np.ndarray],
+    span: int,
+    columns: list[np.ndarray],
+    parts: list[SparseBlock],
+    width: int,
+) -> tuple[np.ndarray, SparseRows]:
+    """The keys below `span` that the parts' entries have, and a row for each of them."""
+    from mach_spark.tensor import compiled
 
-        starts, order = np.zeros(span + 2, np.int64), np.empty(len(keys), np.int64)
-        compiled.group_by(keys, starts, order)
-        return order, starts[np.r_[True, starts[1:] != starts[:-1]]].astype(INDEX)
-    order, keys = sorted_with_order(keys)
-    return order, np.flatnonzero(np.r_[True, keys[1:] != keys[:-1], True]).astype(INDEX)
+    counts = np.zeros(span, INDEX)
+    for own in keys:
+        compiled.count_keys(own, counts)
+    free, used = np.cumsum(counts, dtype=INDEX) - counts, np.flatnonzero(counts)
+    count = sum(map(len, keys))
+    starts = np.append(free[used], INDEX(count))
+    rows = SparseRows(starts, np.empty(count, INDEX), np.empty(count), width)
+    for own, column, part in zip(keys, columns, parts, strict=True):
+        entries = readonly(column.astype(INDEX, copy=False)), readonly(part.values)
+        compiled.place_by_key(own, *entries, free, rows.columns, rows.values)
+    return used, rows

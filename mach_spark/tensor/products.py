@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mach_spark.tensor import dense
-from mach_spark.tensor.blocks import Block, DenseBlock, SparseBlock, readonly
+from mach_spark.tensor.blocks import Block, DenseBlock, SparseBlock, readonly, steps_of, volume
 
 _WORKSPACE = 1 << 20  # elements of the largest temporary array
+_LONG_FIBRE = 4  # entries
 _EXCESS = 3  # elements past the end of a row, as the kernel takes four at a time
 
 
@@ -22,13 +23,16 @@ class Factors:
     flat: np.ndarray
     offsets: np.ndarray
     widths: np.ndarray
+    identities: frozenset[int]  # the modes whose product changes nothing
 
     @classmethod
     def of(cls, matrices: Sequence[np.ndarray]) -> Factors:
         offsets = np.cumsum([0, *(matrix.size for matrix in matrices)])
         flat = dense.aligned_zeros(offsets[-1] + _EXCESS)
         np.concatenate([matrix.ravel() for matrix in matrices], out=flat[:-_EXCESS])
-        return cls(flat, offsets, np.array([matrix.shape[1] for matrix in matrices]))
+        square = ((mode, m) for mode, m in enumerate(matrices) if len(m) == m.shape[1])
+        identities = frozenset(mode for mode, m in square if np.array_equal(m, np.eye(len(m))))
+        return cls(flat, offsets, np.array([m.shape[1] for m in matrices]), identities)
 
     def __getitem__(self, mode: int) -> np.ndarray:
         return self.flat[self.offsets[mode] : self.offsets[mode + 1]].reshape(-1, self.widths[mode])
@@ -38,13 +42,20 @@ def projection_width(ranks: Sequence[int], mode: int) -> int:
     return math.prod(int(rank) for other, rank in enumerate(ranks) if other != mode)
 
 
+def empty_projection(block: Block, mode: int, shape: tuple[int, int]) -> np.ndarray:
+    """Zeros for `add_projections`, laid out so that blocks like this one add to them quickly."""
+    if isinstance(block, DenseBlock) and _stored_order(block)[-1] == mode:
+        return dense.aligned_zeros(*shape[::-1]).T
+    return dense.aligned_zeros(*shape)
+
+
 def add_projections(
-    block: Block, factors: Factors, outs: Mapping[int, np.ndarray], first_row: int = 0
+    block: Block, factors: Factors, outs: MutableMapping[int, np.ndarray], first_row: int = 0
 ) -> None:
     """For each mode n of `outs`, add the block, projected on all other factors, to outs[n].
 
     outs[n] has a row for each index of mode n from `first_row`, and a column for each
-    combination of the other modes' components, in C order.
+    combination of the other modes' components, in C order. An array may be replaced by a copy.
     """
     if isinstance(block, DenseBlock):
         _add_dense(block, factors, outs, first_row)
@@ -54,30 +65,69 @@ def add_projections(
     entries = readonly(block.index), readonly(block.values), *block.fibres
     packed = readonly(factors.flat), readonly(factors.offsets), readonly(factors.widths)
     for mode, out in outs.items():
-        assert out.flags.c_contiguous
+        if mode == block.fibres[0] and (found := _condensed(block, factors)):
+            _add_dense(found[1], factors, {mode: out}, first_row, found[0])
+            continue
+        outs[mode] = out = np.ascontiguousarray(out)
         scratch = dense.aligned_zeros(2 * out.shape[1] + factors.widths.max() + _EXCESS)
         compiled.add_projection(*entries, *packed, mode, first_row, out, scratch)
 
 
+def _condensed(block: SparseBlock, factors: Factors) -> tuple[int, DenseBlock] | None:
+    """A mode, and the block times that mode's factor, if the product is a small dense array.
+
+    Each entry then adds a row of one factor, and not the Kronecker product of rows of all.
+    """
+    from mach_spark.tensor import compiled
+
+    inner, starts = block.fibres
+    if len(starts) * _LONG_FIBRE > block.count or len(block.index) < 3:
+        return None
+    box, others = list(block.box), [m for m in range(len(block.index)) if m != inner]
+    mode = max(others, key=lambda m: (box[m][1] - box[m][0]) / factors.widths[m])
+    box[mode] = (0, int(factors.widths[mode]))
+    if (cells := volume(tuple(box))) > block.count:
+        return None
+    order = [*(m for m in others if m != mode), inner, mode]
+    steps, origin = steps_of(tuple(box), order), tuple(start for start, _ in box)
+    steps[mode], product = 0, dense.aligned_zeros(cells)
+    entries = readonly(block.index), readonly(block.values), inner, starts
+    compiled.add_mode_product(
+        *entries, mode, readonly(factors[mode]), steps, steps @ origin, product
+    )
+    values = product.reshape([box[m][1] - box[m][0] for m in order])
+    return mode, DenseBlock(origin, values.transpose(np.argsort(order)))
+
+
+def _stored_order(block: DenseBlock) -> np.ndarray:
+    return np.argsort([-stride for stride in block.values.strides], kind="stable")
+
+
 def _add_dense(
-    block: DenseBlock, factors: Factors, outs: Mapping[int, np.ndarray], first_row: int
+    block: DenseBlock,
+    factors: Factors,
+    outs: Mapping[int, np.ndarray],
+    first_row: int,
+    multiplied: int | None = None,
 ) -> None:
     # Working in the order of memory makes every product one call of BLAS with no copy.
-    stored = np.argsort([-stride for stride in block.values.strides], kind="stable")
+    stored, lengths = _stored_order(block), np.array(block.values.shape)
     axis_of = np.argsort(stored)
-    shrinking = np.argsort(factors.widths / np.array(block.values.shape), kind="stable").tolist()
+    idle = {multiplied, *(m for m in factors.identities if lengths[m] == factors.widths[m])}
+    shrinking = np.argsort(factors.widths / lengths, kind="stable").tolist()
     partial: dict[tuple[int, ...], np.ndarray] = {(): block.values.transpose(stored)}
     for target, out in outs.items():
         done: tuple[int, ...] = ()
         for mode in shrinking:
-            if mode == target:
+            if mode == target or mode in idle:
                 continue
             if (*done, mode) not in partial:
                 rows = factors[mode][block.slices[mode]]
                 partial[*done, mode] = dense.mode_product(partial[done], rows, axis_of[mode])
             done = (*done, mode)
         start, stop = block.box[target]
-        projected = np.moveaxis(partial.pop(done).transpose(axis_of), target, 0)
+        projected = np.moveaxis(partial[done].transpose(axis_of), target, 0)
+        # Splitting an axis never copies, whatever the layout of `out`.
         rows = out[start - first_row : stop - first_row].reshape(projected.shape)
         rows += projected
 

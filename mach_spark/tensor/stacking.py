@@ -15,7 +15,7 @@ def coalesced(blocks: Iterable[Block]) -> Iterator[Block]:
     pending: list[Block] = []
     count = 0
     for block in blocks:
-        if isinstance(block, DenseBlock):
+        if isinstance(block, DenseBlock) or block.count >= _WORTH_A_CALL:
             yield block
             continue
         pending.append(block)

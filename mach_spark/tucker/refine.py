@@ -83,7 +83,10 @@ def _exact_pass(
         columns = _widened(
             dense.leading_vectors(narrow, min(ranks[mode], len(small))), small, widths[mode]
         )
-        following.append(dense.orthonormal(lift(columns), widths[mode]))
+        complete = widths[mode] == tensor.shape[mode]  # Then the old basis misses nothing.
+        following.append(
+            bases[mode] if complete else dense.orthonormal(lift(columns), widths[mode])
+        )
         projections[mode].release()
     captured = energy(core)
     # What the old basis hid from the other modes may be as far from settled as it is large.

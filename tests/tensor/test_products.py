@@ -1,7 +1,11 @@
+from unittest import mock
+
 import numpy as np
 from hypothesis import given
+from hypothesis import strategies as st
 
-from mach_spark.tensor import dense
+from mach_spark.tensor import compiled, dense
+from mach_spark.tensor.blocks import SparseBlock
 from mach_spark.tensor.matrices import SparseRows, unfolding_rows
 from mach_spark.tensor.products import Factors, add_normal_equations, add_projections, predict
 from tests import reference as ref
@@ -17,19 +21,40 @@ def rows_of(x, mode):
     return np.moveaxis(x, mode, 0).reshape(x.shape[mode], -1)
 
 
-@quick
-@given(blocks(), generators)
-def test_projections_are_mode_products(case, rng):
-    block, x, _ = case
-    _, factors = random_model(x.shape, rng)
+def assert_projects(block, x, factors, layout):
     expected = {
         mode: rows_of(ref.times(x, [None if f is own else f.T for f in factors]), mode)
         for mode, own in enumerate(factors)
     }
-    outs = {mode: np.ones(rows.shape) for mode, rows in expected.items()}
+    outs = {mode: np.ones(rows.shape, order=layout) for mode, rows in expected.items()}
     add_projections(block, Factors.of(factors), outs)
     for mode, out in outs.items():
         np.testing.assert_allclose(out - 1, expected[mode], atol=1e-9)
+
+
+@quick
+@given(blocks(), generators)
+def test_projections_are_mode_products(case, rng):
+    block, x, _ = case
+    factors = [np.eye(len(f)) if rng.random() < 0.3 else f for f in random_model(x.shape, rng)[1]]
+    assert_projects(block, x, factors, rng.choice(["C", "F"]))
+
+
+@quick
+@given(generators, st.integers(3, 4), st.integers(1, 9))
+def test_a_sample_with_long_fibres_is_projected_through_a_dense_product(rng, order, rank):
+    shape, stored = rng.integers(2, 5, order), rng.permutation(order)
+    shape[stored[-2:]] = 60, 20
+    x = rng.normal(size=shape) * (rng.random(shape) < 0.5)
+    x[(slice(None),) * rng.choice(stored[-2:]) + (0,)] = 0  # so that the block's box starts later
+    index = np.array(np.nonzero(x.transpose(stored)), np.int32)[stored.argsort()]
+    block, factors = (
+        SparseBlock(index, x[tuple(index)]),
+        [rng.normal(size=(n, rank)) for n in shape],
+    )
+    with mock.patch.object(compiled, "add_mode_product", wraps=compiled.add_mode_product) as used:
+        assert_projects(block, x, factors, "C")
+    assert used.called
 
 
 def test_a_tall_product_is_taken_in_pieces():

@@ -1,0 +1,36 @@
+"""Rows in no order, of a tensor that is larger than the memory budget."""
+
+import numpy as np
+import pytest
+
+from mach_spark.engine.local import LocalEngine
+from mach_spark.engine.merging import Unmerged, survey
+from mach_spark.engine.routes import Routes
+from mach_spark.engine.survey import Wanted
+from mach_spark.tensor.blocks import SparseBlock
+from tests.tensor.strategies import summed
+
+SHAPE, BATCHES = (300, 20, 10), 40
+
+
+@pytest.mark.parametrize("spread", ["all over", "day by day", "the later half"])
+def test_only_scattered_rows_cut_the_first_scan_short_and_none_is_lost(spread):
+    rng = np.random.default_rng(0)
+    index = rng.integers(0, SHAPE, (120_000, 3), np.int32).T
+    ordered = {"all over": 0, "day by day": 120_000, "the later half": 60_000}[spread]
+    index[:, :ordered] = index[:, index[0, :ordered].argsort()]
+    values, reads = rng.normal(size=index.shape[1]), []
+    expected = np.zeros(SHAPE)
+    np.add.at(expected, tuple(index), values)
+
+    def read(rows):
+        reads.append(rows)
+        return SparseBlock(index[:, rows], values[rows], distinct=False)
+
+    routes = Routes(LocalEngine(1 << 19))
+    blocks = routes.engine.distribute(np.split(np.arange(len(values)), BATCHES)).map(read)
+    found = survey(routes, Unmerged(blocks, SHAPE, len(values)), Wanted(keep="nothing"))
+
+    assert len(reads) - BATCHES == {"all over": 2, "day by day": 40, "the later half": 21}[spread]
+    assert (found.summary.rows, found.summary.entries) == (len(values), np.count_nonzero(expected))
+    np.testing.assert_allclose(summed(found.tensor.blocks.collect(), SHAPE), expected, atol=1e-12)
