@@ -1,7 +1,5 @@
 """Row blocks as MLlib's distributed matrices."""
 
-from contextlib import suppress
-
 import numpy as np
 import pyarrow as pa
 from pyspark import StorageLevel
@@ -13,6 +11,7 @@ from pyspark.sql.types import LongType, StructField, StructType
 from mach_spark.engine.base import Dataset
 from mach_spark.engine.frames import to_frame
 from mach_spark.engine.spark import SparkDataset
+from mach_spark.errors import tidying
 from mach_spark.tensor.matrices import Rows, SparseRows
 
 # Asked for over half of the vectors, computeSVD makes one job for the Gram matrix in place of
@@ -37,7 +36,7 @@ def compute_svd(rows: Dataset[Rows], width: int, k: int) -> tuple[np.ndarray, np
             svd = RowMatrix(frame, numCols=width).computeSVD(asked, computeU=False, rCond=0.0)
             return svd.s.toArray()[:k], svd.V.toArray()[:, :k]
     finally:
-        with suppress(Exception):  # A dead JVM must not hide the error that killed it.
+        with tidying("free cached rows"):
             frame.unpersist(blocking=True)
 
 

@@ -16,7 +16,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 from mach_spark.engine.resources import MIB, Resources, local_heap, resources
 from mach_spark.engine.shipping import ship_package
-from mach_spark.errors import InputError
+from mach_spark.errors import InputError, tidying
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -126,7 +126,7 @@ def _new_session(master: str | None, memory: int | None) -> Iterator[SparkSessio
         try:
             yield spark
         finally:
-            with suppress(Exception):  # A dead JVM must not hide the error that killed it.
+            with tidying("stop Spark"):
                 spark.stop()
 
 

@@ -7,7 +7,7 @@ import math
 import re
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 from pyspark import RDD, StorageLevel
@@ -58,7 +58,7 @@ class SparkEngine(Engine):
             shared.unpersist()
 
     def close(self) -> None:
-        with suppress(Exception):  # A dead JVM must not hide the error that killed it.
+        with errors.tidying("free cached blocks"):
             while self.cached:
                 self.cached.pop().unpersist(blocking=True)
 
@@ -184,7 +184,8 @@ class SparkDataset(Dataset[T]):
 
     def release(self) -> None:
         if self.rdd.is_cached:
-            self.rdd.unpersist(blocking=True)
+            with errors.tidying("free cached blocks"):
+                self.rdd.unpersist(blocking=True)
         # Its lineage holds whatever was sent from the driver, in the JVM's heap.
         self.engine.cached = [rdd for rdd in self.engine.cached if rdd is not self.rdd]
 

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import psutil
 
-from mach_spark.errors import InputError
+from mach_spark.errors import InputError, tidying
 from mach_spark.io.location import Location, locate
 
 log = logging.getLogger(__name__)
@@ -74,7 +74,7 @@ def publishing(
             raise OSError(error.errno, reason) from error
         raise
     finally:
-        with suppress(Exception):  # A dead JVM must not hide the error that killed it.
+        with tidying("remove partial output"):
             partial.remove()
 
 

@@ -9,12 +9,12 @@ from __future__ import annotations
 import json
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mach_spark.engine.session import active_session, spark_session
-from mach_spark.errors import InputError
+from mach_spark.errors import InputError, tidying
 from mach_spark.io.location import Location, escape_glob
 from mach_spark.options import whole
 
@@ -94,7 +94,7 @@ def watch(
                 time.sleep(0.2)
             query.awaitTermination()
         finally:
-            with suppress(Exception):  # A dead JVM must not hide the error that killed it.
+            with tidying("stop the stream"):
                 query.stop()
     except (Py4JJavaError, PySparkException) as error:
         if failures:
