@@ -4,7 +4,7 @@ Small projections are summed on the driver, all in one scan. A large one stays i
 A large factor is cut up and joined with the entries by key; the others are broadcast.
 """
 
-import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from itertools import pairwise
@@ -23,6 +23,7 @@ from mach_spark.tensor.products import Factors, add_projections, empty_projectio
 from mach_spark.tensor.stacking import thickened
 
 Sums = dict[int, np.ndarray]  # a projection for each of some modes
+Keyed = tuple[tuple[int, int], Rows]  # by mode, and by range of its indices
 
 # PySpark looks at its memory only after a hundred elements, so those of a shuffle are small.
 _SHUFFLED_BYTES = 1 << 20
@@ -33,14 +34,14 @@ def project(tensor: Tensor, factors: Sequence[np.ndarray], modes: Sequence[int])
     ranks = [factor.shape[1] for factor in factors]
     summed = tensor.routes.summed_modes(tensor.shape, ranks, modes)
     found = _summed(tensor, factors, summed) if summed else {}
-    joins = functools.cache(lambda joined: _join(tensor, factors[joined], joined))
-    for mode in modes:
-        if mode not in found:
-            joined = tensor.routes.joined_mode(tensor.shape, ranks, mode)
-            if joined is None:
-                found[mode] = _row_by_row(tensor, factors, mode)
-            else:
-                found[mode] = _by_join(tensor, factors, mode, joined, joins(joined))
+    joins: dict[int, list[int]] = {}
+    for mode in (mode for mode in modes if mode not in found):
+        if (joined := tensor.routes.joined_mode(tensor.shape, ranks, mode)) is None:
+            found[mode] = _row_by_row(tensor, factors, mode)
+        else:
+            joins.setdefault(joined, []).append(mode)
+    for joined, targets in joins.items():
+        found |= _by_join(tensor, factors, targets, joined)
     return [found[mode] for mode in modes]
 
 
@@ -54,9 +55,13 @@ def core_of(tensor: Tensor, factors: Sequence[np.ndarray]) -> np.ndarray:
     return dense.fold(unfolded, mode, ranks)
 
 
-def _without(factors: Sequence[np.ndarray], *modes: int) -> list[np.ndarray]:
-    """The factors, less the rows of those that a task has no use for."""
-    return [factor[:0] if mode in modes else factor for mode, factor in enumerate(factors)]
+def _without(factors: Sequence[np.ndarray], mode: int) -> list[np.ndarray]:
+    """The factors, less the rows of one that a task has no use for."""
+    return [factor[:0] if own == mode else factor for own, factor in enumerate(factors)]
+
+
+def _needed(factors: Sequence[np.ndarray], modes: list[int]) -> Sequence[np.ndarray]:
+    return _without(factors, modes[0]) if len(modes) == 1 else factors
 
 
 def _shape_of(tensor: Tensor, factors: Sequence[np.ndarray], mode: int) -> tuple[int, int]:
@@ -65,10 +70,9 @@ def _shape_of(tensor: Tensor, factors: Sequence[np.ndarray], mode: int) -> tuple
 
 def _summed(tensor: Tensor, factors: Sequence[np.ndarray], modes: list[int]) -> dict[int, Matrix]:
     shapes = {mode: _shape_of(tensor, factors, mode) for mode in modes}
-    needed = _without(factors, *modes) if len(modes) == 1 else factors
     widths, most = {mode: shape[1] for mode, shape in shapes.items()}, tensor.routes.stack_cells()
     blocks = tensor.blocks.map_runs(lambda run: thickened(run, widths, most))
-    with tensor.routes.engine.broadcast(Factors.of(needed)) as shared:
+    with tensor.routes.engine.broadcast(Factors.of(_needed(factors, modes))) as shared:
 
         def add(outs: Sums, block: Block) -> None:
             if not outs:
@@ -94,7 +98,7 @@ def _rows(blocks: Sequence[Block], factors: Factors, mode: int, start: int, stop
 
 
 def _row_by_row(tensor: Tensor, factors: Sequence[np.ndarray], mode: int) -> Matrix:
-    """Tiles of `mode` hold whole rows, which are cheaper to compute again than to keep."""
+    """Tiles of `mode` hold whole rows, so each tile's part of the projection is final."""
     shape = _shape_of(tensor, factors, mode)
     tiles = tensor.tiles(mode, max(1, tensor.routes.tile_bytes() // (shape[1] * FLOAT)))
     cuts, packed = tiles.cuts, Factors.of(_without(factors, mode))
@@ -104,7 +108,15 @@ def _row_by_row(tensor: Tensor, factors: Sequence[np.ndarray], mode: int) -> Mat
         with tensor.routes.engine.broadcast(packed) as shared:
             yield tiles.blocks.map(lambda t: _rows(t[1], shared(), mode, *cuts[t[0] : t[0] + 2]))
 
-    return RowMatrix(tensor.routes, shape, rows)
+    if not tensor.routes.keep_rows(math.prod(shape) * FLOAT, tensor.nbytes):
+        return RowMatrix(tensor.routes, shape, rows)
+    with rows() as computed:
+        return _kept(tensor, shape, computed)
+
+
+def _kept(tensor: Tensor, shape: tuple[int, int], rows: Dataset[Rows]) -> Matrix:
+    kept = rows.cache()
+    return RowMatrix(tensor.routes, shape, lambda: nullcontext(kept), kept=kept)
 
 
 def _join(tensor: Tensor, factor: np.ndarray, mode: int) -> Dataset:
@@ -115,35 +127,40 @@ def _join(tensor: Tensor, factor: np.ndarray, mode: int) -> Dataset:
 
 
 def _by_join(
-    tensor: Tensor, factors: Sequence[np.ndarray], mode: int, joined: int, pairs: Dataset
-) -> Matrix:
-    """Multiply tiles by their rows of the joined factor, and reduce by ranges of `mode`."""
-    routes, shape = tensor.routes, _shape_of(tensor, factors, mode)
-    nbytes = shape[0] * shape[1] * FLOAT
-    cuts = even_cuts(shape[0], nbytes / _SHUFFLED_BYTES)
+    tensor: Tensor, factors: Sequence[np.ndarray], modes: list[int], joined: int
+) -> dict[int, Matrix]:
+    """Multiply tiles by their rows of the joined factor, and reduce by ranges of each mode."""
+    routes, shapes = tensor.routes, {mode: _shape_of(tensor, factors, mode) for mode in modes}
+    sizes = {mode: math.prod(shape) * FLOAT for mode, shape in shapes.items()}
+    cuts = {mode: even_cuts(shapes[mode][0], sizes[mode] / _SHUFFLED_BYTES) for mode in modes}
+    partitions = min(
+        sum(len(own) - 1 for own in cuts.values()),
+        max(routes.budget.slots, sum(sizes.values()) // routes.tile_bytes() // 4),
+    )
+    with routes.engine.broadcast(_needed(_without(factors, joined), modes)) as small:
+        multiply = _tile_products(small, joined, cuts)
+        partial = _join(tensor, factors[joined], joined).flat_map(lambda pair: multiply(*pair[1]))
+        reduced = partial.reduce_by_key(Rows.plus, partitions)
 
-    with routes.engine.broadcast(_without(factors, mode, joined)) as small:
-        multiply = _tile_product(small, mode, joined, cuts)
-        partial = pairs.flat_map(lambda pair: multiply(*pair[1]))
-        partitions = min(
-            len(cuts) - 1, max(routes.budget.slots, nbytes // routes.tile_bytes() // 4)
-        )
-        rows = partial.reduce_by_key(Rows.plus, partitions).map(lambda pair: pair[1]).cache()
-    return RowMatrix(routes, shape, lambda: nullcontext(rows), kept=rows)
+    def rows(mode: int) -> Dataset[Rows]:
+        return reduced.filter(lambda pair: pair[0][0] == mode).map(lambda pair: pair[1])
+
+    return {mode: _kept(tensor, shapes[mode], rows(mode)) for mode in modes}
 
 
-def _tile_product(
-    small: Callable[[], list[np.ndarray]], mode: int, joined: int, cuts: np.ndarray
-) -> Callable[[list[Block], tuple[int, np.ndarray]], Iterator[tuple[int, Rows]]]:
-    def multiply(blocks: list[Block], piece: tuple[int, np.ndarray]) -> Iterator[tuple[int, Rows]]:
+def _tile_products(
+    small: Callable[[], Sequence[np.ndarray]], joined: int, cuts: dict[int, np.ndarray]
+) -> Callable[[list[Block], tuple[int, np.ndarray]], Iterator[Keyed]]:
+    def multiply(blocks: list[Block], piece: tuple[int, np.ndarray]) -> Iterator[Keyed]:
         start, rows = piece
         factors = Factors.of([rows if m == joined else f for m, f in enumerate(small())])
         offset = [-start if m == joined else 0 for m in range(len(factors.widths))]
-        ranges: dict[int, list[Block]] = {}
-        for block in blocks:
-            for key, part in block.moved(offset).split(mode, cuts):
+        blocks = [block.moved(offset) for block in blocks]
+        for mode, own in cuts.items():
+            ranges: dict[int, list[Block]] = {}
+            for key, part in (pair for block in blocks for pair in block.split(mode, own)):
                 ranges.setdefault(key, []).append(part)
-        for key, parts in ranges.items():
-            yield key, _rows(parts, factors, mode, *cuts[key : key + 2])
+            for key, parts in ranges.items():
+                yield (mode, key), _rows(parts, factors, mode, *own[key : key + 2])
 
     return multiply

@@ -147,6 +147,10 @@ class Routes:
                 )
         return summed
 
+    def keep_rows(self, projection: int, tensor: int) -> bool:
+        """Whether to keep a projection's row blocks, given the bytes of both, or compute anew."""
+        return 4 * projection <= tensor
+
     def driver_threads(self, shape: Shape, ranks: Sequence[int]) -> AbstractContextManager:
         """BLAS threads gain nothing on small matrices, and spin on the cores that tasks need."""
         largest = max(length * projection_width(ranks, mode) for mode, length in enumerate(shape))

@@ -5,7 +5,8 @@ projection is a small dense tensor whose HOOI is a model with a known error. The
 the bases still miss: they give the next bases, and tell whether another scan is worth its time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,22 +30,32 @@ class Refined:
     converged: bool
 
 
+@dataclass(frozen=True)
+class _Pass:
+    model: Tucker
+    prospect: float  # the energy that a pass from the next bases is expected to add
+    next_bases: Callable[[], list[np.ndarray]]  # which can cost as much as a scan
+
+
 def refine(tensor: Tensor, bases: list[np.ndarray], ranks: Sequence[int], passes: int) -> Refined:
-    best, total = None, tensor.norm**2
-    for number in range(1, passes + 1):
-        with step(f"exact pass {number}"):
-            model, bases, prospect = _exact_pass(tensor, bases, ranks)
-        captured, before = energy(model.core), 0.0 if best is None else energy(best.core)
-        log.debug(
-            "accuracy %.5f, prospect %.5f",
-            *(accuracy_of(e, total) for e in (captured, captured + prospect)),
-        )
-        best = model if best is None or captured > before else best
-        stalled = number > 1 and not _noticeable(before, 4 * (captured - before), total)
-        if stalled or not _noticeable(captured, prospect, total):
-            return Refined(best, number, True)
-    assert best is not None
-    return Refined(best, passes, False)
+    """`bases` is overwritten, so that no more than two sets of them are held at once."""
+    best, total, number = None, tensor.norm**2, 0
+    while True:
+        number += 1
+        with step(f"exact pass {number}"), ExitStack() as projections:
+            found = _exact_pass(tensor, bases, ranks, projections)
+            captured, before = energy(found.model.core), 0.0 if best is None else energy(best.core)
+            log.debug(
+                "accuracy %.5f, prospect %.5f",
+                *(accuracy_of(e, total) for e in (captured, captured + found.prospect)),
+            )
+            best = found.model if best is None or captured > before else best
+            stalled = number > 1 and not _noticeable(before, 4 * (captured - before), total)
+            converged = stalled or not _noticeable(captured, found.prospect, total)
+            if converged or number >= passes:
+                return Refined(best, number, converged)
+            bases[:] = found.next_bases()
+            del found
 
 
 def _noticeable(captured: float, gain: float, total: float) -> bool:
@@ -54,18 +65,20 @@ def _noticeable(captured: float, gain: float, total: float) -> bool:
 
 
 def _exact_pass(
-    tensor: Tensor, bases: list[np.ndarray], ranks: Sequence[int]
-) -> tuple[Tucker, list[np.ndarray], float]:
-    """A model, better bases, and the energy that a pass from those is expected to add."""
+    tensor: Tensor, bases: list[np.ndarray], ranks: Sequence[int], stack: ExitStack
+) -> _Pass:
+    """The engine keeps the projections until `stack` closes."""
     widths, longest = [basis.shape[1] for basis in bases], tensor.longest
     projections = project(tensor, bases, range(tensor.order))
+    for projection in projections:
+        stack.callback(projection.release)
     condensed = [projection.condensed() for projection in projections]
     arrays = [dense.fold(small, mode, widths) for mode, (small, _) in enumerate(condensed)]
 
     core, turns = hooi_of_array(tensor.routes, arrays[longest], ranks)
-    factors = [None if m == longest else basis @ turns[m] for m, basis in enumerate(bases)]
     lifted = condensed[longest][1](turns[longest])
-    factors[longest] = factor = dense.orthonormal(lifted, ranks[longest])
+    factor = dense.orthonormal(lifted, ranks[longest])
+    factors = [factor if m == longest else basis @ turns[m] for m, basis in enumerate(bases)]
     core = dense.mode_product(core, lifted.T @ factor, longest)
 
     # The other projections know the longest mode only through its old basis.
@@ -73,25 +86,25 @@ def _exact_pass(
     shortest = tensor.shape.index(min(tensor.shape))
     within = dense.fold(projections[shortest].premultiplied(bases[shortest]), shortest, widths)
     seen = energy(dense.multiply(within, known))
-    following, gain = [], 0.0
-    for mode, (small, lift) in enumerate(condensed):
+    narrow, gain = [], 0.0
+    for mode, array in enumerate(arrays):
         others = [None if m == mode else turn for m, turn in enumerate(known)]
-        narrow = dense.unfold(dense.multiply(arrays[mode], others), mode)
+        narrow.append(dense.unfold(dense.multiply(array, others), mode))
         if mode != longest:
             inside = dense.unfold(dense.multiply(within, others), mode)
-            gain += _top_energy(narrow, ranks[mode]) - _top_energy(inside, ranks[mode])
-        columns = _widened(
-            dense.leading_vectors(narrow, min(ranks[mode], len(small))), small, widths[mode]
-        )
-        complete = widths[mode] == tensor.shape[mode]  # Then the old basis misses nothing.
-        following.append(
-            bases[mode] if complete else dense.orthonormal(lift(columns), widths[mode])
-        )
-        projections[mode].release()
+            gain += _top_energy(narrow[mode], ranks[mode]) - _top_energy(inside, ranks[mode])
+
+    def next_basis(mode: int) -> np.ndarray:
+        if widths[mode] == tensor.shape[mode]:  # The old one misses nothing.
+            return bases[mode]
+        small, lift = condensed[mode]
+        leading = dense.leading_vectors(narrow[mode], min(ranks[mode], len(small)))
+        return dense.orthonormal(lift(_widened(leading, small, widths[mode])), widths[mode])
+
     captured = energy(core)
     # What the old basis hid from the other modes may be as far from settled as it is large.
     prospect = gain * captured / (seen or 1.0) + (captured - seen) ** 2 / (captured or 1.0)
-    return Tucker(core, factors), following, prospect  # type: ignore[arg-type]
+    return _Pass(Tucker(core, factors), prospect, lambda: [*map(next_basis, range(tensor.order))])
 
 
 def _top_energy(matrix: np.ndarray, k: int) -> float:
