@@ -1,24 +1,43 @@
-"""Time mach-spark, its peers and its routes. Run nothing else on the machine meanwhile."""
+"""Measure mach-spark, its peers and its routes. Run nothing else on the machine meanwhile."""
 
 import argparse
+import importlib
+import subprocess
+import sys
 from pathlib import Path
 
-from benchmarks import scaling, speed
-from benchmarks.sampling import sampling
 from benchmarks.workloads import Bench
 
-_AGAINST_PEERS = speed.kernel, speed.shuffled, speed.monitoring, speed.sparse, speed.taxi
-_ON_OUR_OWN = sampling, scaling.cores, scaling.routes, scaling.long_mode, scaling.size
-SECTIONS = {section.__name__: section for section in (*_AGAINST_PEERS, speed.spark, *_ON_OUR_OWN)}
+# Each section is a function of that name in one of these modules.
+MODULES = {
+    "paper": ["paper"],
+    "methods": ["methods", "gaps"],
+    "incidents": ["incidents"],
+    "updates": ["updates"],
+    "speed": ["kernel", "shuffled", "monitoring", "sparse", "spark", "taxi"],
+    "prepare": ["prepare"],
+    "sampling": ["sampling"],
+    "scaling": ["size", "cores", "routes", "long_mode"],
+    "yarn": ["yarn"],
+}
+SECTIONS = {section: module for module, own in MODULES.items() for section in own}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)} (default: all)")
 parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the real data")
-parser.add_argument("--work", type=Path, default=Path("build/benchmarks"), help="needs 12 GB")
+parser.add_argument("--work", type=Path, default=Path("build/benchmarks"), help="needs 25 GB")
 parser.add_argument("--repeats", type=int, default=3)
 given = parser.parse_args()
 if unknown := set(given.sections) - set(SECTIONS):
     parser.error(f"there is no section {min(unknown)}")
-for name in given.sections or SECTIONS:
+if len(given.sections) == 1:
+    [name] = given.sections
     print(f"## {name}\n", flush=True)
-    SECTIONS[name](Bench(given.data, given.work, given.repeats))
+    given.work.mkdir(parents=True, exist_ok=True)
+    section = getattr(importlib.import_module(f"benchmarks.{SECTIONS[name]}"), name)
+    section(Bench(given.data, given.work, given.repeats))
+else:
+    # One process each, since a child's peak memory is never reported below its parent's.
+    options = [f"--{key}={getattr(given, key)}" for key in ("data", "work", "repeats")]
+    for name in given.sections or SECTIONS:
+        subprocess.run([sys.executable, "-m", "benchmarks", name, *options], check=True)

@@ -1,12 +1,9 @@
 """How well scores find the labelled incidents of the Application Server Dataset.
 
-    python -m benchmarks.incidents --data DIR
-
-DIR holds asd/asd.parquet and asd/labels.csv. Every detector learns from the steps below 0 and
-sees no label. Steps are judged one by one, with no point adjustment.
+Every detector learns from the steps below 0 and sees no label. Steps are judged one by one, with no
+point adjustment.
 """
 
-import argparse
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +15,7 @@ from sklearn.metrics import average_precision_score
 
 import mach_spark
 from benchmarks.measure import print_table
+from benchmarks.workloads import Bench
 from mach_spark.monitor.residuals import REACH
 
 METRICS = [f"m{number:02}" for number in range(1, 20)]
@@ -99,10 +97,8 @@ def blame(rows: pd.DataFrame, incidents: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(found, columns=["alert", "first", "all", "chance"])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True)
-    servers = Servers.read(parser.parse_args().data / "asd")
+def incidents(bench: Bench) -> None:
+    servers = Servers.read(bench.data / "asd")
     ours = servers.scored()
 
     def best(name: str, *settings: Detector) -> list[str]:
@@ -136,7 +132,3 @@ def main() -> None:
     print_table(
         ["Share", "With the learnt threshold"], ((f"{v:.1%}", k) for k, v in shares.items())
     )
-
-
-if __name__ == "__main__":
-    main()

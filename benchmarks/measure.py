@@ -27,7 +27,6 @@ _POLLS_PER_LOOK = 40
 @dataclass(frozen=True)
 class Run:
     seconds: float
-    cpu_seconds: float
     peak: float  # resident bytes of the process and its descendants
     record: dict[str, Any] = field(default_factory=dict)  # the last line of JSON that it printed
     failure: str | None = None
@@ -68,7 +67,7 @@ def measure(
             failure = "out of memory"
         printed = [json.loads(line) for line in out if line.startswith("{")]
     peak = max(peak, usage.ru_maxrss * 1024)
-    return Run(seconds, usage.ru_utime + usage.ru_stime, peak, ([{}, *printed])[-1], failure)
+    return Run(seconds, peak, ([{}, *printed])[-1], failure)
 
 
 def compare(commands: Mapping[str, Command], repeats: int = 3, **limits: Any) -> dict[str, Run]:
@@ -94,9 +93,8 @@ def _median(runs: list[Run]) -> Run:
     if runs[-1].failure:
         return runs[-1]
     middle = sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
-    sizes = zip(*((run.seconds, run.cpu_seconds, run.peak) for run in runs), strict=True)
-    seconds, cpu_seconds, peak = map(statistics.median, sizes)
-    return Run(seconds, cpu_seconds, peak, middle.record)
+    peak = statistics.median(run.peak for run in runs)
+    return Run(statistics.median(run.seconds for run in runs), peak, middle.record)
 
 
 def _family(pid: int) -> list[psutil.Process]:

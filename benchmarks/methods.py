@@ -1,8 +1,6 @@
 """The accuracy of each method on each data set, over five seeds."""
 
-import argparse
 from collections.abc import Sequence
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -12,6 +10,7 @@ from tensorly.decomposition import tucker
 import mach_spark
 from benchmarks.cases import CASES, intel_by_epoch
 from benchmarks.measure import print_table
+from benchmarks.workloads import Bench
 from mach_spark.tucker.compare import compare
 
 SEEDS = range(5)
@@ -39,10 +38,10 @@ def spread(values: Sequence[float], digits: int = 3) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def methods(data: Path) -> None:
+def methods(bench: Bench) -> None:
     rows, estimates = [], []
     for name, case in CASES.items():
-        x, ranks = case.array(data), case.ranks
+        x, ranks = case.array(bench.data), case.ranks
         exact = mach_spark.decompose(x, ranks, p=1, method="hooi")
         plain, single, refined = (
             [mach_spark.decompose(x, ranks, seed=seed, **options) for seed in SEEDS]
@@ -78,8 +77,8 @@ def masked_tensorly(shown: np.ndarray, ranks: Sequence[int]) -> np.ndarray:
     return tensorly.tucker_to_tensor(fitted)
 
 
-def gaps(data: Path) -> None:
-    x = intel_by_epoch(data / CASES["Intel, raw"].file)
+def gaps(bench: Bench) -> None:
+    x = intel_by_epoch(bench.data / CASES["Intel, raw"].file)
     errors: dict[str, list[float]] = {"--missing ignore": [], "TensorLy, masked": [], "zero": []}
     for seed in SEEDS:
         shown, hidden = hide(x, seed)
@@ -92,11 +91,3 @@ def gaps(data: Path) -> None:
         ):
             own.append(1 - accuracy(x[hidden], filled[hidden]))
     print_table(["Fit", "Error on hidden cells"], [[n, spread(e)] for n, e in errors.items()])
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
-    arguments = parser.parse_args()
-    methods(arguments.data)
-    gaps(arguments.data)

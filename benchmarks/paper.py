@@ -7,6 +7,7 @@ import mach_spark
 from benchmarks.cases import kernel
 from benchmarks.measure import print_table
 from benchmarks.methods import SEEDS, accuracy
+from benchmarks.workloads import Bench
 from mach_spark.tucker.compare import compare
 
 RANKS = (4, 4, 4)
@@ -21,7 +22,7 @@ def projected_accuracy(x: np.ndarray, model: mach_spark.Model) -> float:
     return accuracy(x, multi_mode_dot(core, model.factors))
 
 
-def main() -> None:
+def paper(_: Bench) -> None:
     x = kernel(200)
     exact = mach_spark.decompose(x, RANKS, p=1, method="hooi")
     sampled = [mach_spark.decompose(x, RANKS, p=0.1, method="hooi", seed=seed) for seed in SEEDS]
@@ -40,7 +41,3 @@ def main() -> None:
         ["Largest core entry of 1/(i+j+k), exact", "", f"{largest_entries(written)[0]:.4f}"],
     ]
     print_table(["", "Paper", "mach-spark, median of five seeds"], rows)
-
-
-if __name__ == "__main__":
-    main()

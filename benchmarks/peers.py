@@ -23,7 +23,8 @@ def files_of(path: Path) -> list[Path]:
 
 def each_row_group(path: Path, use: Callable[[list[np.ndarray]], object]) -> list[object]:
     def read(place: tuple[Path, int]) -> object:
-        table = pq.ParquetFile(place[0]).read_row_group(place[1], use_threads=False)
+        file = pq.ParquetFile(place[0], pre_buffer=False)  # faster on a local disk
+        table = file.read_row_group(place[1], use_threads=False)
         # DLPack spares the import of pandas that `to_numpy` makes.
         return use([np.from_dlpack(column.chunk(0)) for column in table.columns])
 

@@ -1,19 +1,21 @@
 """Time `prepare` on a synthetic wide table against pandas, and at ten times the size."""
 
-import argparse
+import os
 import sys
-import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.measure import GB, MACH_SPARK, Command, Run, compare, print_table
+from benchmarks.measure import GB, MACH_SPARK, Command, Run, compare, measure, print_table
+from benchmarks.workloads import Bench
 
 HOSTS = pa.array([f"host-{number:03}" for number in range(500)])
 METRICS = [f"m{number}" for number in range(10)]
 ORDERS = ("by time", "by host", "shuffled")
+ROWS, MEMORY = 5_000_000, "1g"
 _GROUP_ROWS = 1 << 20  # PyArrow's default
 _MINUTE = 60 * 10**6
 _START = 1_704_067_200 * 10**6
@@ -40,7 +42,7 @@ def write_table(path: Path, rows: int, order: str) -> None:
             writer.write_table(pa.table([HOSTS.take(host), times, *readings], schema))
 
 
-def prepare(table: Path, bucket: str, *options: str) -> Command:
+def ours(table: Path, bucket: str, *options: str) -> Command:
     return [
         *(*MACH_SPARK, "prepare", table, "--output", table.with_name("tensor"), "--overwrite"),
         *("--modes", "host,metric,time", "--metrics", ",".join(METRICS), "--time-bucket", bucket),
@@ -49,47 +51,45 @@ def prepare(table: Path, bucket: str, *options: str) -> Command:
 
 
 def shown(run: Run) -> str:
-    return run.failure or f"{run.seconds:.1f} s ({run.cpu_seconds:.1f}), {run.peak / GB:.2f} GB"
+    return run.failure or f"{run.seconds:.1f} s, {run.peak / GB:.2f} GB"
 
 
 def against_pandas(table: Path, bucket: str, repeats: int) -> list[str]:
     pivot = [sys.executable, "-m", "benchmarks.pandas_pivot", table, bucket]
     commands = {
-        "prepare": prepare(table, bucket),
+        "prepare": ours(table, bucket),
         "pandas": [*pivot, table.with_name("pandas.parquet")],
         "pandas, nothing written": pivot,
     }
-    ours, *theirs = runs = list(compare(commands, repeats).values())
+    own, *theirs = runs = list(compare(commands, repeats).values())
     if len({(*run.record["shape"], run.record["entries"]) for run in runs}) > 1:
         sys.exit(f"the tensors differ: {[run.record for run in runs]}")
-    return [*map(shown, runs), ", ".join(f"{run.seconds / ours.seconds:.1f}x" for run in theirs)]
+    return [*map(shown, runs), ", ".join(f"{run.seconds / own.seconds:.1f}x" for run in theirs)]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=5_000_000)
-    parser.add_argument("--memory", default="1g", help="the budget of the runs that grow")
-    parser.add_argument("--orders", nargs="+", choices=ORDERS, default=ORDERS)
-    parser.add_argument("--repeats", type=int, default=3)
-    given = parser.parse_args()
+def table_in(bench: Bench, rows: int, order: str) -> Path:
+    """Written by another process, whose memory would count towards the peaks of our children."""
+    if not (path := bench.work / f"table-{rows}-{order.split()[-1]}.parquet").exists():
+        with ProcessPoolExecutor(1) as pool:
+            pool.submit(write_table, partial := path.with_suffix(".part"), rows, order).result()
+        partial.rename(path)
+        os.sync()
+    return path
+
+
+def prepare(bench: Bench) -> None:
     pivots, growth = [], []
-    with tempfile.TemporaryDirectory() as folder:
-        small, large = Path(folder, "small.parquet"), Path(folder, "large.parquet")
-        for order in given.orders:
-            write_table(small, given.rows, order)
-            for bucket in ("5min", "1min"):
-                pivots.append([order, bucket, *against_pandas(small, bucket, given.repeats)])
-            write_table(large, 10 * given.rows, order)
-            sizes = {t.stem: prepare(t, "5min", "--memory", given.memory) for t in (small, large)}
-            once, tenfold = compare(sizes, 1).values()
-            ratio = f"{tenfold.seconds / once.seconds:.1f}x"
-            growth.append([order, shown(once), shown(tenfold), ratio])
-    print("Wall time (CPU seconds), peak memory\n")
+    for order in ORDERS:
+        small, large = (table_in(bench, rows, order) for rows in (ROWS, 10 * ROWS))
+        measure(ours(small, "5min"))  # compiles the kernels
+        for bucket in ("5min", "1min"):
+            pivots.append([order, bucket, *against_pandas(small, bucket, bench.repeats)])
+        sizes = {table.stem: ours(table, "5min", "--memory", MEMORY) for table in (small, large)}
+        once, tenfold = compare(sizes, bench.repeats).values()
+        growth.append(
+            [order, shown(once), shown(tenfold), f"{tenfold.seconds / once.seconds:.1f}x"]
+        )
     peers = ["pandas", "pandas, nothing written"]
     print_table(["Rows", "Bucket", "`prepare`", *peers, "Their time over ours"], pivots)
-    counts = [f"{rows:,} rows" for rows in (given.rows, 10 * given.rows)]
-    print_table([f"Rows, `--memory {given.memory}`", *counts, "Time grows"], growth)
-
-
-if __name__ == "__main__":
-    main()
+    counts = [f"{rows:,} rows" for rows in (ROWS, 10 * ROWS)]
+    print_table([f"Rows, `--memory {MEMORY}`", *counts, "Time grows"], growth)

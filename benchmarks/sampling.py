@@ -5,6 +5,7 @@ import statistics
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import mach_spark
 from benchmarks.measure import print_table
@@ -54,5 +55,9 @@ def plot(seconds: list[float]) -> Figure:
     axes.axhline(seconds[-1], color="tab:orange", label="exact, on dense blocks")
     axes.plot(PAPER[0], seconds[-1] / PAPER[1], "k*", label=f"the paper's gain of {PAPER[1]}x")
     axes.set(xlabel="p", ylabel="solver seconds", title="MACH-HOOI on the kernel tensor, 200³")
+    axes.set_xticks(SHARES, map(str, SHARES))
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
     axes.legend()
     return figure

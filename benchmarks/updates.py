@@ -1,11 +1,8 @@
 """Daily updates against one decomposition, and an update's time against the length of history.
 
-    python -m benchmarks.updates --data DIR
-
-DIR holds abilene/abilene.parquet. The histories that are timed are synthetic.
+The accuracies are on Abilene. The histories that are timed are synthetic.
 """
 
-import argparse
 import statistics
 import tempfile
 import time
@@ -16,6 +13,7 @@ import pandas as pd
 
 import mach_spark
 from benchmarks.measure import print_table
+from benchmarks.workloads import Bench
 
 TRAFFIC = {"modes": "source,destination,timestamp", "value": "traffic", "time_bucket": "5min"}
 SERIES = (40, 10)
@@ -61,10 +59,8 @@ def seconds(days: int, repeats: int = 5) -> tuple[float, float]:
     return whole, statistics.median(taken)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True)
-    directory = parser.parse_args().data / "abilene"
+def updates(bench: Bench) -> None:
+    directory = bench.data / "abilene"
     print_table(
         ["Ranks", "Days + daily updates", "One decomposition", "Updated", "Its own estimate"],
         (
@@ -79,7 +75,3 @@ def main() -> None:
         ["Days of history", "Decompose it, s", "Fold in one more day, s"],
         ([days, *(f"{own:.2f}" for own in seconds(days))] for days in HISTORIES),
     )
-
-
-if __name__ == "__main__":
-    main()

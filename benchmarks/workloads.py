@@ -26,7 +26,6 @@ class Bench:
     def input(self, name: str) -> Path:
         """Generated on first use, and kept for later runs."""
         if not (path := self.work / name).exists():
-            self.work.mkdir(parents=True, exist_ok=True)
             measure([*MACH_SPARK, "generate", *_GENERATE[name].split(), "--output", path])
         return path
 

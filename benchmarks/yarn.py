@@ -1,20 +1,17 @@
-"""One YARN executor against two, on a mini cluster that this script starts and stops.
-
-    python -m benchmarks.yarn [--size 300] [--repeats 3]
+"""One YARN executor against two, on a mini cluster that this benchmark starts and stops.
 
 One application for each setting decomposes the synthetic kernel tensor from HDFS several times, in
 client mode. The executors have one core each, and share the machine with the driver and Hadoop.
 Times leave out YARN's start; the first job includes starting Python and compiling the kernels.
 """
 
-import argparse
-import os
 import statistics
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.measure import MACH_SPARK, Run, measure, print_table
+from benchmarks.measure import Run, measure, print_table
+from benchmarks.workloads import Bench
 
 ROOT = Path(__file__).resolve().parent.parent
 EXECUTORS = (1, 2)
@@ -57,11 +54,9 @@ def submit(cluster: Path, executors: int, *job: object) -> Run:
     return measure([*command, *job], HADOOP_CONF_DIR=conf, SPARK_CONF_DIR=conf)
 
 
-def applications(work: Path, size: int, repeats: int) -> list[Run]:
-    cluster, job, kernel = work / "cluster", work / "job.py", work / "kernel"
+def applications(work: Path, kernel: Path, repeats: int) -> list[Run]:
+    cluster, job = work / "cluster", work / "job.py"
     job.write_text(JOB)
-    shape = f"--shape={size},{size},{size}"
-    measure([*MACH_SPARK, "generate", "kernel", shape, "--output", kernel])
     try:
         control(cluster, "start")
         control(cluster, "dfs", "-put", kernel, "/kernel")
@@ -70,15 +65,10 @@ def applications(work: Path, size: int, repeats: int) -> list[Run]:
         control(cluster, "stop")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--size", type=int, default=300, help="the length of each of three modes")
-    parser.add_argument("--repeats", type=int, default=3, help="jobs after the first")
-    options = parser.parse_args()
+def yarn(bench: Bench) -> None:
+    kernel = bench.input("kernel-500").resolve()
     with tempfile.TemporaryDirectory() as directory:
-        runs = applications(Path(directory), options.size, options.repeats)
+        runs = applications(Path(directory), kernel, bench.repeats)
 
     rows, times = [], []
     for executors, run in zip(EXECUTORS, runs, strict=True):
@@ -86,10 +76,5 @@ def main() -> None:
         times.append(own := (first, statistics.median(later)))
         rows.append([executors, *(f"{s:.1f}" for s in own), f"{run.record['accuracy']:.6f}"])
     rows.append(["Speed-up", *(f"{one / two:.2f}" for one, two in zip(*times, strict=True)), ""])
-    print(f"Kernel tensor, {options.size}^3, {os.cpu_count()} cores\n")
-    later_jobs = f"Median of {options.repeats} more, s"
-    print_table(["Executors", "First job, s", later_jobs, "Accuracy"], rows)
-
-
-if __name__ == "__main__":
-    main()
+    later_jobs = f"Median of {bench.repeats} more, s"
+    print_table(["Kernel 500³, executors", "First job, s", later_jobs, "Accuracy"], rows)
