@@ -19,10 +19,11 @@ from typing import Any
 
 import mach_spark
 from mach_spark.errors import EmptyInput, InputError, MissingInput
+from mach_spark.io.access import Runtime
 from mach_spark.io.location import Location
 from mach_spark.io.output import published
 from mach_spark.options import RunOptions
-from mach_spark.runtime import Runtime, running
+from mach_spark.runtime import running
 
 log = logging.getLogger("mach_spark")
 

@@ -5,30 +5,16 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mach_spark.engine.local import LocalEngine
 from mach_spark.engine.resources import INTERPRETER, machine_memory
 from mach_spark.engine.routes import Routes
 from mach_spark.engine.session import spark_session, under_spark_submit
 from mach_spark.errors import InputError
-from mach_spark.io.location import Location, locate, needs_spark
+from mach_spark.io.access import Runtime, is_spark_frame
+from mach_spark.io.location import needs_spark
 from mach_spark.options import FitOptions, RunOptions
-
-if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
-
-PathLike = str | os.PathLike[str]
-
-
-@dataclass(frozen=True)
-class Runtime:
-    routes: Routes
-    spark: SparkSession | None
-
-    def locate(self, path: PathLike) -> Location:
-        return locate(path, self.spark)
 
 
 @contextmanager
@@ -55,7 +41,3 @@ def running(options: RunOptions, *uses: Any, fit: FitOptions | None = None) -> I
         cluster = SparkEngine(spark, options.memory)
         with closing(Routes(cluster, svd=svd, mode_product=mode_product)) as routes:
             yield Runtime(routes, spark)
-
-
-def is_spark_frame(data: object) -> bool:
-    return type(data).__module__.startswith("pyspark.sql") and hasattr(data, "sparkSession")

@@ -1,1 +1,1 @@
-"""The public functions that fit, store and measure. Commands are thin layers over them."""
+"""The jobs that join the packages below: fit, store, measure and demonstrate."""

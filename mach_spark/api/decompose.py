@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from mach_spark.errors import InputError
+from mach_spark.io.access import PathLike, Runtime
 from mach_spark.io.inputs import opened
 from mach_spark.io.intake import take_in
 from mach_spark.io.output import check_output
 from mach_spark.io.reading import Reading
 from mach_spark.monitor.baseline import baseline_steps, with_baseline
 from mach_spark.options import FitOptions, RunOptions, TableOptions, refuse_unknown, take
-from mach_spark.runtime import PathLike, Runtime, running
+from mach_spark.runtime import running
 from mach_spark.tucker.advice import advise
 from mach_spark.tucker.fit import fit, gather_evidence
 from mach_spark.tucker.form import canonical, expanded

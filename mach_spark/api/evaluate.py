@@ -9,9 +9,10 @@ import numpy as np
 from mach_spark.engine.progress import step
 from mach_spark.engine.tensor import Tensor
 from mach_spark.errors import InputError
+from mach_spark.io.access import PathLike
 from mach_spark.io.inputs import opened, options_like
 from mach_spark.options import RunOptions, refuse_unknown, take
-from mach_spark.runtime import PathLike, running
+from mach_spark.runtime import running
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.coin import Coin

@@ -9,13 +9,14 @@ from mach_spark.engine.progress import step
 from mach_spark.engine.session import active_session
 from mach_spark.engine.survey import Wanted
 from mach_spark.errors import InputError
+from mach_spark.io.access import PathLike, is_spark_frame
 from mach_spark.io.inputs import opened
 from mach_spark.io.intake import Intake, take_in
 from mach_spark.io.output import publishing
 from mach_spark.io.reading import Origin, Reading
 from mach_spark.io.tensors import TENSOR, write_tensor
 from mach_spark.options import RunOptions, SampleOptions, TableOptions, refuse_unknown, take, whole
-from mach_spark.runtime import PathLike, is_spark_frame, running
+from mach_spark.runtime import running
 from mach_spark.tensor.blocks import MAX_MODE_LENGTH
 from mach_spark.tensor.coin import Coin
 from mach_spark.tucker.fit import empty_sample

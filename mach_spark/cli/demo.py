@@ -1,5 +1,3 @@
-"""The `demo` command."""
-
 from argparse import ArgumentParser
 from typing import Any
 
@@ -16,7 +14,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(output: str = "mach-demo", **options: Any) -> Outcome:
-    from mach_spark.monitor.demo import demo
+    from mach_spark.api.demo import demo
 
     result = demo(output, **options)
     model, findings = result.model, result.findings

@@ -14,14 +14,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from mach_spark.engine.resources import MIB, Resources, local_heap, resources
+from mach_spark.engine.resources import MIB, local_heap
 from mach_spark.engine.shipping import ship_package
 from mach_spark.errors import InputError, tidying
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
-
-__all__ = ["Resources", "active_session", "resources", "spark_session", "under_spark_submit"]
 
 log = logging.getLogger(__name__)
 

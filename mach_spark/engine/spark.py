@@ -17,8 +17,7 @@ from mach_spark import errors
 from mach_spark.engine.base import Budget, Dataset, Engine, T, U
 from mach_spark.engine.local import thread_pools
 from mach_spark.engine.progress import Progress
-from mach_spark.engine.resources import INTERPRETER, MIB
-from mach_spark.engine.session import resources
+from mach_spark.engine.resources import INTERPRETER, MIB, resources
 
 # A task streams its blocks, so its size bounds the work lost to a retry, not its memory.
 _TASK_ENTRIES = 1 << 26

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,17 @@ from mach_spark.tensor.layout import Axis, Layout
 from mach_spark.tensor.merge import cut_boxes
 
 
-def read_array(routes: Routes, array: np.ndarray, place: str, path: Path | None = None) -> Reading:
-    """Given the `path` of its file, tasks map the array themselves, one box at a time."""
+def check_array(array: Any, place: str) -> None:
+    """For dense and sparse arrays alike."""
     if array.dtype.kind not in "biuf":
         raise InputError(f"{place} holds {array.dtype}, not real numbers")
     if array.ndim < 2:
         raise InputError(f"{place} has the shape {array.shape}; a tensor has two modes or more")
+
+
+def read_array(routes: Routes, array: np.ndarray, place: str, path: Path | None = None) -> Reading:
+    """Given the `path` of its file, tasks map the array themselves, one box at a time."""
+    check_array(array, place)
     if not array.size:
         raise EmptyInput(f"{place} is empty: its shape is {array.shape}")
     slowest_first = np.argsort([-abs(stride) for stride in array.strides], kind="stable").tolist()

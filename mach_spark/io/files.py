@@ -11,6 +11,7 @@ from typing import Any
 
 from mach_spark.engine.progress import step
 from mach_spark.errors import InputError
+from mach_spark.io.access import Runtime
 from mach_spark.io.arrays import map_npy, read_array
 from mach_spark.io.columns import match_column
 from mach_spark.io.encoding import encode, label_columns, value_columns
@@ -22,7 +23,6 @@ from mach_spark.io.reading import Reading
 from mach_spark.io.tables import Tables
 from mach_spark.io.tensors import TENSOR, read_sidecar
 from mach_spark.options import TableOptions
-from mach_spark.runtime import Runtime
 from mach_spark.tensor.layout import time_name
 
 

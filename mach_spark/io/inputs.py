@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from mach_spark.errors import InputError
-from mach_spark.io.arrays import read_array
+from mach_spark.io.access import Runtime, is_spark_frame
+from mach_spark.io.arrays import check_array, read_array
 from mach_spark.io.arrow import table_of
 from mach_spark.io.columns import INDEX_COLUMN, find_column
 from mach_spark.io.encoding import encode, label_columns, value_columns
@@ -19,7 +20,6 @@ from mach_spark.io.files import Files, open_files
 from mach_spark.io.reading import Reading
 from mach_spark.io.tables import ArrowTables, Tables
 from mach_spark.options import TableOptions, take
-from mach_spark.runtime import Runtime, is_spark_frame
 from mach_spark.tensor.layout import Layout
 
 
@@ -53,10 +53,7 @@ def options_like(layout: Layout, keywords: dict[str, Any]) -> TableOptions:
 
 def _sparse_array(runtime: Runtime, array: Any, options: TableOptions) -> Reading:
     place = "the sparse array"
-    if array.ndim < 2:
-        raise InputError(f"{place} has the shape {array.shape}; a tensor has two modes or more")
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{place} holds {array.dtype}, not real numbers")
+    check_array(array, place)
     columns = {f"i{mode}": index for mode, index in enumerate(array.coords, 1)}
     columns["value"] = array.data.astype(np.float64, copy=False)
     tables = ArrowTables(runtime.routes.engine, table_of(columns), place)

@@ -16,7 +16,7 @@ from mach_spark.monitor.growth import Growth
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Block
 from mach_spark.tucker.form import contracted
-from mach_spark.tucker.model import History, Model
+from mach_spark.tucker.model import History, Model, label_energies
 
 _ROUNDING = 1e-12
 _AWAITED_SHARE = 0.1
@@ -104,13 +104,11 @@ def is_partial(model: Model, before: History, growth: Growth, arrivals: Arrivals
         return True
     if model.fit.missing == "ignore":  # Absent labels then have no part in the fit.
         return False
-    core = model.core / model.fit.norm
-    for mode, matrix in enumerate(model.matrices):
+    for mode in range(len(model.shape)):
         if mode != time:
             awaited = before.latest[mode] >= np.flatnonzero(seen).max(initial=0)
             awaited[growth.window[mode][arrivals.last[mode] >= 0]] = False
-            shares = dense.slice_energies(core, mode)
-            shares = shares if matrix is None else np.square(matrix) @ shares
+            shares = label_energies(model, mode)
             if shares[awaited[growth.old[mode]]].sum() > _AWAITED_SHARE * shares.sum():
                 return True
     return False

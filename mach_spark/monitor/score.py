@@ -18,6 +18,7 @@ from mach_spark.engine.progress import step
 from mach_spark.engine.routes import FLOAT, Routes
 from mach_spark.engine.tensor import Tensor
 from mach_spark.errors import InputError, OverBudget
+from mach_spark.io.access import PathLike, Runtime
 from mach_spark.io.inputs import opened, options_like
 from mach_spark.io.location import Location
 from mach_spark.io.output import publishing
@@ -32,7 +33,7 @@ from mach_spark.monitor.scores import SCORES, Scores, header_of
 from mach_spark.monitor.silence import silences
 from mach_spark.monitor.traces import traces
 from mach_spark.options import RunOptions, names, refuse_unknown, take
-from mach_spark.runtime import PathLike, Runtime, running
+from mach_spark.runtime import running
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.merge import even_cuts

@@ -14,6 +14,7 @@ from typing import Any
 from mach_spark import words
 from mach_spark.engine.progress import log
 from mach_spark.errors import EmptyInput, InputError
+from mach_spark.io.access import PathLike, Runtime
 from mach_spark.io.files import Files
 from mach_spark.io.inputs import options_like
 from mach_spark.io.location import Location, is_hidden
@@ -32,7 +33,7 @@ from mach_spark.monitor.scores import (
 from mach_spark.monitor.update import UpdateOptions, update_in
 from mach_spark.monitor.watch import Batch, WatchOptions, watch, watcher_session
 from mach_spark.options import RunOptions, refuse_unknown, take
-from mach_spark.runtime import PathLike, Runtime, running
+from mach_spark.runtime import running
 from mach_spark.tucker.align import NothingKnown
 from mach_spark.tucker.model import Model
 from mach_spark.tucker.store import MODEL, read_model

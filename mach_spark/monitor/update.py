@@ -14,6 +14,7 @@ from mach_spark.engine.routes import FLOAT, Routes
 from mach_spark.engine.survey import Wanted, scan
 from mach_spark.engine.tensor import Tensor
 from mach_spark.errors import InputError
+from mach_spark.io.access import PathLike, Runtime
 from mach_spark.io.inputs import opened, options_like
 from mach_spark.io.intake import Intake
 from mach_spark.io.location import Location
@@ -25,7 +26,7 @@ from mach_spark.monitor.growth import Growth
 from mach_spark.monitor.history import Gate, advanced, history_of, is_partial, widened
 from mach_spark.monitor.residuals import series_shape
 from mach_spark.options import RunOptions, SampleOptions, refuse_unknown, share, take
-from mach_spark.runtime import PathLike, Runtime, running
+from mach_spark.runtime import running
 from mach_spark.tensor.coin import Coin
 from mach_spark.tensor.layout import Scaling
 from mach_spark.tensor.products import projection_width

@@ -14,12 +14,13 @@ from mach_spark.engine.base import Engine
 from mach_spark.engine.progress import step
 from mach_spark.engine.routes import Routes
 from mach_spark.errors import InputError
+from mach_spark.io.access import PathLike
 from mach_spark.io.location import Location
 from mach_spark.io.output import publishing
 from mach_spark.io.parts import write_parts
 from mach_spark.io.room import require_room
 from mach_spark.options import MAX_SEED, RunOptions, items, refuse_unknown, take, whole
-from mach_spark.runtime import PathLike, running
+from mach_spark.runtime import running
 from mach_spark.synthetic.chance import permuted
 from mach_spark.synthetic.fleet import MOST_STEPS, Fleet
 from mach_spark.synthetic.kernel import Kernel

@@ -52,7 +52,7 @@ def unravel(positions: np.ndarray, shape: Shape) -> np.ndarray:
 def ranges(column: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray | None, dict[int, slice]]:
     """An order that groups a column by the ranges between `cuts`, and the rows of those it meets.
 
-    The order is None if the column is sorted already.
+    `cuts` start at 0. The order is None if the column is sorted already.
     """
     order = None
     if (column[1:] >= column[:-1]).all():

@@ -2,11 +2,8 @@
 
 import math
 
-import numpy as np
-
 from mach_spark.options import FitOptions
-from mach_spark.tensor import dense
-from mach_spark.tucker.model import Model
+from mach_spark.tucker.model import Model, label_energies
 
 _POOR = 0.5
 _SAMPLE_LOSS = 0.05
@@ -67,10 +64,7 @@ def _dominant_metric(model: Model) -> str | None:
     modes = [mode for mode, name in enumerate(model.modes) if "metric" in name.lower()]
     if model.layout.scaling is not None or not modes or model.shape[modes[0]] < 2:
         return None
-    axis, matrix = model.layout.axes[modes[0]], model.matrices[modes[0]]
-    # The core is all-orthogonal, so its components add up in every slice.
-    shares = dense.slice_energies(model.core / model.fit.norm, modes[0])
-    shares = shares if matrix is None else np.square(matrix) @ shares
+    axis, shares = model.layout.axes[modes[0]], label_energies(model, modes[0])
     top = int(shares.argmax())
     if shares[top] <= _DOMINANT * shares.sum():
         return None

@@ -12,8 +12,9 @@ import numpy as np
 from mach_spark import words
 from mach_spark.engine.resources import machine_memory
 from mach_spark.errors import OverBudget
+from mach_spark.io.access import PathLike
 from mach_spark.options import RunOptions
-from mach_spark.runtime import PathLike, running
+from mach_spark.runtime import running
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Shape
 from mach_spark.tensor.layout import Layout
@@ -168,6 +169,13 @@ def energies(model: Model) -> list[np.ndarray]:
     # The core also covers the gaps, which the norm does not.
     captured = max(0.0, 1 - (1 - model.accuracy) ** 2)
     return [share * (captured / share.sum()) for share in shares]
+
+
+def label_energies(model: Model, mode: int) -> np.ndarray:
+    """The share of the data's squared norm that the model holds at each index of a mode."""
+    # The core is all-orthogonal, so its components add up in every slice.
+    shares, matrix = dense.slice_energies(model.core / model.fit.norm, mode), model.matrices[mode]
+    return shares if matrix is None else np.square(matrix) @ shares
 
 
 def compression(model: Model) -> float:

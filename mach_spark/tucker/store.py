@@ -5,13 +5,14 @@ from dataclasses import asdict
 import numpy as np
 import pyarrow as pa
 
+from mach_spark.io.access import PathLike, Runtime
 from mach_spark.io.arrow import table_of, to_numpy
 from mach_spark.io.bundle import Format, Header, Tables
 from mach_spark.io.layouts import dump_layout, grid_columns, parse_layout
 from mach_spark.io.location import Location
 from mach_spark.io.output import publishing
 from mach_spark.options import RunOptions
-from mach_spark.runtime import PathLike, Runtime, running
+from mach_spark.runtime import running
 from mach_spark.tucker.model import Baseline, Fit, History, Model
 
 MODEL = Format("model", "model.json", version=1)

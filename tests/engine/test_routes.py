@@ -8,7 +8,7 @@ import pytest
 from scipy.sparse import coo_array
 
 import mach_spark
-from mach_spark.engine.session import resources
+from mach_spark.engine.resources import resources
 from tests import reference as ref
 from tests.models import assert_same_model
 

@@ -5,14 +5,15 @@ import venv
 
 import pytest
 
-from mach_spark.engine.resources import MIB, allot, local_heap
-from mach_spark.engine.session import resources, spark_session
+from mach_spark.engine.resources import MIB, allot, local_heap, resources
+from mach_spark.engine.session import spark_session
 from mach_spark.errors import InputError
 from tests.processes import run, spark_submit
 
 OWN_SESSION = """
 import os, psutil
-from mach_spark.engine.session import active_session, resources, spark_session
+from mach_spark.engine.resources import resources
+from mach_spark.engine.session import active_session, spark_session
 
 before = dict(os.environ)
 with spark_session("local[2]", memory=4 * 2**30) as spark:

@@ -1,8 +1,8 @@
 import json
 from types import SimpleNamespace
 
+from mach_spark.api.demo import match
 from mach_spark.cli import main
-from mach_spark.monitor.demo import match
 from tests.report.pages import Page
 
 

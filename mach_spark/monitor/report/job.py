@@ -4,11 +4,12 @@ from typing import Any
 
 from mach_spark.engine.progress import step
 from mach_spark.errors import InputError
+from mach_spark.io.access import PathLike
 from mach_spark.io.output import publishing
 from mach_spark.monitor.report.heat import survey_scores
 from mach_spark.monitor.scores import read_scores
 from mach_spark.options import RunOptions, refuse_unknown, take
-from mach_spark.runtime import PathLike, running
+from mach_spark.runtime import running
 from mach_spark.tucker.compare import compare
 from mach_spark.tucker.model import Model
 from mach_spark.tucker.store import as_model

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from mach_spark.errors import InputError
+from mach_spark.io.access import PathLike
 from mach_spark.io.output import publishing, writing
 from mach_spark.options import RunOptions, refuse_unknown, take
-from mach_spark.runtime import PathLike, running
+from mach_spark.runtime import running
 from mach_spark.tucker.export.arrays import write_mat, write_npz
 from mach_spark.tucker.export.reconstruction import write_reconstruction
 from mach_spark.tucker.export.selecting import selected

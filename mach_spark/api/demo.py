@@ -6,13 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mach_spark import decompose, report, score
+from mach_spark.api.decompose import decompose
 from mach_spark.errors import InputError
+from mach_spark.io.access import PathLike
 from mach_spark.io.location import Location
 from mach_spark.io.output import check_output
+from mach_spark.monitor.report.job import report
+from mach_spark.monitor.score import score
 from mach_spark.monitor.scores import Incident, Scores
 from mach_spark.options import RunOptions, refuse_unknown, take
-from mach_spark.runtime import PathLike, running
+from mach_spark.runtime import running
 from mach_spark.synthetic.generate import generate
 from mach_spark.tucker.model import Model
 
