@@ -29,8 +29,8 @@ def described(shape: Iterable[int], modes: Iterable[str]) -> str:
 def counted(entries: int, absent: int, duplicates: int, skipped: int) -> str:
     aside = {
         "absent (null or NaN)": absent,
-        "duplicates merged": duplicates,
-        "malformed rows skipped": skipped,
+        f"duplicate{'s' * (duplicates != 1)} merged": duplicates,
+        f"malformed row{'s' * (skipped != 1)} skipped": skipped,
     }
     return "; ".join([f"{entries:,}", *(f"{n:,} {what}" for what, n in aside.items() if n)])
 
