@@ -66,6 +66,9 @@ def survey(routes: Routes, read: Unmerged, wanted: Wanted) -> Survey:
     first.drawn.release()
     clear = set() if summary.partial else set(summary.boxes) - suspects
     probe, entries = summary.probe, read.rows if summary.partial else summary.entries
+    if summary.partial and routes.engine.shares_memory:  # Next to nothing was kept.
+        kept.release()
+        kept = blocks
     del first, summary
     if not early and not clear and routes.assemble(read.shape, read.rows, per_cell):
         kept.release()

@@ -122,7 +122,8 @@ def encode(
         cells=seen.rows * max(1, len(values)),
         merging=options.merging,
         ordered=not options.modes and tables.is_ordered(names[: len(keys)]),
-        costly=tables.costly,
+        # Rows that are merged into buckets or cells leave blocks that are cheap to keep.
+        costly=tables.costly or bool(options.metrics or options.time_bucket),
         skipped=seen.skipped,
         scans=scans,
         notes=tuple(filter(None, (key.doubt() for key in plan.keys))),
