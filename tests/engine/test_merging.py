@@ -1,11 +1,14 @@
 """Rows in no order, of a tensor that is larger than the memory budget."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 
 from mach_spark.engine.local import LocalEngine
 from mach_spark.engine.merging import Unmerged, survey
 from mach_spark.engine.routes import Routes
+from mach_spark.engine.spark import SparkEngine
 from mach_spark.engine.survey import Wanted
 from mach_spark.tensor.blocks import SparseBlock
 from tests.tensor.strategies import summed
@@ -34,3 +37,18 @@ def test_only_scattered_rows_cut_the_first_scan_short_and_none_is_lost(spread):
     assert len(reads) - BATCHES == {"all over": 2, "day by day": 40, "the later half": 21}[spread]
     assert (found.summary.rows, found.summary.entries) == (len(values), np.count_nonzero(expected))
     np.testing.assert_allclose(summed(found.tensor.blocks.collect(), SHAPE), expected, atol=1e-12)
+
+
+@pytest.mark.spark
+@pytest.mark.parametrize("keep", ["memory", "all"])
+def test_spark_tasks_that_give_up_early_lose_no_row(spark, keep):
+    rng = np.random.default_rng(0)
+    index, values = rng.integers(0, SHAPE, (60_000, 3), np.int32).T, rng.normal(size=60_000)
+    rows = SparseBlock(index, values, distinct=False)
+    parts = [rows.at(own) for own in np.split(np.arange(rows.count), BATCHES)]
+    with closing(Routes(SparkEngine(spark))) as routes:
+        read = Unmerged(routes.engine.distribute(parts), SHAPE, rows.count)
+        found = survey(routes, read, Wanted(keep=keep))
+        merged = summed(found.tensor.blocks.collect(), SHAPE)
+    assert found.summary.rows == rows.count
+    np.testing.assert_allclose(merged, summed([rows], SHAPE), atol=1e-12)
