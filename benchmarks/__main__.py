@@ -25,7 +25,7 @@ SECTIONS = {section: module for module, own in MODULES.items() for section in ow
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)} (default: all)")
 parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the real data")
-parser.add_argument("--work", type=Path, default=Path("build/benchmarks"), help="needs 25 GB")
+parser.add_argument("--work", type=Path, default=Path("build/benchmarks"), help="needs about 16 GB")
 parser.add_argument("--repeats", type=int, default=3)
 given = parser.parse_args()
 if unknown := set(given.sections) - set(SECTIONS):

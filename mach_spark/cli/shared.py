@@ -27,12 +27,12 @@ def described(shape: Iterable[int], modes: Iterable[str]) -> str:
 
 
 def counted(entries: int, absent: int, duplicates: int, skipped: int) -> str:
-    aside = {
-        "absent (null or NaN)": absent,
-        f"duplicate{'s' * (duplicates != 1)} merged": duplicates,
-        f"malformed row{'s' * (skipped != 1)} skipped": skipped,
-    }
-    return "; ".join([f"{entries:,}", *(f"{n:,} {what}" for what, n in aside.items() if n)])
+    aside = [
+        (absent, f"{absent:,} absent (null or NaN)"),
+        (duplicates, f"{words.plural(duplicates, 'duplicate')} merged"),
+        (skipped, f"{words.plural(skipped, 'malformed row')} skipped"),
+    ]
+    return "; ".join([f"{entries:,}", *(text for count, text in aside if count)])
 
 
 def add_input(parser: ArgumentParser) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from mach_spark.engine.routes import Routes
 from mach_spark.errors import EmptyInput, InputError
 from mach_spark.io.reading import Reading
-from mach_spark.tensor.blocks import Box, DenseBlock
+from mach_spark.tensor.blocks import Box, DenseBlock, stored_order
 from mach_spark.tensor.layout import Axis, Layout
 from mach_spark.tensor.merge import cut_boxes
 
@@ -27,8 +27,7 @@ def read_array(routes: Routes, array: np.ndarray, place: str, path: Path | None 
     check_array(array, place)
     if not array.size:
         raise EmptyInput(f"{place} is empty: its shape is {array.shape}")
-    slowest_first = np.argsort([-abs(stride) for stride in array.strides], kind="stable").tolist()
-    boxes = cut_boxes(array.shape, routes.read_entries(), slowest_first)
+    boxes = cut_boxes(array.shape, routes.read_entries(), stored_order(array))
     if path is None:
         views = routes.engine.distribute([(box, _cut(array, box)) for box in boxes], array.size)
     else:

@@ -87,6 +87,11 @@ def steps_of(box: Box, order: Sequence[int]) -> np.ndarray:
     return steps
 
 
+def stored_order(array: np.ndarray) -> list[int]:
+    """An array's axes as they lie in memory, slowest first."""
+    return np.argsort([-abs(stride) for stride in array.strides], kind="stable").tolist()
+
+
 def readonly(array: np.ndarray) -> np.ndarray:
     """The one form in which kernels get their inputs, so that each is compiled only once."""
     view = np.ascontiguousarray(array).view()
@@ -102,6 +107,10 @@ class SparseBlock:
     values: np.ndarray
     weights: np.ndarray | None = None
     distinct: bool = True  # False while coordinates may still repeat inside the block
+
+    @classmethod
+    def empty(cls, order: int) -> SparseBlock:
+        return cls(np.zeros((order, 0), INDEX), np.zeros(0))
 
     @property
     def count(self) -> int:

@@ -9,7 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mach_spark.tensor import dense
-from mach_spark.tensor.blocks import Block, DenseBlock, SparseBlock, readonly, steps_of, volume
+from mach_spark.tensor.blocks import (
+    Block,
+    DenseBlock,
+    SparseBlock,
+    readonly,
+    steps_of,
+    stored_order,
+    volume,
+)
 
 _WORKSPACE = 1 << 20  # elements of the largest temporary array
 _LONG_FIBRE = 4  # entries
@@ -44,7 +52,7 @@ def projection_width(ranks: Sequence[int], mode: int) -> int:
 
 def empty_projection(block: Block, mode: int, shape: tuple[int, int]) -> np.ndarray:
     """Zeros for `add_projections`, laid out so that blocks like this one add to them quickly."""
-    if isinstance(block, DenseBlock) and _stored_order(block)[-1] == mode:
+    if isinstance(block, DenseBlock) and stored_order(block.values)[-1] == mode:
         return dense.aligned_zeros(*shape[::-1]).T
     return dense.aligned_zeros(*shape)
 
@@ -99,10 +107,6 @@ def _condensed(block: SparseBlock, factors: Factors) -> tuple[int, DenseBlock] |
     return mode, DenseBlock(origin, values.transpose(np.argsort(order)))
 
 
-def _stored_order(block: DenseBlock) -> np.ndarray:
-    return np.argsort([-stride for stride in block.values.strides], kind="stable")
-
-
 def _add_dense(
     block: DenseBlock,
     factors: Factors,
@@ -111,7 +115,7 @@ def _add_dense(
     multiplied: int | None = None,
 ) -> None:
     # Working in the order of memory makes every product one call of BLAS with no copy.
-    stored, lengths = _stored_order(block), np.array(block.values.shape)
+    stored, lengths = stored_order(block.values), np.array(block.values.shape)
     axis_of = np.argsort(stored)
     idle = {multiplied, *(m for m in factors.identities if lengths[m] == factors.widths[m])}
     shrinking = np.argsort(factors.widths / lengths, kind="stable").tolist()

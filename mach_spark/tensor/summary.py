@@ -120,7 +120,7 @@ def _largest(block: Block, floor: float = 0.0) -> SparseBlock:
     keep = LARGEST + 1
     if floor > 0:
         if max(block.values.max(), -block.values.min()) <= floor:
-            return SparseBlock(np.zeros((len(block.box), 0), INDEX), np.zeros(0))
+            return SparseBlock.empty(len(block.box))
         above_floor = (block.values > floor) | (block.values < -floor)
         if (count := np.count_nonzero(above_floor)) <= _FEW:
             block = block.entries(above_floor)

@@ -26,7 +26,6 @@ class WideBlock:
     mode: int
     values: np.ndarray
     ordered: bool = False  # whether the rows are sorted, and so lie apart from other blocks
-    distinct = False
 
     @cached_property
     def count(self) -> int:

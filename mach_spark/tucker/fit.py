@@ -34,7 +34,7 @@ def gather_evidence(found: Survey, reading: Reading, plan: Plan) -> Evidence:
     refined = plan.options.method == "refined"
     if not found.sample.entries and not (refined and tensor.entries <= LARGEST):
         raise empty_sample(p, tensor.entries)
-    nothing = SparseBlock(np.zeros((tensor.order, 0), np.int32), np.zeros(0))
+    nothing = SparseBlock.empty(tensor.order)
     largest, bound = summary.largest() if plan.wanted.largest else (nothing, math.inf)
     drawn = found.sample.near("the sample", is_sample=True)
     if drawn is not found.sample:
