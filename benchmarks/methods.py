@@ -11,7 +11,7 @@ import mach_spark
 from benchmarks.cases import CASES, intel_by_epoch
 from benchmarks.measure import print_table
 from benchmarks.workloads import Bench
-from mach_spark.tucker.compare import compare
+from mach_spark.models.compare import compare
 
 SEEDS = range(5)
 MASKED_RANKS = (5, 4, 6)
@@ -29,7 +29,7 @@ def from_random_start(x: np.ndarray, ranks: Sequence[int], seed: int, scans: int
         sizes = zip(x.shape, widths, strict=True)
         return [np.linalg.qr(random.standard_normal(size))[0] for size in sizes]
 
-    with mock.patch("mach_spark.tucker.methods.debiased_bases", bases):
+    with mock.patch("mach_spark.decomposition.tucker.methods.debiased_bases", bases):
         return mach_spark.decompose(x, ranks, max_scans=scans).accuracy
 
 

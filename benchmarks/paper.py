@@ -8,7 +8,7 @@ from benchmarks.cases import kernel
 from benchmarks.measure import print_table
 from benchmarks.methods import SEEDS, accuracy
 from benchmarks.workloads import Bench
-from mach_spark.tucker.compare import compare
+from mach_spark.models.compare import compare
 
 RANKS = (4, 4, 4)
 

@@ -19,7 +19,7 @@ EXECUTORS = (1, 2)
 JOB = """
 import json, sys, time
 import mach_spark
-from mach_spark.engine.session import spark_session
+from mach_spark.engine.spark.session import spark_session
 
 seconds = []
 with spark_session(None):

@@ -1,7 +1,7 @@
 """For spark-submit. It takes the arguments of `mach-spark evaluate`."""
 
+import runpy
 import sys
 
-from mach_spark.cli import main
-
-sys.exit(main(["evaluate", *sys.argv[1:]]))
+sys.argv.insert(1, "evaluate")
+runpy.run_module("mach_spark", run_name="__main__")

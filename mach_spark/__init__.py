@@ -1,61 +1,82 @@
-"""Tucker decomposition of tensors too large for memory. Only the names here are public."""
+"""Tucker decomposition of tensors too large for memory. Only the names in `__all__` are public."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mach_spark.errors import InputError
-
-if TYPE_CHECKING:
-    from mach_spark.api.decompose import decompose
-    from mach_spark.api.evaluate import evaluate
-    from mach_spark.api.tensors import prepare, sample, unfold
-    from mach_spark.monitor.report.job import report
-    from mach_spark.monitor.score import score
-    from mach_spark.monitor.stream import stream
-    from mach_spark.monitor.update import update
-    from mach_spark.tucker.export.job import export
-    from mach_spark.tucker.model import Model
-    from mach_spark.tucker.store import load
+from mach_spark.errors import InputError as InputError
 
 __version__ = "0.1.0"
-__all__ = [
-    "InputError",
-    "Model",
-    "decompose",
-    "evaluate",
-    "export",
-    "load",
-    "prepare",
-    "report",
-    "sample",
-    "score",
-    "stream",
-    "unfold",
-    "update",
-]
 
-# Imported on first use, so that a command or a Spark task loads only what it runs.
+# Each is imported on first use, so that a command or a Spark task loads only what it runs.
 _HOMES = {
-    "Model": "tucker.model",
+    "Agreement": "models.compare",
+    "Bound": "decomposition.tucker.bound",
+    "DemoResult": "api.demo",
+    "Evaluation": "api.evaluate",
+    "Fit": "models.fit",
+    "Incident": "monitor.results",
+    "Model": "models.base",
+    "Scores": "monitor.results",
+    "Silence": "monitor.results",
+    "StoredTensor": "api.prepare",
+    "StreamResult": "monitor.stream",
+    "Trace": "monitor.results",
+    "UpdateResult": "monitor.update",
     "decompose": "api.decompose",
+    "demo": "api.demo",
     "evaluate": "api.evaluate",
-    "export": "tucker.export.job",
-    "load": "tucker.store",
-    "prepare": "api.tensors",
-    "report": "monitor.report.job",
-    "sample": "api.tensors",
-    "score": "monitor.score",
-    "stream": "monitor.stream",
-    "unfold": "api.tensors",
-    "update": "monitor.update",
+    "export": "api.export",
+    "generate": "api.generate",
+    "load": "api.load",
+    "prepare": "api.prepare",
+    "report": "api.report",
+    "sample": "api.prepare",
+    "score": "api.score",
+    "stream": "api.stream",
+    "unfold": "api.unfold",
+    "update": "api.update",
 }
 
+if TYPE_CHECKING:
+    from mach_spark.api.decompose import decompose as decompose
+    from mach_spark.api.demo import DemoResult as DemoResult
+    from mach_spark.api.demo import demo as demo
+    from mach_spark.api.evaluate import Evaluation as Evaluation
+    from mach_spark.api.evaluate import evaluate as evaluate
+    from mach_spark.api.export import export as export
+    from mach_spark.api.generate import generate as generate
+    from mach_spark.api.load import load as load
+    from mach_spark.api.prepare import StoredTensor as StoredTensor
+    from mach_spark.api.prepare import prepare as prepare
+    from mach_spark.api.prepare import sample as sample
+    from mach_spark.api.report import report as report
+    from mach_spark.api.score import score as score
+    from mach_spark.api.stream import stream as stream
+    from mach_spark.api.unfold import unfold as unfold
+    from mach_spark.api.update import update as update
+    from mach_spark.decomposition.tucker.bound import Bound as Bound
+    from mach_spark.models.base import Model as Model
+    from mach_spark.models.compare import Agreement as Agreement
+    from mach_spark.models.fit import Fit as Fit
+    from mach_spark.monitor.results import Incident as Incident
+    from mach_spark.monitor.results import Scores as Scores
+    from mach_spark.monitor.results import Silence as Silence
+    from mach_spark.monitor.results import Trace as Trace
+    from mach_spark.monitor.stream import StreamResult as StreamResult
+    from mach_spark.monitor.update import UpdateResult as UpdateResult
+else:
+    __all__ = ["InputError", *_HOMES]
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    # Python binds a subpackage to its name here when it is first imported, which would hide the
+    # functions `export` and `report`. So these two are imported now, and their names freed.
+    for _name in ("export", "report"):
+        importlib.import_module(f"{__name__}.{_name}")
+        del globals()[_name]
 
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

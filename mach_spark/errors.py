@@ -1,13 +1,29 @@
-"""The errors that a user can act on."""
+"""The errors that a user can act on.
+
+A message names an option as a flag in backticks: "raise `--memory`", "use `--missing ignore`".
+A command prints it without the backticks, and Python shows the keyword in the flag's place.
+"""
 
 import logging
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_OPTION = re.compile(r"`--?([a-z][a-z-]*)(?: ([^`]+))?`")
+_SWITCHES = {"bound", "count", "indices", "non_negative", "once", "overwrite", "shuffle"}
+
 
 class InputError(ValueError):
     """Bad arguments or data. The message names the cause, the place and the way out."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(_OPTION.sub(_as_keyword, message))
+        self.message = message  # with its backticks, to be quoted by another error
+
+    @property
+    def for_command_line(self) -> str:
+        return _OPTION.sub(lambda option: option[0].strip("`"), self.message)
 
 
 class EmptyInput(InputError):
@@ -19,11 +35,23 @@ class MissingInput(InputError):
 
 
 class OverBudget(InputError):
-    """The job can't fit the memory budget."""
+    """The job can't fit the memory budget. `need` says by how much, without any advice."""
+
+    def __init__(self, message: str, need: str = "") -> None:
+        super().__init__(message)
+        self.need = need
+
+
+def _as_keyword(option: re.Match[str]) -> str:
+    name = option[1].replace("-", "_")
+    if option[2] is None:
+        return f"{name}=True" if name in _SWITCHES else f"`{name}`"
+    values = (v if re.fullmatch(r"\d+(\.\d+)?", v) else f'"{v}"' for v in option[2].split("|"))
+    return f"{name}={' or '.join(values)}"
 
 
 @contextmanager
-def tidying(task: str) -> Iterator[None]:
+def cleaning_up(task: str) -> Iterator[None]:
     """Around a clean-up, whose failure must not undo a result or hide the error that caused it."""
     level = logging.WARNING if sys.exception() is None else logging.DEBUG
     try:

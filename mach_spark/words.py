@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 
 def size(nbytes: float) -> str:
     for unit in ("B", "kB", "MB", "GB", "TB"):
-        if nbytes < 1000:
+        if nbytes < 999.5:  # From there, three digits would round to 1e+03.
             return f"{nbytes:.3g} {unit}"
         nbytes /= 1024
-    return f"{nbytes:.3g} PB"
+    return f"{nbytes:.3g} PB" if nbytes < 999.5 else f"{nbytes:,.0f} PB"
 
 
 def dims(shape: Iterable[int | str]) -> str:

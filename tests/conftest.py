@@ -1,8 +1,8 @@
-from unittest import mock
-
 import pytest
 
-from mach_spark.engine.session import spark_session
+import mach_spark
+from mach_spark.engine.spark.session import spark_session
+from tests.cells import read_cells
 
 
 @pytest.fixture(scope="session")
@@ -12,8 +12,28 @@ def spark():
         yield session
 
 
-@pytest.fixture(scope="session", autouse=True)
-def every_table_is_large():
-    """Jobs in this process read index columns as a large table's. Commands keep the small way."""
-    with mock.patch("mach_spark.io.parquet.MANY_ROWS", 0):
-        yield
+@pytest.fixture(params=["batches", "page decoder"])
+def parquet_route(request, monkeypatch):
+    """Read index columns as a small table's are read, and then as a large one's."""
+    if request.param == "page decoder":
+        monkeypatch.setattr("mach_spark.readers.parquet.table.MANY_ROWS", 0)
+
+
+@pytest.fixture(params=["local", pytest.param("spark", marks=pytest.mark.spark)])
+def engine(request):
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def prepared(tmp_path_factory):
+    """Run `prepare`, or `sample` if there is a p; return the cells written and the summary."""
+
+    def run(data, **options):
+        output = tmp_path_factory.mktemp("prepared") / "tensor"
+        job = mach_spark.sample if "p" in options else mach_spark.prepare
+        stored = job(data, output, **options)
+        return read_cells(output), stored
+
+    return run

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from mach_spark.models.fit import Fit
+from mach_spark.models.tucker import TuckerModel
 from mach_spark.tensor.layout import Axis, Layout, Scaling
-from mach_spark.tucker.model import Fit, Model
 
 
 def named(name, labels):
@@ -30,4 +31,5 @@ def handmade(axes, ranks, *, standardized=(), seed=0):
         scaling = Scaling(standardized, random.normal(50, 9, shape), random.uniform(1, 9, shape))
     norm = float(np.linalg.norm(core)) / 0.96**0.5
     fit = Fit("refined", 0.1, 0, "local", "zero", 5000, 500, 3, norm, accuracy=0.8)
-    return Model(core, tuple(matrices), Layout(tuple(axes), scaling), fit)
+    layout = Layout(tuple(axes), scaling)
+    return TuckerModel(core=core, matrices=tuple(matrices), layout=layout, fit=fit)

@@ -76,7 +76,12 @@ def write(rows, directory, *, files=1, shuffle=False, row_group=None):
     directory.mkdir()
     order = np.random.default_rng(0).permutation(len(rows)) if shuffle else np.arange(len(rows))
     for number, part in enumerate(np.array_split(order, files)):
-        pq.write_table(rows.take(part), directory / f"{number}.parquet", row_group_size=row_group)
+        pq.write_table(
+            rows.take(part),
+            directory / f"{number}.parquet",
+            row_group_size=row_group,
+            data_page_version="1.0",
+        )
     return directory
 
 

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import mach_spark
-from tests.models import assert_same_model, contents, write_tensor
+from tests.comparing import assert_same_model, contents, write_tensor
 from tests.processes import MACH_SPARK, environment, run, spark_submit, started
 from tests.support import ROOT
 
@@ -20,11 +20,11 @@ from tests.support import ROOT
 # and what it leaves is copied. Without `exchange`, directories are swapped as on HDFS and NFS.
 KILLED_WRITERS = """
 import itertools, os, shutil, signal, sys
-import mach_spark, mach_spark.io.local
+import mach_spark, mach_spark.storage.local
 
 old, new = map(mach_spark.load, sys.argv[1:3])
 if sys.argv[3] == "no exchange":
-    mach_spark.io.local._exchange = lambda first, second: False
+    mach_spark.storage.local._exchange = lambda first, second: False
 
 def die_at(operation):
     count = itertools.count()

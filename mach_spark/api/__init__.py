@@ -1,1 +1,1 @@
-"""The jobs that join the packages below: fit, store, measure and demonstrate."""
+"""Every public function. Each checks its options, starts an engine and calls the layers below."""

@@ -1,104 +1,98 @@
-"""The main job: data in, Tucker model out."""
+"""The main job: data in, model out."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
-from mach_spark.errors import InputError
-from mach_spark.io.access import PathLike, Runtime
-from mach_spark.io.inputs import opened
-from mach_spark.io.intake import take_in
-from mach_spark.io.output import check_output
-from mach_spark.io.reading import Reading
-from mach_spark.monitor.baseline import baseline_steps, with_baseline
-from mach_spark.options import FitOptions, RunOptions, TableOptions, refuse_unknown, take
-from mach_spark.runtime import running
-from mach_spark.tucker.advice import advise
-from mach_spark.tucker.fit import fit, gather_evidence
-from mach_spark.tucker.form import canonical, expanded
-from mach_spark.tucker.model import Fit, Model
-from mach_spark.tucker.plan import make_plan
-from mach_spark.tucker.store import MODEL, write_model
+from mach_spark.engine.base import ForcedRoutes
+from mach_spark.ingest.open import open_tensor
+from mach_spark.models.base import MODEL, Model, write_model
+from mach_spark.monitor.training import train
+from mach_spark.options.checks import from_keywords
+from mach_spark.options.fit import FitOptions
+from mach_spark.options.keywords import JobKeywords, documented
+from mach_spark.options.run import RunOptions
+from mach_spark.options.table import TableOptions
+from mach_spark.runtime import start_runtime
+from mach_spark.storage.location import PathLike
+from mach_spark.storage.output import check_output
 
 
+@documented
 def decompose(
-    data: Any, ranks: Any = None, *, output: PathLike | None = None, **options: Any
+    data: Any,
+    ranks: str | Iterable[int | str | None] | None = None,
+    *,
+    output: PathLike | None = None,
+    max_error: float | None = None,
+    method: str | None = "refined",
+    p: float | str | None = None,
+    seed: int | None = 0,
+    missing: str | None = None,
+    max_scans: int | None = None,
+    svd: str | None = "auto",
+    mode_product: str | None = "auto",
+    **options: Unpack[JobKeywords],
 ) -> Model:
     """Fit a Tucker model, and save it if `output` is given.
 
-    `data` is a path, a Spark, pandas or Arrow table, a NumPy array or a SciPy sparse array.
-    `ranks` has a number or "all" for each mode; give `max_error` in its place to have them chosen.
-    The other options are those of the command, as keywords:
+    Parameters
+    ----------
+    data
+        A path or glob of Parquet, CSV, .tns or .npy; a pandas, Arrow or Spark table; or a NumPy or
+        SciPy array.
+    ranks
+        A number for each mode, or "all" to leave that mode uncompressed.
+    output
+        The directory to save the model in.
+    max_error
+        In place of `ranks`: choose small ranks that reach this relative error.
+    method
+        "refined" starts from the sample and goes on with exact passes. "hooi" and "hosvd" are
+        MACH as published (Tsourakakis, SDM 2010).
+    p
+        The share of entries to sample, or "auto". 1 is the exact method. Default: 0.1, or less
+        where the sample only starts a large fit.
+    seed
+        Of the sample.
+    missing
+        What absent cells mean: "zero" (the default), or "ignore" to fit the present ones alone.
+    max_scans
+        The most scans of the data. Default: 10. With 1, the accuracy is an estimate.
+    svd
+        "mllib" forces Spark's distributed computeSVD.
+    mode_product
+        "join" forces keyed joins with reduceByKey.
 
-    - the fit: p, seed, method, missing, max_error, max_scans, svd, mode_product
-    - the table: modes, value, count, metrics, time_bucket, duplicates, standardize, shape,
-      index_base, bad_rows, columns, delimiter, encoding, decimal, date_order
-    - the run: engine, master, memory, overwrite
+    Returns
+    -------
+    Model
+        With a core of the shape `ranks`, and an (I_n, r_n) factor for each mode.
 
-    Raises InputError for bad arguments or data.
+    Raises
+    ------
+    InputError
+        For bad arguments or data.
+
+    Examples
+    --------
+    >>> x = np.einsum("i,j,k->ijk", *np.random.default_rng(0).random((3, 20)))
+    >>> model = mach_spark.decompose(x, ranks=(1, 1, 1))
+    >>> model.core.shape, model.factors[0].shape, round(model.accuracy, 3)
+    ((1, 1, 1), (20, 1), 1.0)
     """
-    started, options["ranks"] = time.perf_counter(), ranks
-    fitting, table, run = (
-        take(FitOptions, options),
-        take(TableOptions, options),
-        take(RunOptions, options),
-    )
-    refuse_unknown(options)
-    with running(run, data, output, fit=fitting) as runtime:
+    fitting = from_keywords(FitOptions, locals())
+    table, run = from_keywords(TableOptions, options), from_keywords(RunOptions, options)
+    forced = ForcedRoutes(mllib=fitting.svd == "mllib", join=fitting.mode_product == "join")
+    started = time.perf_counter()
+    with start_runtime(run, data, output, forced=forced) as runtime:
         location = None if output is None else runtime.locate(output)
         if location is not None:
             check_output(location, overwrite=run.overwrite, marker=MODEL.marker)
-        with opened(runtime, data, table) as reading:
-            model = _model_of(runtime, reading, fitting, table)
+        with open_tensor(runtime, data, table) as source:
+            model = train(runtime.engine, source, fitting)
         model = replace(model, fit=replace(model.fit, seconds=time.perf_counter() - started))
         if location is not None:
             write_model(model, location, overwrite=run.overwrite)
     return model
-
-
-def _model_of(
-    runtime: Runtime, reading: Reading, options: FitOptions, table: TableOptions
-) -> Model:
-    routes = runtime.routes
-    plan = make_plan(routes, reading, options)
-    steps = None if plan.one_scan else baseline_steps(reading.layout, routes.budget)
-    wanted = (
-        plan.wanted
-        if steps is None
-        else replace(plan.wanted, slices=(reading.layout.time_mode, steps))
-    )
-    intake = take_in(routes, reading, wanted, table.standardize)
-    if not intake.survey.tensor.norm:
-        once = " once standardized" if intake.layout.scaling else ""
-        raise InputError(f"{reading.place} is all zero{once}, so it has nothing to decompose")
-    evidence = gather_evidence(intake.survey, reading, plan)
-    solution = fit(evidence, plan)
-
-    uncompressed = plan.ranks.uncompressed if plan.ranks else ()
-    record = Fit(
-        method=options.method,
-        p=plan.coin.p,
-        seed=plan.coin.seed,
-        engine=routes.engine.name,
-        missing=options.missing or "zero",
-        entries=evidence.tensor.entries,
-        sampled=(evidence.sample.drawn if evidence.sample else evidence.tensor).entries,
-        scans=solution.scans,
-        norm=evidence.tensor.norm,
-        accuracy=solution.accuracy,
-        estimated=solution.interval is not None,
-        interval=solution.interval,
-        converged=solution.converged,
-        absent=intake.absent,
-        duplicates=intake.duplicates,
-        skipped=intake.skipped,
-        setup_scans=intake.setup_scans,
-    )
-    model = Model(
-        *expanded(canonical(solution.model, uncompressed), uncompressed), intake.layout, record
-    )
-    notes = (*reading.notes, *advise(model, options, solution.projected))
-    model = replace(model, fit=replace(record, notes=notes))
-    if steps is None:
-        return model
-    return with_baseline(model, intake.survey.summary.slices, len(steps))

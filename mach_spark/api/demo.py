@@ -1,23 +1,22 @@
 """The whole path on a synthetic fleet, checked against the incidents that were planted in it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 from mach_spark.api.decompose import decompose
+from mach_spark.api.generate import generate
+from mach_spark.api.report import report
+from mach_spark.api.score import score
 from mach_spark.errors import InputError
-from mach_spark.io.access import PathLike
-from mach_spark.io.location import Location
-from mach_spark.io.output import check_output
-from mach_spark.monitor.report.job import report
-from mach_spark.monitor.score import score
-from mach_spark.monitor.scores import Incident, Scores
-from mach_spark.options import RunOptions, refuse_unknown, take
-from mach_spark.runtime import running
-from mach_spark.synthetic.generate import generate
-from mach_spark.tucker.model import Model
+from mach_spark.models.base import Model
+from mach_spark.monitor.results import Incident, Scores
+from mach_spark.options.checks import from_keywords
+from mach_spark.options.keywords import RunKeywords, documented
+from mach_spark.options.run import RunOptions
+from mach_spark.runtime import start_runtime
+from mach_spark.storage.location import Location, PathLike
+from mach_spark.storage.output import check_output
 
 MARKER = "_demo"
 OUTPUTS = ("data", "model", "scores", "report.html")
@@ -33,7 +32,9 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Demo:
+class DemoResult:
+    """What `demo` made and found. `report` is the path of the HTML file."""
+
     model: Model
     scores: Scores
     findings: list[Finding]
@@ -44,16 +45,31 @@ class Demo:
         return self.scores.incident_count - sum(len(f.incidents) for f in self.findings)
 
 
-def demo(output: PathLike, *, seed: Any = 0, **keywords: Any) -> Demo:
-    """Write OUTPUTS into a directory, in place of an earlier demo's. Other files there stay."""
-    options = take(RunOptions, keywords)
-    refuse_unknown(keywords)
+@documented
+def demo(
+    output: PathLike = "mach-demo", *, seed: int = 0, **options: Unpack[RunKeywords]
+) -> DemoResult:
+    """Find the incidents that are planted in a synthetic fleet, and draw the report.
+
+    Parameters
+    ----------
+    output
+        The directory for the data, model, scores and report. An earlier demo's are replaced, and
+        other files there stay.
+    seed
+        Of the fleet.
+
+    Examples
+    --------
+    >>> all(finding.incidents for finding in mach_spark.demo("demo").findings)
+    True
+    """
     # Held open, so that the four steps share one Spark session if they need one.
-    with running(options, output) as runtime:
+    with start_runtime(from_keywords(RunOptions, options), output) as runtime:
         directory = runtime.locate(output)
         _claim(directory)
         data, saved, scored, page = (str(directory.child(name)) for name in OUTPUTS)
-        run: dict[str, Any] = vars(options) | {"overwrite": True}
+        run: dict[str, Any] = {**options, "overwrite": True}
         planted = generate("monitoring", data, shape=_SHAPE, seed=seed, **run)["incidents"]
         directory.child(MARKER).write_bytes(b"mach-spark demo replaces its outputs here.\n")
         model = decompose(
@@ -67,7 +83,7 @@ def demo(output: PathLike, *, seed: Any = 0, **keywords: Any) -> Demo:
         )
         scores = score(model, data, per=("host", "time"), output=scored, **run)
         report(saved, page, scores=scored, **run)
-    return Demo(model, scores, [match(one, scores.incidents) for one in planted], page)
+    return DemoResult(model, scores, [match(one, scores.incidents) for one in planted], page)
 
 
 def _claim(directory: Location) -> None:
@@ -75,7 +91,7 @@ def _claim(directory: Location) -> None:
     if not directory.child(MARKER).exists():
         for path in map(directory.child, OUTPUTS):
             if path.exists():
-                raise InputError(f"{path} exists and no demo wrote it; name another --output")
+                raise InputError(f"{path} exists and no demo wrote it; name another `--output`")
 
 
 def match(planted: dict[str, Any], incidents: Sequence[Incident]) -> Finding:

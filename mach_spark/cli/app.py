@@ -32,6 +32,7 @@ COMMANDS = {
     "report": "draw a model and its scores in one HTML file",
     "export": "write a model or its reconstruction for other tools",
     "generate": "write synthetic data",
+    "interval": "run one step of a scheduled job for one data interval",
     "demo": "find planted incidents in a synthetic fleet",
 }
 
@@ -55,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             outcome = command.run(**arguments)
         print(json.dumps(outcome.record) if as_json else "\n".join(outcome.lines), flush=True)
     except InputError as error:
-        return _fail(str(error), 2)
+        return _fail(error.for_command_line, 2)
     except BrokenPipeError:  # The reader has gone, as with `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -1,11 +1,10 @@
 from argparse import ArgumentParser
-from dataclasses import asdict
 from typing import Any
 
 from mach_spark import words
 from mach_spark.api.decompose import decompose
 from mach_spark.cli import shared
-from mach_spark.tucker.model import Model, compression, energies
+from mach_spark.models.base import Model
 
 REQUIRED = ("data", "output")
 _MOST_SHARES = 8
@@ -17,7 +16,7 @@ def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--ranks", metavar="4,4,4", help="one for each mode; 'all' leaves a mode uncompressed")
     add("--max-error", metavar="E", help="in place of --ranks: reach this relative error")
-    shared.add_coin(parser, "0.1, or less to start a large tensor; 1 is the exact method")
+    shared.add_sampling(parser, "0.1, or less to start a large tensor; 1 is the exact method")
     add("--method", metavar="refined|hooi|hosvd", help="hooi and hosvd are MACH as published")
     add("--missing", metavar="zero|ignore", help="what absent cells mean (default: zero)")
     add("--max-scans", metavar="N", help="of the data (default: 10); with 1, accuracy is estimated")
@@ -33,13 +32,13 @@ def run(data: str, output: str, **options: Any) -> shared.Outcome:
 
 
 def record(model: Model) -> dict[str, Any]:
-    shares = zip(energies(model), model.matrices, strict=True)
+    shares = zip(model.component_energies(), model.matrices, strict=True)
     return {
         "shape": model.shape,
         "modes": model.modes,
         "ranks": model.ranks,
-        **asdict(model.fit),
-        "compression": compression(model),
+        **model.fit.to_json(),
+        "compression": model.compression(),
         "energy": [None if matrix is None else share.tolist() for share, matrix in shares],
     }
 
@@ -61,14 +60,16 @@ def summary(model: Model) -> list[str]:
         ("entries", shared.counted(fit.entries, fit.absent, fit.duplicates, fit.skipped)),
         (
             "ranks",
-            f"{words.dims(model.ranks)} ({compression(model):,.1f} entries for each number kept)",
+            f"{words.dims(model.ranks)} ({model.compression():,.1f} entries for each number kept)",
         ),
         ("method", f"{fit.method}, {sampled}"),
         ("accuracy", accuracy),
         ("work", f"{scans}, {fit.seconds:.1f} s, {fit.engine} engine"),
     ]
     heading = "energy"
-    for name, shares, matrix in zip(model.modes, energies(model), model.matrices, strict=True):
+    for name, shares, matrix in zip(
+        model.modes, model.component_energies(), model.matrices, strict=True
+    ):
         if matrix is not None:
             listed = words.some([f"{100 * share:.3g}%" for share in shares], _MOST_SHARES)
             rows.append((heading, f"{name}: {listed}"))

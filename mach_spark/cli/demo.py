@@ -2,6 +2,7 @@ from argparse import ArgumentParser
 from typing import Any
 
 from mach_spark import words
+from mach_spark.api.demo import demo
 from mach_spark.cli.shared import Outcome, add_engine
 
 REQUIRED = ()
@@ -14,8 +15,6 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(output: str = "mach-demo", **options: Any) -> Outcome:
-    from mach_spark.api.demo import demo
-
     result = demo(output, **options)
     model, findings = result.model, result.findings
     hosts, metrics, steps = model.shape

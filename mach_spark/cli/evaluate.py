@@ -1,14 +1,27 @@
 from argparse import ArgumentParser
-from dataclasses import asdict
 from typing import Any
 
 from mach_spark import words
-from mach_spark.api.evaluate import evaluate
+from mach_spark.api.evaluate import Evaluation, evaluate
 from mach_spark.cli import shared
-from mach_spark.tucker.align import listed
-from mach_spark.tucker.bound import Bound
+from mach_spark.decomposition.tucker.bound import Bound
+from mach_spark.models.align import listed
+from mach_spark.storage.stored_format import Header, to_record
 
 REQUIRED = ("model", "data")
+_KEYS = (
+    "accuracy",
+    "error",
+    "norm",
+    "entries",
+    "absent",
+    "duplicates",
+    "skipped",
+    "left_out",
+    "unknown",
+)
+_AGREEMENT_KEYS = ("mode", "rho", "angles")
+_BOUND_KEYS = ("holds", "failures", "p", "smallest_p", "probability", "t", "error")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -36,7 +49,14 @@ def run(model: str, data: str, **options: Any) -> shared.Outcome:
         rows.append(("" if number else "against", text))
     if found.bound is not None:
         rows += _bound(found.bound, found.norm)
-    return shared.Outcome(asdict(found), [f"{model} on {data}", *shared.aligned(rows)])
+    return shared.Outcome(_record(found), [f"{model} on {data}", *shared.aligned(rows)])
+
+
+def _record(found: Evaluation) -> Header:
+    modes = found.against
+    against = None if modes is None else [to_record(mode, _AGREEMENT_KEYS) for mode in modes]
+    bound = found.bound and to_record(found.bound, _BOUND_KEYS)
+    return to_record(found, _KEYS) | {"against": against, "bound": bound}
 
 
 def _bound(bound: Bound, norm: float) -> list[tuple[str, str]]:

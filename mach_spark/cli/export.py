@@ -4,6 +4,7 @@ from argparse import ArgumentParser
 from typing import Any
 
 from mach_spark import words
+from mach_spark.api.export import export
 from mach_spark.cli.shared import Outcome, add_engine, add_model, add_output
 
 REQUIRED = ("model", "format", "output")
@@ -23,8 +24,6 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(model: str, output: str, **options: Any) -> Outcome:
-    from mach_spark.tucker.export.job import export
-
     record = export(model, output, **options)
     shape, kind = words.dims(record["shape"]), record["format"]
     what = f"a reconstruction of {shape}" if kind == "reconstruction" else f"the model as {kind}"

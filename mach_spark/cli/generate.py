@@ -4,7 +4,9 @@ from argparse import ArgumentParser
 from typing import Any
 
 from mach_spark import words
+from mach_spark.api.generate import generate
 from mach_spark.cli.shared import Outcome, add_engine, add_output, aligned
+from mach_spark.synthetic.writing import SYNTHETIC_MARKER
 
 REQUIRED = ("kind", "output")
 
@@ -22,11 +24,11 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(kind: str, output: str, **options: Any) -> Outcome:
-    from mach_spark.synthetic.generate import MARKER, generate
-
     record = generate(kind, output, **options)
     rows = [("shape", words.dims(record["shape"])), ("entries", f"{record['entries']:,}")]
     if "incidents" in record:
-        rows.append(("incidents", f"{len(record['incidents'])} planted, listed in {MARKER}"))
+        rows.append(
+            ("incidents", f"{len(record['incidents'])} planted, listed in {SYNTHETIC_MARKER}")
+        )
     lines = [f"Wrote synthetic {kind} data to {output}", *aligned(rows)]
     return Outcome(record | {"output": output}, lines)

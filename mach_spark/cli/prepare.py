@@ -1,11 +1,15 @@
 from argparse import ArgumentParser
-from dataclasses import asdict
 from typing import Any
 
-from mach_spark.api.tensors import Stored, prepare
+from mach_spark.api.prepare import StoredTensor, prepare
 from mach_spark.cli import shared
+from mach_spark.storage.stored_format import to_record
 
 REQUIRED = ("data", "output")
+_KEYS = (
+    "shape", "modes", "entries", "sampled", "p", "seed", "engine", "absent", "duplicates",
+    "skipped", "notes",
+)  # fmt: skip
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -19,8 +23,8 @@ def run(data: str, output: str, **options: Any) -> shared.Outcome:
     return outcome(prepare(data, output, **options), output)
 
 
-def outcome(stored: Stored, output: str, *more: tuple[str, str]) -> shared.Outcome:
+def outcome(stored: StoredTensor, output: str, *more: tuple[str, str]) -> shared.Outcome:
     counts = shared.counted(stored.entries, stored.absent, stored.duplicates, stored.skipped)
     rows = [("tensor", shared.described(stored.shape, stored.modes)), ("entries", counts), *more]
     lines = [f"Wrote {output}", *shared.aligned(rows), *shared.noted(stored.notes)]
-    return shared.Outcome(asdict(stored) | {"output": output}, lines)
+    return shared.Outcome(to_record(stored, _KEYS) | {"output": output}, lines)

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
+from mach_spark.api.report import report
 from mach_spark.cli.shared import Outcome, add_engine, add_model, add_output
 
 REQUIRED = ("model", "output")
@@ -17,7 +18,5 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(model: str, output: str, **options: Any) -> Outcome:
-    from mach_spark.monitor.report.job import report
-
     report(model, output, **options)
     return Outcome({"output": output}, [f"Wrote the report to {output}"])

@@ -1,7 +1,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from mach_spark.api.tensors import sample
+from mach_spark.api.prepare import sample
 from mach_spark.cli import prepare, shared
 
 REQUIRED = prepare.REQUIRED
@@ -9,7 +9,7 @@ REQUIRED = prepare.REQUIRED
 
 def configure(parser: ArgumentParser) -> None:
     prepare.configure(parser)
-    shared.add_coin(parser, "0.1")
+    shared.add_sampling(parser, "0.1")
 
 
 def run(data: str, output: str, **options: Any) -> shared.Outcome:

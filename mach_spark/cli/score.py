@@ -2,10 +2,10 @@ from argparse import ArgumentParser
 from typing import Any
 
 from mach_spark import words
+from mach_spark.api.score import score
 from mach_spark.cli import shared
-from mach_spark.monitor.score import score
-from mach_spark.monitor.scores import Incident, Scores, header_of
-from mach_spark.tucker.align import listed
+from mach_spark.models.align import listed
+from mach_spark.monitor.results import Incident, Scores, dump_scores
 
 REQUIRED = ("model", "data", "output")
 _PRINTED = 10
@@ -30,7 +30,7 @@ def add_scoring(parser: ArgumentParser) -> None:
 def run(model: str, data: str, output: str, **options: Any) -> shared.Outcome:
     scores = score(model, data, output=output, **options)
     return shared.Outcome(
-        header_of(scores) | {"output": output}, [f"Wrote {output}", *summary(scores)]
+        dump_scores(scores) | {"output": output}, [f"Wrote {output}", *summary(scores)]
     )
 
 

@@ -49,7 +49,7 @@ def add_output(parser: ArgumentParser, metavar: str, what: str) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
 
 
-def add_coin(parser: ArgumentParser, default: str) -> None:
+def add_sampling(parser: ArgumentParser, default: str) -> None:
     parser.add_argument("-p", help=f"the share of entries to sample, or auto (default: {default})")
     parser.add_argument("--seed", help="of the sample (default: 0)")
 

@@ -2,9 +2,10 @@ from argparse import ArgumentParser
 from typing import Any
 
 from mach_spark import words
+from mach_spark.api.stream import stream
 from mach_spark.cli import score, shared, update
-from mach_spark.monitor.scores import header_of
-from mach_spark.monitor.stream import stream
+from mach_spark.monitor.results import dump_scores
+from mach_spark.storage.stored_format import to_record
 
 REQUIRED = ("directory", "model", "checkpoint")
 
@@ -26,7 +27,8 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(directory: str, model: str, **options: Any) -> shared.Outcome:
     done = stream(directory, model=model, **options)
-    record = vars(done) | {"model": model, "scores": done.scores and header_of(done.scores)}
+    record = to_record(done, ("output", "batches", "files", "entries", "sampled", "late"))
+    record |= {"model": model, "scores": done.scores and dump_scores(done.scores)}
     record |= {"shape": done.model.shape, "accuracy": done.model.accuracy}
     if done.scores is None:
         return shared.Outcome(record, [f"Nothing is new in {directory}"])

@@ -2,10 +2,12 @@ from argparse import ArgumentParser
 from typing import Any
 
 from mach_spark import words
+from mach_spark.api.update import update
 from mach_spark.cli import shared
-from mach_spark.monitor.update import Update, update
-from mach_spark.tucker.align import listed
-from mach_spark.tucker.model import Model
+from mach_spark.models.align import listed
+from mach_spark.models.base import Model
+from mach_spark.monitor.update import UpdateResult
+from mach_spark.storage.stored_format import to_record
 
 REQUIRED = ("model", "data")
 
@@ -22,19 +24,19 @@ def add_folding(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--forget", metavar="1.0", help="each new window multiplies the past's weight by this"
     )
-    shared.add_coin(parser, "auto")
+    shared.add_sampling(parser, "auto")
 
 
 def run(model: str, data: str, **options: Any) -> shared.Outcome:
     result = update(model, data, **options)
     now = result.model
-    record = {name: value for name, value in vars(result).items() if name != "model"}
+    record = to_record(result, ("entries", "late", "steps", "sampled", "new_labels", "notes"))
     record |= {"model": model, "shape": now.shape, "ranks": now.ranks, "accuracy": now.accuracy}
     heading = f"Updated {model}" if result.entries else f"Nothing is new, so {model} is unchanged"
     return shared.Outcome(record | {"updates": now.fit.updates}, [heading, *summary(result)])
 
 
-def summary(result: Update) -> list[str]:
+def summary(result: UpdateResult) -> list[str]:
     rows = [("folded in", f"{result.entries:,} entries in {words.plural(result.steps, 'step')}")]
     if result.new_labels:
         rows.append(("new", listed(result.new_labels)))

@@ -8,6 +8,10 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from mach_spark import words
+from mach_spark.engine.progress import log
+from mach_spark.errors import OverBudget
+
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -20,6 +24,26 @@ class Budget:
     task: int
     slots: int
     result: int  # the most that one job may send to the driver
+
+    def check_memory(self, nbytes: float, what: str, advice: str) -> None:
+        """Refuse a job, before it allocates, that needs more than the driver has."""
+        if nbytes > self.driver:
+            need = (
+                f"{what} would need about {words.size(nbytes)}, more than the memory budget of "
+                f"{words.size(self.driver)}"
+            )
+            raise OverBudget(f"{need}; raise `--memory` or {advice}", need=need)
+
+
+@dataclass(frozen=True)
+class ForcedRoutes:
+    """The distributed routes that the user asks for, whatever the planner would choose."""
+
+    mllib: bool = False
+    join: bool = False
+
+
+AUTOMATIC = ForcedRoutes()
 
 
 class Dataset(ABC, Generic[T]):
@@ -85,6 +109,20 @@ class Engine(ABC):
     name: str
     budget: Budget
     shares_memory: bool  # whether tasks see the driver's objects, not copies of them
+
+    def __init__(self, forced: ForcedRoutes) -> None:
+        self.forced = forced
+        self._announced: set[str] = set()
+
+    def announce(self, route: str) -> None:
+        """Log a route and its reason, the first time that it is taken."""
+        if route not in self._announced:
+            self._announced.add(route)
+            log.info("route: %s", route)
+
+    @abstractmethod
+    def driver(self) -> Engine:
+        """The engine for what has been collected to this process."""
 
     @abstractmethod
     def distribute(self, items: Sequence[T], entries: int = 0) -> Dataset[T]:

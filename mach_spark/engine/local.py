@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 import math
-import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from mach_spark.engine.base import Budget, Dataset, Engine, T, U
+from mach_spark.engine.base import AUTOMATIC, Budget, Dataset, Engine, ForcedRoutes, T, U
+from mach_spark.engine.machine import usable_cores
 from mach_spark.engine.progress import Progress
-from mach_spark.engine.shelf import Allowance, Handle, Shelf
+from mach_spark.engine.spill import Handle, MemoryPool, SpillCache
 
 Partition = Callable[[], Iterable[T]]
 
@@ -32,22 +33,28 @@ def thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class LocalEngine(Engine):
     name = "local"
     shares_memory = True
 
-    def __init__(self, memory: int, threads: int | None = None) -> None:
+    def __init__(
+        self, memory: int, threads: int | None = None, forced: ForcedRoutes = AUTOMATIC
+    ) -> None:
+        super().__init__(forced)
         slots = threads or max(1, min(usable_cores(), memory // 4 // _THREAD_BYTES))
         self.budget = Budget(driver=memory, task=memory // 2 // slots, slots=slots, result=memory)
-        self.allowance = Allowance(int(memory * KEPT_SHARE))
+        self.memory_pool = MemoryPool(int(memory * KEPT_SHARE))
         self._pool = ThreadPoolExecutor(slots, thread_name_prefix="mach-spark")
         # Once glibc has freed this much at a time, it reuses smaller arrays' pages. Fresh ones
         # cost more than the work on them.
         np.empty(_REUSED_BYTES, np.uint8)
+
+    def driver(self) -> Engine:
+        if not self.forced.join:
+            return self
+        unforced = copy.copy(self)  # with the same threads and memory
+        unforced.forced = AUTOMATIC
+        return unforced
 
     def distribute(self, items: Sequence[T], entries: int = 0) -> LocalDataset[T]:
         return LocalDataset(self, [functools.partial(iter, (item,)) for item in items])
@@ -150,9 +157,9 @@ class LocalDataset(Dataset[T]):
         return [item for _, item in sorted(numbered, key=lambda pair: pair[0])]
 
     def _shuffle(self: LocalDataset[Any], gather: Callable[[Iterator[Any]], Any]) -> LocalDataset:
-        shelf = Shelf(self._engine.allowance)
+        store = SpillCache(self._engine.memory_pool)
         groups: dict[Any, list[Handle]] = {}
-        for key, handle in self.map(lambda kv: (kv[0], shelf.keep_or_spill(kv[1]))).collect():
+        for key, handle in self.map(lambda kv: (kv[0], store.keep_or_spill(kv[1]))).collect():
             groups.setdefault(key, []).append(handle)
 
         def partition(key: Any) -> list[tuple[Any, Any]]:
@@ -173,8 +180,8 @@ class LocalDataset(Dataset[T]):
         return self.map(lambda pair: (pair[0], (pair[1], table[pair[0]])))
 
     def cache(self, *, spill: bool = True) -> LocalDataset[T]:
-        shelf, partitions = Shelf(self._engine.allowance), self._partitions
-        keep = shelf.keep_or_spill if spill else shelf.keep
+        store, partitions = SpillCache(self._engine.memory_pool), self._partitions
+        keep = store.keep_or_spill if spill else store.keep
         kept: dict[int, list[Handle]] = {}
 
         def remembered(number: int) -> Iterator[T]:

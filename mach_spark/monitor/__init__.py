@@ -1,1 +1,1 @@
-"""Keeping a model current, finding incidents and showing them."""
+"""Finding incidents, and keeping a model current as data arrives."""

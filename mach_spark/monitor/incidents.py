@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.monitor.scorer import MOST_CULPRITS, Scored
-from mach_spark.monitor.scores import MOST_INCIDENTS
+from mach_spark.monitor.detector.tiles import MOST_CULPRITS, TileScores
+from mach_spark.monitor.results import MOST_INCIDENTS
 
 RUN = np.dtype(
     [
@@ -28,7 +28,7 @@ class Alerts:
     others: int = 0  # runs that are only counted
 
 
-def find_alerts(scored: Scored, threshold: float, *, joinable: bool) -> Alerts:
+def find_alerts(scored: TileScores, threshold: float, *, joinable: bool) -> Alerts:
     group, step = np.nonzero(threshold < scored.scores.T)
     steps = np.zeros(len(step), RUN)
     steps["group"], steps["peak"] = group, scored.scores[step, group]

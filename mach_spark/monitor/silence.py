@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.monitor.scores import Silence
+from mach_spark.models.base import Model
+from mach_spark.monitor.results import Silence
 from mach_spark.tensor.layout import Axis
-from mach_spark.tucker.model import Model
 
 _MOST_SILENT = 1000
 _QUIET_STEPS = 3
@@ -17,7 +17,7 @@ _NEVER = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
-class Attendance:
+class LastSeen:
     """For each label of one mode, the steps at which it has rows."""
 
     steps: np.ndarray
@@ -26,7 +26,7 @@ class Attendance:
     last: np.ndarray  # or -1
 
     @classmethod
-    def of(cls, present: np.ndarray, axis: int, inner: slice, start: int) -> Attendance:
+    def of(cls, present: np.ndarray, axis: int, inner: slice, start: int) -> LastSeen:
         """`present` has time first. Its `inner` steps count, and the first of them is `start`."""
         heard = np.moveaxis(present, axis, 1).any(axis=tuple(range(2, present.ndim)))
         begins = np.diff(heard, axis=0, prepend=False) & heard
@@ -34,9 +34,9 @@ class Attendance:
         first, last = np.where(own, steps, _NEVER), np.where(own, steps, -1)
         return cls(own.sum(axis=0), begins[inner].sum(axis=0), first.min(axis=0), last.max(axis=0))
 
-    def plus(self, other: Attendance) -> Attendance:
+    def plus(self, other: LastSeen) -> LastSeen:
         first, last = np.minimum(self.first, other.first), np.maximum(self.last, other.last)
-        return Attendance(self.steps + other.steps, self.runs + other.runs, first, last)
+        return LastSeen(self.steps + other.steps, self.runs + other.runs, first, last)
 
     def patience(self) -> np.ndarray:
         """Twice the longest gap to expect: of n with exponential lengths, 1 + ln n means."""
@@ -45,12 +45,12 @@ class Attendance:
         return np.maximum(_QUIET_STEPS, 2 * missed / gaps * (1 + np.log(gaps)))
 
 
-def silences(attendances: Sequence[Attendance], model: Model, clock: Axis) -> tuple[Silence, ...]:
+def silences(last_seen: Sequence[LastSeen], model: Model, clock: Axis) -> tuple[Silence, ...]:
     """The labels that have had no row for unusually long when the data ends."""
-    first, end = int(attendances[0].first.min()), int(attendances[0].last.max())
+    first, end = int(last_seen[0].first.min()), int(last_seen[0].last.max())
     modes = [mode for mode in range(len(model.shape)) if mode != model.layout.time_mode]
     found: list[Silence] = []
-    for mode, own in zip(modes, attendances, strict=True):
+    for mode, own in zip(modes, last_seen, strict=True):
         last = np.maximum(own.last, first - 1)
         quiet, since = end - last, np.array(clock.text(np.minimum(last + 1, end)), object)
         if model.history is not None and len(absent := np.flatnonzero(own.steps == 0)):

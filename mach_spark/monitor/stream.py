@@ -8,41 +8,43 @@ model may have moved on, and the update leaves out what the model holds. So each
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mach_spark import words
 from mach_spark.engine.progress import log
 from mach_spark.errors import EmptyInput, InputError
-from mach_spark.io.access import PathLike, Runtime
-from mach_spark.io.files import Files
-from mach_spark.io.inputs import options_like
-from mach_spark.io.location import Location, is_hidden
-from mach_spark.io.output import check_output, exclusive, publishing
-from mach_spark.monitor.score import ScoreOptions, no_scores, per_modes, score_in
-from mach_spark.monitor.scores import (
+from mach_spark.ingest.open import options_like
+from mach_spark.models.align import NothingKnown
+from mach_spark.models.base import MODEL, Model
+from mach_spark.models.store import read_model
+from mach_spark.monitor.results import (
     BATCH,
     SCORES,
     Scores,
     batch_in,
     batches_in,
     combined,
-    header_of,
+    dump_scores,
     read_scores,
 )
-from mach_spark.monitor.update import UpdateOptions, update_in
-from mach_spark.monitor.watch import Batch, WatchOptions, watch, watcher_session
-from mach_spark.options import RunOptions, refuse_unknown, take
-from mach_spark.runtime import running
-from mach_spark.tucker.align import NothingKnown
-from mach_spark.tucker.model import Model
-from mach_spark.tucker.store import MODEL, read_model
+from mach_spark.monitor.scoring import no_scores, per_modes, score_in
+from mach_spark.monitor.update import update_saved
+from mach_spark.monitor.watch import FileBatch, watch, watcher_session
+from mach_spark.options.checks import from_keywords
+from mach_spark.options.fit import UpdateOptions
+from mach_spark.options.monitor import ScoreOptions, WatchOptions
+from mach_spark.options.run import RunOptions
+from mach_spark.readers.base import FileList
+from mach_spark.runtime import Runtime, start_runtime
+from mach_spark.storage.location import Location, PathLike, is_hidden
+from mach_spark.storage.output import check_output, exclusive, publishing
 
 _LEASE_SECONDS = 120  # HDFS frees a dead process's lock after a minute.
 
 
 @dataclass(frozen=True)
-class Streamed:
+class StreamResult:
     """What one run of a stream did. `scores` is None if nothing was scored."""
 
     model: Model
@@ -55,35 +57,26 @@ class Streamed:
     scores: Scores | None = None
 
 
-def stream(
+def run_stream(
     directory: PathLike,
-    *,
     model: PathLike,
     checkpoint: PathLike,
-    output: PathLike | None = None,
-    **options: Any,
-) -> Streamed:
-    """Score each batch of new files under `directory`, then fold it into the saved `model`.
-
-    Runs until interrupted, and looks for files every `interval` seconds; with `once=True` it
-    handles what is there and returns. `max_files` limits a batch. Scores go to `output` (default:
-    `checkpoint`/scores). The other options are those of `score` and `update`.
-    """
-    watching, run = take(WatchOptions, options), take(RunOptions, options)
-    scoring, folding = take(ScoreOptions, options), take(UpdateOptions, options)
+    output: PathLike | None,
+    keywords: Mapping[str, Any],
+) -> StreamResult:
+    watching, run = from_keywords(WatchOptions, keywords), from_keywords(RunOptions, keywords)
     uses = directory, model, checkpoint, output
-    with running(run, *uses) as runtime:
+    with start_runtime(run, *uses) as runtime:
         source, saved, state = map(runtime.locate, (directory, model, checkpoint))
         scores = state.child("scores") if output is None else runtime.locate(output)
         first = read_model(saved)
-        _check_model(first, saved, scoring, dict(options))
+        _check_model(first, saved, keywords)
         _check_places(source, saved, state, scores)
-        job = _Job(source, saved, scores, scoring, folding, options)
-        done = Streamed(first, str(scores))
+        job, done = _Job(source, saved, scores, keywords), StreamResult(first, str(scores))
 
-        def handle(batch: Batch) -> None:
+        def handle(batch: FileBatch) -> None:
             nonlocal done
-            with running(run, *uses) as own:  # Its end frees what the batch has cached.
+            with start_runtime(run, *uses) as own:  # Its end frees what the batch has cached.
                 done = job.handle(own, batch, done)
 
         state.mkdir()
@@ -94,17 +87,15 @@ def stream(
     return done
 
 
-def _check_model(
-    model: Model, saved: Location, scoring: ScoreOptions, keywords: dict[str, Any]
-) -> None:
+def _check_model(model: Model, saved: Location, keywords: Mapping[str, Any]) -> None:
     options_like(model.layout, keywords)
-    refuse_unknown(keywords)
-    per_modes(model.layout, scoring.per)
+    from_keywords(UpdateOptions, keywords)
+    per_modes(model.layout, from_keywords(ScoreOptions, keywords).per)
     check_output(saved, overwrite=True, marker=MODEL.marker)
     if model.baseline is None:
         raise InputError(
             f"the model {saved} has no usual residuals to score small batches against; decompose "
-            "the full data in more than one scan, with a larger --memory if the series are many"
+            "the full data in more than one scan, with a larger `--memory` if the series are many"
         )
 
 
@@ -139,18 +130,16 @@ class _Job:
     source: Location
     model: Location
     output: Location
-    scoring: ScoreOptions
-    folding: UpdateOptions
-    table: Mapping[str, Any]
+    keywords: Mapping[str, Any]
 
-    def handle(self, runtime: Runtime, batch: Batch, done: Streamed) -> Streamed:
+    def handle(self, runtime: Runtime, batch: FileBatch, done: StreamResult) -> StreamResult:
         files = _listed(runtime, batch)
         done = replace(done, batches=done.batches + 1, files=done.files + len(files))
         try:
             if not files:
                 raise EmptyInput("its files are empty or gone")
             scores = self._score(runtime, batch, files)
-            update = update_in(runtime, self.model, files, self.folding, dict(self.table))
+            update = update_saved(runtime, self.model, files, self.keywords)
         except EmptyInput as reason:
             log.warning("batch %d has no entries: %s", batch.number, reason)
             return done
@@ -170,36 +159,38 @@ class _Job:
             scores=combined([done.scores, scores]) if done.scores else scores,
         )
 
-    def _score(self, runtime: Runtime, batch: Batch, files: Files) -> Scores:
+    def _score(self, runtime: Runtime, batch: FileBatch, files: FileList) -> Scores:
         self._check_owner(batch)
         own, prefix = batch_in(self.output, batch.number), f"{self.source}/"
-        listing = [asdict(file) | {"path": file.path.removeprefix(prefix)} for file in files]
+        listing = [
+            {"path": file.path.removeprefix(prefix), "size": file.size, "modified": file.modified}
+            for file in files
+        ]
         if SCORES.holds(own):
             scored = SCORES.read(own)[0]["files"]
             if all(file in scored for file in listing):  # Else one was mended since.
                 return read_scores(own)
         remark = {"stream": batch.stream, "files": listing}
         model = read_model(self.model)
-        table = dict(self.table)
         try:
-            return score_in(runtime, model, files, self.scoring, table, own, remark, overwrite=True)
+            return score_in(runtime, model, files, self.keywords, own, remark, overwrite=True)
         except NothingKnown as strange:  # such as a new host's first file
-            scores = no_scores(model, self.scoring, strange.unknown)
+            scores = no_scores(model, from_keywords(ScoreOptions, self.keywords), strange.unknown)
             with publishing(own, overwrite=True, marker=SCORES.marker) as partial:
-                SCORES.write(partial, header_of(scores) | remark, {})
+                SCORES.write(partial, dump_scores(scores) | remark, {})
             return scores
 
-    def _check_owner(self, batch: Batch) -> None:
+    def _check_owner(self, batch: FileBatch) -> None:
         previous = batch_in(self.output, batch.number - 1)  # It saves listing all of them.
         for other in [previous] if SCORES.holds(previous) else batches_in(self.output)[-1:]:
             if SCORES.read(other)[0].get("stream") != batch.stream:
                 raise InputError(
-                    f"{self.output} holds the scores of another checkpoint; name a new --output"
+                    f"{self.output} holds the scores of another checkpoint; name a new `--output`"
                 )
 
 
-def _listed(runtime: Runtime, batch: Batch) -> Files:
+def _listed(runtime: Runtime, batch: FileBatch) -> FileList:
     """As they are now: before a second attempt, a bad file may have been mended or removed."""
     places = (runtime.locate(path) for path in batch.paths)
     present = (place for place in places if place.exists() and not is_hidden(place.name))
-    return Files(file for place in present for file in place.files())
+    return FileList(file for place in present for file in place.files())

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from mach_spark.engine.base import Dataset
-from mach_spark.monitor.naming import Naming
-from mach_spark.monitor.scorer import Scorer
-from mach_spark.monitor.scores import Trace
+from mach_spark.monitor.detector.tiles import Scorer
+from mach_spark.monitor.results import Trace
+from mach_spark.monitor.score_labels import ScoreLabels
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.layout import Layout
 
@@ -19,17 +19,17 @@ def traces(
     tiles: Dataset[tuple[int, list[Block]]],
     shared: Callable[[], Scorer],
     runs: np.ndarray,
-    naming: Naming,
+    labeller: ScoreLabels,
     layout: Layout,
 ) -> list[Trace]:
     """For the worst runs, the series most to blame around the peak."""
-    if naming.time is None or not len(runs):
+    if labeller.time is None or not len(runs):
         return []
     wanted = []
     for run in runs[:_TRACED]:
         reach = min(_TRACE_REACH, 24 + run["last"] - run["first"])
         wanted.append(
-            (naming.worst_series(run), run["peak_step"] - reach, run["peak_step"] + reach)
+            (labeller.worst_series(run), run["peak_step"] - reach, run["peak_step"] + reach)
         )
 
     def cut(tile: tuple[int, list[Block]]) -> list[tuple[int, np.ndarray]]:
@@ -55,10 +55,10 @@ def traces(
             own = scaling.at([np.array([i]) for i in (*series[:time], 0, *series[time:])])
             values = values * own.scale.item() + own.mean.item()
         name = "/".join(
-            axis.text(np.array([i]))[0] for axis, i in zip(naming.series, series, strict=True)
+            axis.text(np.array([i]))[0] for axis, i in zip(labeller.series, series, strict=True)
         )
         actual = [None if np.isnan(value) else value for value in values[0].tolist()]
         found.append(
-            Trace(name, naming.time.text(steps[0].astype(int)), actual, values[1].tolist())
+            Trace(name, labeller.time.text(steps[0].astype(int)), actual, values[1].tolist())
         )
     return found

@@ -13,10 +13,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from mach_spark.engine.session import active_session, spark_session
-from mach_spark.errors import InputError, tidying
-from mach_spark.io.location import Location, escape_glob
-from mach_spark.options import whole
+from mach_spark.engine.spark.session import NoJava, active_session, spark_session
+from mach_spark.errors import InputError, cleaning_up
+from mach_spark.options.monitor import WatchOptions
+from mach_spark.storage.location import Location, escape_glob
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -32,19 +32,7 @@ _WATCHER_MEMORY = 2 << 30
 
 
 @dataclass(frozen=True)
-class WatchOptions:
-    once: bool = False
-    max_files: int | None = None
-    interval: int = 5
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "interval", whole(self.interval, "--interval", 1, 10**6))
-        if self.max_files is not None:
-            object.__setattr__(self, "max_files", whole(self.max_files, "--max-files", 1, 10**9))
-
-
-@dataclass(frozen=True)
-class Batch:
+class FileBatch:
     """A batch that was not finished comes again, with the same number and paths."""
 
     stream: str  # the id that Spark keeps in the checkpoint
@@ -60,9 +48,11 @@ def watcher_session() -> Iterator[SparkSession]:
             spark = active_session() or stack.enter_context(
                 spark_session("local[1]", memory=_WATCHER_MEMORY)
             )
-        except InputError as error:
-            reason = str(error).removesuffix(" or use --engine local")
-            raise InputError(f"stream watches with Spark on either engine, but {reason}") from error
+        except NoJava as error:
+            raise InputError(
+                "stream watches with Spark on either engine, so it needs Java, and "
+                f"{error.where}; install Java 17"
+            ) from error
         yield spark
 
 
@@ -71,7 +61,7 @@ def watch(
     directory: Location,
     checkpoint: Location,
     options: WatchOptions,
-    handle: Callable[[Batch], None],
+    handle: Callable[[FileBatch], None],
 ) -> None:
     """Call `handle` at least once for each batch, in order. What it raises ends the watch."""
     from py4j.protocol import Py4JJavaError
@@ -82,7 +72,7 @@ def watch(
     def on_batch(frame: DataFrame, number: int) -> None:
         try:
             stream = json.loads(checkpoint.child("metadata").read_bytes())["id"]
-            handle(Batch(stream, number, sorted(row.path for row in frame.collect())))
+            handle(FileBatch(stream, number, sorted(row.path for row in frame.collect())))
         except Exception as error:
             failures.append(error)  # It would come back from the JVM as mere text.
             raise
@@ -94,7 +84,7 @@ def watch(
                 time.sleep(0.2)
             query.awaitTermination()
         finally:
-            with tidying("stop the stream"):
+            with cleaning_up("stop the stream"):
                 query.stop()
     except (Py4JJavaError, PySparkException) as error:
         if failures:

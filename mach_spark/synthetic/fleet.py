@@ -1,14 +1,15 @@
 """A monitored fleet: hosts x metrics x five-minute steps, with planted incidents."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from mach_spark.io.arrow import to_arrow
-from mach_spark.synthetic.chance import normal
+from mach_spark.storage.stored_format import to_record
+from mach_spark.synthetic.random_numbers import normal
 from mach_spark.synthetic.workload import Workload, cells, indexed
+from mach_spark.tensor.arrow import to_arrow
 from mach_spark.tensor.geometry import Shape
 
 START = np.datetime64("2024-01-01T00:00:00")
@@ -76,7 +77,7 @@ class Fleet(Workload):
                     "end": end.replace("T", " "),
                 }
                 if self._labelled
-                else asdict(planted)
+                else to_record(planted, ("host", "metrics", "first", "last"))
             )
         return {"incidents": incidents}
 

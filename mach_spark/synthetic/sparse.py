@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mach_spark.synthetic.chance import uniform
+from mach_spark.synthetic.random_numbers import uniform
 from mach_spark.synthetic.workload import Workload, indexed
 from mach_spark.tensor.geometry import Shape
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mach_spark.io.arrow import table_of
+from mach_spark.tensor.arrow import table_of
 from mach_spark.tensor.geometry import Shape
 
 

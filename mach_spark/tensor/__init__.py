@@ -1,1 +1,1 @@
-"""Blocks of entries, the coin and numeric kernels. Knows no Spark and no files."""
+"""Blocks of entries, the sampler and numeric kernels. Knows no Spark and no files."""

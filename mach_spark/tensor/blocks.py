@@ -19,14 +19,13 @@ from mach_spark.tensor.geometry import INDEX, Box, Shape, bounding_box, ranges, 
 from mach_spark.tensor.kernels.checks import LANES, add_squares
 
 BLOCK_ENTRIES = 1 << 20
-_LONG_FIBRE = 4  # entries
 
 
 class Fibres(NamedTuple):
     """Entries as kernels take them: between two `starts`, they differ only in mode `inner`."""
 
     inner: int
-    heads: np.ndarray  # (d, n) coordinates of each fibre's first entry, or else of all entries
+    coordinates: np.ndarray  # (d, n)
     starts: np.ndarray
     places: np.ndarray  # the entries' indices in mode `inner`
     values: np.ndarray
@@ -67,7 +66,11 @@ class SparseBlock:
         glance = self.index[:, :1024]
         changes = np.count_nonzero(glance[:, 1:] != glance[:, :-1], axis=1)
         inner = len(changes) - 1 - int(np.argmax(changes[::-1]))
-        starts = _run_starts([column for mode, column in enumerate(self.index) if mode != inner])
+        bounds = np.zeros(self.count + 1, bool)
+        bounds[[0, -1]] = True
+        for column in (column for mode, column in enumerate(self.index) if mode != inner):
+            bounds[1:-1] |= column[1:] != column[:-1]
+        starts = np.flatnonzero(bounds).astype(INDEX)
         return Fibres(inner, self.index, starts, self.index[inner], self.values)
 
     def entries(self, keep: np.ndarray | None = None) -> SparseBlock:
@@ -212,101 +215,7 @@ class DenseBlock:
             yield number, DenseBlock(origin, self.values[where], weights)
 
 
-@dataclass(frozen=True)
-class FibreBlock:
-    """A list of merged entries in half the memory: a run along the last mode shares the others.
-
-    Fibre f starts at the coordinates heads[:, f], and has the entries from starts[f] to
-    starts[f + 1], of which there is one at least. `places` are their indices in the last mode.
-    """
-
-    heads: np.ndarray
-    starts: np.ndarray
-    places: np.ndarray
-    values: np.ndarray
-    weights = None
-    distinct = True
-
-    @classmethod
-    def of(cls, block: Block) -> FibreBlock:
-        if isinstance(block, FibreBlock):
-            return block
-        entries = block.entries()
-        starts, places = _run_starts(entries.index[:-1]), entries.index[-1]
-        places = places.astype(place_type(places.max(initial=0)))
-        return cls(entries.index.take(starts[:-1], axis=1), starts, places, entries.values)
-
-    @classmethod
-    def joined(
-        cls, blocks: Sequence[FibreBlock], dtype: type = float, scale: float = 1
-    ) -> FibreBlock:
-        offsets = np.cumsum([0, *(block.count for block in blocks)], dtype=INDEX)
-        starts = [block.starts[:-1] + own for block, own in zip(blocks, offsets, strict=False)]
-        values: np.ndarray = np.empty(offsets[-1], dtype)
-        for block, own in zip(blocks, offsets, strict=False):
-            np.multiply(block.values, scale, out=values[own : own + block.count])
-        return cls(
-            np.concatenate([block.heads for block in blocks], axis=1),
-            np.concatenate([*starts, offsets[-1:]]),
-            np.concatenate([block.places for block in blocks]),
-            values,
-        )
-
-    @property
-    def count(self) -> int:
-        return len(self.values)
-
-    rows = count
-
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for array in (self.heads, self.starts, self.places, self.values))
-
-    @cached_property
-    def box(self) -> Box:
-        return bounding_box([*self.heads[:-1], self.places])
-
-    @property
-    def fibres(self) -> Fibres:
-        return Fibres(len(self.heads) - 1, self.heads, self.starts, self.places, self.values)
-
-    def entries(self, keep: np.ndarray | None = None) -> SparseBlock:
-        index = self.heads.repeat(np.diff(self.starts), axis=1)
-        index[-1] = self.places
-        return SparseBlock(index, self.values).entries(keep)
-
-    def with_values(self, values: np.ndarray) -> FibreBlock:
-        return replace(self, values=values)
-
-    def moved(self, offset: Sequence[int]) -> SparseBlock:
-        return self.entries().moved(offset)
-
-    def look_up(self, table: np.ndarray) -> np.ndarray:
-        return self.entries().look_up(table)
-
-    def reduce_into(self, table: np.ndarray, ufunc: np.ufunc, terms: np.ndarray) -> None:
-        self.entries().reduce_into(table, ufunc, terms)
-
-    def take(self, mode: int, wanted: np.ndarray) -> Iterator[SparseBlock]:
-        return self.entries().take(mode, wanted)
-
-    def split(self, mode: int, cuts: np.ndarray) -> Iterator[tuple[int, Block]]:
-        """The non-empty parts between consecutive `cuts` of a mode, with their numbers."""
-        order, runs = ranges(self.heads[mode], cuts)
-        if order is not None or mode == len(self.heads) - 1:
-            yield from self.entries().split(mode, cuts)
-            return
-        for number, run in runs.items():
-            starts = self.starts[run.start : run.stop + 1]
-            places, values = (own[starts[0] : starts[-1]] for own in (self.places, self.values))
-            yield number, FibreBlock(self.heads[:, run], starts - starts[0], places, values)
-
-
-Block = SparseBlock | DenseBlock | FibreBlock
-
-
-def has_long_fibres(block: SparseBlock | FibreBlock) -> bool:
-    return len(block.fibres.starts) * _LONG_FIBRE <= block.count
+Block = SparseBlock | DenseBlock
 
 
 def concatenate(blocks: Sequence[Block]) -> SparseBlock:
@@ -321,19 +230,6 @@ def concatenate(blocks: Sequence[Block]) -> SparseBlock:
         )
     index = np.concatenate([part.index for part in parts], axis=1)
     return SparseBlock(index, np.concatenate([part.values for part in parts]), weights)
-
-
-def place_type(largest: int) -> np.dtype:
-    return np.dtype(np.uint16 if largest < 1 << 16 else INDEX)
-
-
-def _run_starts(columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-    """The bounds of the runs in which no column changes."""
-    bounds = np.zeros(len(columns[0]) + 1, bool)
-    bounds[[0, -1]] = True
-    for column in columns:
-        bounds[1:-1] |= column[1:] != column[:-1]
-    return np.flatnonzero(bounds).astype(INDEX)
 
 
 def _rows(block: Block) -> int:

@@ -49,9 +49,9 @@ def fold(matrix: np.ndarray, mode: int, shape: Sequence[int]) -> np.ndarray:
     return np.moveaxis(matrix.reshape(len(matrix), *others), 0, mode)
 
 
-def aligned_zeros(*shape: int, dtype: type = float) -> np.ndarray:
+def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line, so that a vector instruction touches one and not two."""
-    padded: np.ndarray = np.zeros(math.prod(shape) + 15, dtype)
+    padded = np.zeros(math.prod(shape) + 7)
     start = -padded.ctypes.data % 64 // padded.itemsize
     return padded[start : start + math.prod(shape)].reshape(shape)
 

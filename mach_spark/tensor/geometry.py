@@ -11,6 +11,7 @@ Shape = tuple[int, ...]
 Box = tuple[tuple[int, int], ...]  # half-open (start, stop) in every mode
 
 INDEX = np.int32
+FLOAT = 8  # bytes
 MAX_MODE_LENGTH = int(np.iinfo(INDEX).max)
 _CELLS_PER_ENTRY = 4
 

@@ -7,25 +7,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from mach_spark.tensor.accumulator import densify
 from mach_spark.tensor.blocks import Block, DenseBlock, SparseBlock, concatenate
-from mach_spark.tensor.canvas import paint
 from mach_spark.tensor.geometry import Box, Shape, is_dense, volume
-from mach_spark.tensor.wide import Raw, WideBlock
+from mach_spark.tensor.wide import RawBlock, WideBlock
 
 CHEAP_TO_SORT = 1 << 16
 
 
-def enclosing_box(blocks: Sequence[Raw]) -> Box:
+def enclosing_box(blocks: Sequence[RawBlock]) -> Box:
     boxes = np.array([block.box for block in blocks])
     starts, stops = boxes[:, :, 0].min(axis=0), boxes[:, :, 1].max(axis=0)
     return tuple(zip(starts.tolist(), stops.tolist(), strict=True))
 
 
-def merge(blocks: Sequence[Raw]) -> Block:
+def merge(blocks: Sequence[RawBlock]) -> Block:
     """One block in which values and weights at the same coordinates are summed."""
     box = enclosing_box(blocks)
     if is_dense(sum(block.count for block in blocks), volume(box)):
-        return paint(blocks, box)
+        return densify(blocks, box)
     entries = concatenate([block.entries() for block in blocks])
     order, keys = sorted_with_order(sort_keys(entries.index))
     entries = replace(entries.at(order), distinct=True)
@@ -40,7 +40,7 @@ def merge(blocks: Sequence[Raw]) -> Block:
     )
 
 
-def merged_early(block: Raw) -> Raw:
+def merged_early(block: RawBlock) -> RawBlock:
     """Wide rows merged, unless they lie so scattered that a shuffle will merge them anyway."""
     if not isinstance(block, WideBlock):
         return block
@@ -87,7 +87,7 @@ def settle(block: Block, *, mean: bool) -> Block:
     return DenseBlock(block.origin, values, None if block.weights.all() else block.present)
 
 
-def crowded(boxes: Sequence[Box]) -> set[Box]:
+def overlapping_boxes(boxes: Sequence[Box]) -> set[Box]:
     """The boxes that may share a cell with another one. All others certainly don't."""
     spans = np.array(boxes, np.int64)
     suspects: set[Box] = set()

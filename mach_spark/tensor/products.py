@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mach_spark.tensor import dense
-from mach_spark.tensor.blocks import Block, DenseBlock, FibreBlock, SparseBlock, has_long_fibres
-from mach_spark.tensor.geometry import Box, stored_order, volume
-from mach_spark.tensor.kernels.products import add_mode_product, add_outer_products, add_projection
+from mach_spark.tensor.blocks import Block, DenseBlock, SparseBlock
+from mach_spark.tensor.geometry import stored_order
+from mach_spark.tensor.kernels.products import add_outer_products, add_projection
 
 _WORKSPACE = 1 << 20  # elements of the largest temporary array
 _EXCESS = 3  # elements past the end of a row, as the kernel takes four at a time
@@ -63,51 +63,9 @@ def add_projections(
         return
     packed = factors.flat, factors.offsets, factors.widths
     for mode, out in outs.items():
-        if mode == block.fibres.inner and (found := _condensed(block, factors)):
-            _add_dense(found[1], factors, {mode: out}, first_row, found[0])
-            continue
         outs[mode] = out = np.ascontiguousarray(out)
         scratch = dense.aligned_zeros(2 * out.shape[1] + factors.widths.max() + _EXCESS)
         add_projection(*block.fibres, *packed, mode, first_row, out, scratch)
-
-
-def _condensed(block: SparseBlock | FibreBlock, factors: Factors) -> tuple[int, DenseBlock] | None:
-    """A mode, and the block times that mode's factor, if the product is a small dense array.
-
-    Each entry then adds a row of one factor, and not the Kronecker product of rows of all.
-    """
-    if not has_long_fibres(block) or len(box := block.box) < 3:
-        return None
-    others = [m for m in range(len(box)) if m != block.fibres.inner]
-    mode = max(others, key=lambda m: (box[m][1] - box[m][0]) / factors.widths[m])
-    if volume(box) // (box[mode][1] - box[mode][0]) * factors.widths[mode] > block.count:
-        return None
-    product = empty_product(block, box, mode, int(factors.widths[mode]))
-    add_product(block, factors, mode, product)
-    return mode, product
-
-
-def empty_product(block: Block, box: Box, mode: int, width: int) -> DenseBlock:
-    """Zeros for `add_product` over a box, laid out so that blocks like this one add quickly."""
-    box = (*box[:mode], (0, width), *box[mode + 1 :])
-    inner = mode if isinstance(block, DenseBlock) else block.fibres.inner
-    order = sorted(range(len(box)), key=lambda m: (m == mode, m == inner))
-    values = dense.aligned_zeros(*(box[m][1] - box[m][0] for m in order))
-    return DenseBlock(tuple(start for start, _ in box), values.transpose(np.argsort(order)))
-
-
-def add_product(block: Block, factors: Factors, mode: int, out: DenseBlock) -> None:
-    """Add the block times one mode's factor to an `empty_product`."""
-    if isinstance(block, DenseBlock):
-        spans = list(block.moved([-start for start in out.origin]).slices)
-        spans[mode], rows = slice(None), factors[mode][block.slices[mode]]
-        out.values[tuple(spans)] += dense.mode_product(block.values, rows, mode)
-        return
-    steps, width = np.array(out.values.strides) // out.values.itemsize, factors.widths[mode]
-    steps[mode] = 0
-    factor, flat = factors.flat[factors.offsets[mode] :], out.values.ravel(order="K")
-    scratch = np.empty(width + _EXCESS)
-    add_mode_product(*block.fibres, mode, factor, width, steps, steps @ out.origin, flat, scratch)
 
 
 def _add_dense(
@@ -115,12 +73,11 @@ def _add_dense(
     factors: Factors,
     outs: Mapping[int, np.ndarray],
     first_row: int,
-    multiplied: int | None = None,
 ) -> None:
     # Working in the order of memory makes every product one call of BLAS with no copy.
     stored, lengths = stored_order(block.values), np.array(block.values.shape)
     axis_of = np.argsort(stored)
-    idle = {multiplied, *(m for m in factors.identities if lengths[m] == factors.widths[m])}
+    idle = {m for m in factors.identities if lengths[m] == factors.widths[m]}
     shrinking = np.argsort(factors.widths / lengths, kind="stable").tolist()
     partial: dict[tuple[int, ...], np.ndarray] = {(): block.values.transpose(stored)}
     for target, out in outs.items():

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from mach_spark.tensor.blocks import BLOCK_ENTRIES, Block, DenseBlock, FibreBlock, concatenate
+from mach_spark.tensor.blocks import BLOCK_ENTRIES, Block, DenseBlock, concatenate
 from mach_spark.tensor.geometry import volume
 from mach_spark.tensor.merge import enclosing_box
 
@@ -21,18 +21,15 @@ def coalesced(blocks: Iterable[Block]) -> Iterator[Block]:
             continue
         pending.append(block)
         if (count := count + block.count) >= _WORTH_A_CALL:
-            yield _joined(pending)
+            yield concatenate(pending)
             pending, count = [], 0
     if pending:
-        yield _joined(pending)
+        yield concatenate(pending)
 
 
-def _joined(blocks: list[Block]) -> Block:
-    fibred = [block for block in blocks if isinstance(block, FibreBlock)]
-    return FibreBlock.joined(fibred) if len(fibred) == len(blocks) else concatenate(blocks)
-
-
-def thickened(blocks: Iterable[Block], widths: Mapping[int, int], most: int) -> Iterator[Block]:
+def stack_thin_blocks(
+    blocks: Iterable[Block], widths: Mapping[int, int], most: int
+) -> Iterator[Block]:
     """Blocks with the same sum, for projections that have `widths` columns in those modes.
 
     A few whole time series add to every row of the time mode's projection, which can be far larger

@@ -8,26 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from mach_spark.tensor.blocks import Block, DenseBlock, FibreBlock, SparseBlock, concatenate
+from mach_spark.tensor.blocks import Block, DenseBlock, SparseBlock, concatenate
 from mach_spark.tensor.geometry import INDEX, Box
-from mach_spark.tensor.wide import Raw, WideBlock
+from mach_spark.tensor.norms import SAFE_SQUARES, norm
+from mach_spark.tensor.wide import RawBlock, WideBlock
 
 LARGEST = 1000
 _PROBE_ENTRIES = 1 << 14
 _SHARES = np.arange(1, 257) * (5**0.5 - 1) / 2 % 1  # The first n are spread evenly, for any n.
 _FEW = 1 << 15
-_SAFE_SQUARES = (1e-200, 1e200)
-
-
-def norm(values: np.ndarray) -> float:
-    """The Frobenius norm, also of values whose squares overflow or underflow."""
-    flat = values.ravel(order="K")
-    with np.errstate(all="ignore"):
-        squares = float(flat @ flat)
-        if _SAFE_SQUARES[0] < squares < _SAFE_SQUARES[1] or not flat.any():
-            return math.sqrt(squares)
-        peak = float(np.abs(flat).max())
-        return peak * float(np.linalg.norm(flat / peak))
 
 
 @dataclass
@@ -63,7 +52,7 @@ class Summary:
             first.flat[(merged.weights > 1).argmax()] = True
             repeated = tuple(merged.entries(first).index[:, 0].tolist())
         squares, peak = settled.squares if isinstance(settled, DenseBlock) else (0.0, math.inf)
-        safe = _SAFE_SQUARES[0] < squares < _SAFE_SQUARES[1]
+        safe = SAFE_SQUARES[0] < squares < SAFE_SQUARES[1]
         return cls(
             entries=count,
             rows=rows,
@@ -76,7 +65,7 @@ class Summary:
         )
 
     @classmethod
-    def of_unmerged(cls, block: Raw) -> Summary:
+    def of_unmerged(cls, block: RawBlock) -> Summary:
         """Where a block lies whose coordinates may repeat: it counts as overlapping itself."""
         return cls(entries=block.count, boxes=[block.box] * 2, **_probed(block))
 
@@ -145,9 +134,8 @@ def _largest(block: Block, floor: float = 0.0) -> SparseBlock:
     return above.at(np.argpartition(np.abs(above.values), -keep)[-keep:])
 
 
-def _probed(block: Raw) -> dict[str, Any]:
+def _probed(block: RawBlock) -> dict[str, Any]:
     """A summary's `probe` and `stride`."""
-    block = block.entries() if isinstance(block, FibreBlock) else block
     entries = block.count
     stride = 1 << max(0, entries.bit_length() - 8)
     shares = _SHARES[: max(1, entries // stride)]

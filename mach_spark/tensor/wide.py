@@ -52,7 +52,7 @@ class WideBlock:
         index[self.mode] = np.broadcast_to(metrics, present.shape)[present]
         return SparseBlock(index, self.values.T[present], distinct=False)
 
-    def split(self, mode: int, cuts: np.ndarray) -> Iterator[tuple[int, Raw]]:
+    def split(self, mode: int, cuts: np.ndarray) -> Iterator[tuple[int, RawBlock]]:
         """The non-empty parts between consecutive `cuts` of a mode, with their numbers."""
         if mode == self.mode:
             yield from self.entries().split(mode, cuts)
@@ -65,4 +65,4 @@ class WideBlock:
             yield number, replace(self, index=index[:, rows], values=values[:, rows])
 
 
-Raw = Block | WideBlock  # as a reader gives it
+RawBlock = Block | WideBlock  # as a reader gives it

@@ -6,7 +6,7 @@ import pytest
 import mach_spark
 from mach_spark.cli import main
 from tests import reference as ref
-from tests.models import contents
+from tests.comparing import contents
 from tests.processes import BIN, MACH_SPARK, environment, run
 
 X = ref.planted((12, 10, 14), (2, 2, 2), noise=0.1)

@@ -9,7 +9,7 @@ from scipy.io import loadmat
 
 from mach_spark import InputError, export
 from mach_spark.cli import main
-from mach_spark.engine.routes import Routes
+from mach_spark.export import reconstruction
 from tests.handmade import handmade, hourly, indexed, named
 from tests.support import ROOT
 
@@ -98,14 +98,14 @@ def test_csv_has_no_formula(tmp_path):
 
 @pytest.mark.parametrize("tile", [7, 64, 200, 10**6])
 def test_the_reconstruction_does_not_depend_on_the_tiles(tmp_path, monkeypatch, model, tile):
-    monkeypatch.setattr(Routes, "tile_entries", lambda self: tile)
+    monkeypatch.setattr(reconstruction, "tile_entries", lambda engine: tile)
     export(model, tmp_path / "out", format="reconstruction")
     assert_rows(tmp_path / "out", model)
 
 
 @pytest.mark.spark
 def test_spark_writes_the_same_reconstruction(tmp_path, monkeypatch, spark):
-    monkeypatch.setattr(Routes, "tile_entries", lambda self: 64)
+    monkeypatch.setattr(reconstruction, "tile_entries", lambda engine: 64)
     model = handmade(AXES, (3, 2, None), standardized=(0, 1))
     export(model, tmp_path / "out", format="reconstruction", engine="spark")
     assert len(list((tmp_path / "out").glob("part-*"))) > 1
@@ -144,7 +144,7 @@ def test_the_command_selects_indices_in_their_own_base(tmp_path, capsys):
     ("options", "message"),
     [
         ({"format": "xlsx"}, "npz, mat, csv or reconstruction"),
-        ({"format": "npz", "select": "host=7"}, "is for --format reconstruction"),
+        ({"format": "npz", "select": "host=7"}, 'is for format="reconstruction"'),
         ({"select": "host"}, "MODE=A,B"),
         ({"select": "rack=1"}, "no mode 'rack'"),
         ({"select": "host=8"}, "no label '8'"),

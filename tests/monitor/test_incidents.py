@@ -4,9 +4,9 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mach_spark.monitor.detector.tiles import MOST_CULPRITS, TileScores
 from mach_spark.monitor.incidents import combine, find_alerts
-from mach_spark.monitor.scorer import MOST_CULPRITS, Scored
-from mach_spark.monitor.scores import MOST_INCIDENTS
+from mach_spark.monitor.results import MOST_INCIDENTS
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)
@@ -22,7 +22,7 @@ def test_runs_of_alerts_are_the_same_however_time_is_cut(seed, threshold, cuts):
 
     culprits = np.zeros((*scores.shape, MOST_CULPRITS), np.int32)
     spans = itertools.pairwise([0, *sorted(cuts), 80])
-    tiles = [Scored(a, scores[a:b], culprits[a:b]) for a, b in spans]
+    tiles = [TileScores(a, scores[a:b], culprits[a:b]) for a, b in spans]
     found = combine([find_alerts(tile, threshold, joinable=True) for tile in tiles])
     worst = found.runs[["peak", "group", "first", "last"]].tolist()
     assert worst == sorted(expected, reverse=True)[:MOST_INCIDENTS]

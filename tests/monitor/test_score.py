@@ -8,10 +8,10 @@ import pytest
 import mach_spark
 from mach_spark import InputError, score
 from mach_spark.cli import main
-from mach_spark.monitor.scores import Silence
+from mach_spark.monitor.results import Silence
 from tests import fleets, reference
+from tests.comparing import contents
 from tests.fleets import DAY, HOSTS, METRICS, TIMES, assert_same_scores, day, rows, spiked
-from tests.models import contents
 
 NEW = 3 * DAY
 
@@ -170,8 +170,8 @@ def test_a_model_without_usual_residuals_learns_them_from_the_data(x, model):
     ("change", "options", "message"),
     [
         (lambda table: table, {"per": "rack"}, "rack"),
-        (lambda table: table, {"threshold": "high"}, "--threshold"),
-        (lambda table: table, {"threshold": -1}, "--threshold"),
+        (lambda table: table, {"threshold": "high"}, "`threshold`"),
+        (lambda table: table, {"threshold": -1}, "`threshold`"),
         (lambda table: table.drop(columns="metric"), {}, "metric"),
         (lambda table: table.assign(host="other"), {}, "no entry has labels"),
         (lambda table: table.assign(value=np.inf), {}, "inf"),

@@ -10,13 +10,13 @@ import pytest
 
 from mach_spark import InputError, load, score, stream, update
 from mach_spark.cli import main
-from mach_spark.io.location import locate
-from mach_spark.io.output import exclusive
 from mach_spark.monitor import stream as streaming
-from mach_spark.monitor.scores import read_scores
+from mach_spark.monitor.results import read_scores
+from mach_spark.storage.locate import locate
+from mach_spark.storage.output import exclusive
 from tests import processes
+from tests.comparing import assert_same_model, contents
 from tests.fleets import DAY, assert_same_scores, day, rows, spiked
-from tests.models import assert_same_model, contents
 
 FOLDING = {"p": 0.5, "seed": 3, "forget": 0.9}
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 import mach_spark
 from mach_spark import InputError, load, update
 from mach_spark.cli import main
-from mach_spark.io.local import LocalLocation
+from mach_spark.storage.local import LocalLocation
 from tests import fleets, reference
+from tests.comparing import assert_same_model, contents
 from tests.fleets import DAY, HOSTS, METRICS, RANKS, TIMES, day, rows
-from tests.models import assert_same_model, contents
 
 CELLS = len(HOSTS) * len(METRICS)
 
@@ -202,7 +202,7 @@ def test_a_crash_at_any_point_leaves_the_old_model_or_the_new(
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda table: table, {"forget": 0}, "--forget"),
+        (lambda table: table, {"forget": 0}, "`forget`"),
         (lambda table: table, {"time_bucket": "1h"}, "grid"),
         (lambda table: table.assign(time=table.time + pd.Timedelta(days=20000)), {}, "far from"),
         (lambda table: table.assign(value=np.inf), {}, "inf"),

@@ -6,10 +6,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from mach_spark import InputError
+from mach_spark.api.generate import generate
 from mach_spark.cli import main
-from mach_spark.synthetic import generate as module
-from mach_spark.synthetic.chance import permuted
-from mach_spark.synthetic.generate import MARKER, generate
+from mach_spark.synthetic import writing as module
+from mach_spark.synthetic.random_numbers import permuted
+from mach_spark.synthetic.writing import SYNTHETIC_MARKER
 
 SMALL = {
     "kernel": {"shape": (7, 11, 13, 5)},
@@ -78,7 +79,7 @@ def test_the_fleet_has_a_daily_rhythm_and_the_incidents_that_it_lists(tmp_path):
     series = rows.pivot(index="time", columns=["host", "metric"], values="value")
     series = (series - series.mean()) / series.std()
     assert np.abs(np.fft.rfft(series.mean(axis=1))).argmax() == 4
-    incidents = json.loads((tmp_path / "f" / MARKER).read_text())["incidents"]
+    incidents = json.loads((tmp_path / "f" / SYNTHETIC_MARKER).read_text())["incidents"]
     assert len(incidents) == 6
     for incident in incidents:
         for metric in incident["metrics"]:
@@ -110,7 +111,7 @@ def test_both_engines_write_the_same_files(tmp_path, spark, kind):
     [
         ("cube", {}, "kernel, monitoring or sparse"),
         ("kernel", {"shape": "5"}, "at least two"),
-        ("kernel", {"shape": "5,0"}, "--shape takes whole numbers"),
+        ("kernel", {"shape": "5,0"}, "`shape` takes whole numbers"),
         ("kernel", {"shape": "99999,99999,99999"}, "too many"),
         ("kernel", {"entries": 5}, "is for sparse"),
         ("monitoring", {"shape": "5,5"}, "hosts,metrics,steps"),

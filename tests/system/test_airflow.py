@@ -3,8 +3,8 @@
 import pytest
 
 import mach_spark
+from tests.comparing import contents
 from tests.days import FIRST_DAY, STEPS, worst_is_the_spike, write_day
-from tests.models import contents
 
 pytestmark = pytest.mark.system
 

@@ -5,9 +5,9 @@ import logging
 import pytest
 
 import mach_spark
-from mach_spark.io.location import locate
-from mach_spark.io.output import exclusive
-from tests.models import assert_same_model, write_tensor
+from mach_spark.storage.locate import locate
+from mach_spark.storage.output import exclusive
+from tests.comparing import assert_same_model, write_tensor
 
 pytestmark = [pytest.mark.system, pytest.mark.spark, pytest.mark.xdist_group("cluster")]
 

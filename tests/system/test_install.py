@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import mach_spark
-from tests.models import assert_same_model, write_tensor
+from tests.comparing import assert_same_model, write_tensor
 from tests.processes import environment, run
 from tests.support import ROOT
 from tests.system.harness import install

@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import mach_spark
+from tests.comparing import assert_same_model, write_tensor
 from tests.days import FIRST_DAY, worst_is_the_spike, write_day
-from tests.models import assert_same_model, write_tensor
 from tests.support import ROOT
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("cluster")]

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import settings
 from hypothesis import strategies as st
 
-from mach_spark.tensor.blocks import DenseBlock, FibreBlock, SparseBlock
+from mach_spark.tensor.blocks import DenseBlock, SparseBlock
 from mach_spark.tensor.geometry import INDEX
 
 quick = settings(max_examples=60, deadline=None, derandomize=True)
@@ -28,7 +28,6 @@ def blocks(draw):
         index = np.argwhere(present)
         index = rng.permutation(index) if draw(st.booleans()) else index
         block = SparseBlock((index + origin).T.astype(INDEX), values[tuple(index.T)])
-        block = FibreBlock.of(block) if draw(st.booleans()) else block
     padding = [(start, 1) for start in origin]
     return block, np.pad(values, padding), np.pad(present, padding)
 

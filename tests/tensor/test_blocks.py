@@ -5,11 +5,11 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mach_spark.tensor.blocks import DenseBlock, FibreBlock
-from mach_spark.tensor.canvas import paint
-from mach_spark.tensor.merge import crowded, merge, sort_keys
+from mach_spark.tensor.accumulator import densify
+from mach_spark.tensor.blocks import DenseBlock, SparseBlock
+from mach_spark.tensor.merge import merge, overlapping_boxes, sort_keys
 from mach_spark.tensor.packing import pack, pack_wide
-from mach_spark.tensor.stacking import coalesced, thickened
+from mach_spark.tensor.stacking import coalesced, stack_thin_blocks
 from mach_spark.tensor.summary import LARGEST, Summary
 from tests.tensor.strategies import blocks, generators, quick, shapes, summed
 
@@ -29,7 +29,7 @@ def test_packed_batches_hold_the_rows_and_no_repeat_escapes(shape, rng, density,
 
     np.testing.assert_allclose(summed(packed, shape), expected, atol=1e-12)
     assert sum(block.rows for block in packed) == len(index)
-    suspects = crowded([block.box for block in packed]) if packed else set()
+    suspects = overlapping_boxes([block.box for block in packed]) if packed else set()
     assert fault or density < 1 or not suspects
     for a, b in itertools.combinations(packed, 2):
         if ((summed([a], shape) != 0) & (summed([b], shape) != 0)).any():
@@ -52,11 +52,11 @@ def test_splitting_and_merging_lose_nothing(case, rng):
 
 @quick
 @given(blocks(), generators)
-def test_joined_fibres_are_the_same_entries(case, rng):
+def test_coalesced_parts_are_the_same_entries(case, rng):
     block, x, _ = case
-    parts = [FibreBlock.of(part) for _, part in block.split(0, np.arange(len(x) + 1))]
+    parts = [part.entries() for _, part in block.split(0, np.arange(len(x) + 1))]
     [joined] = coalesced(part for part in parts if part.count)
-    assert isinstance(joined, FibreBlock)
+    assert isinstance(joined, SparseBlock)
     np.testing.assert_array_equal(summed([joined], x.shape), x)
     table = rng.normal(size=x.shape)
     np.testing.assert_array_equal(joined.look_up(table), table[tuple(joined.entries().index)])
@@ -68,7 +68,7 @@ def test_stacking_keeps_the_sum(case, rng):
     block, x, _ = case
     mode, most = rng.integers(x.ndim), rng.integers(1, 2 * x.size)
     slices = [part for _, part in block.split(mode, np.arange(x.shape[mode] + 1))]
-    stacks = list(thickened([*slices, block], {0: 10**4}, most))
+    stacks = list(stack_thin_blocks([*slices, block], {0: 10**4}, most))
     np.testing.assert_array_equal(summed(stacks, x.shape), 2 * x)
 
 
@@ -110,7 +110,7 @@ def test_wide_rows_are_split_and_merged_as_their_entries_are(shape, rng, density
     parts = [part for block in pack_wide(keys, wide, metrics) for part in block.split(mode, cuts)]
     for number, part in parts:
         assert cuts[number] <= part.box[mode][0] < part.box[mode][1] <= cuts[number + 1]
-    painted = paint([part for _, part in parts], tuple((0, n) for n in shape), outer=mode)
+    painted = densify([part for _, part in parts], tuple((0, n) for n in shape), outer=mode)
     np.testing.assert_allclose(painted.values, sums, atol=1e-12)
     np.testing.assert_array_equal(painted.weights, counts)
     merged = [merge([part]) for _, part in parts]

@@ -1,22 +1,13 @@
-from unittest import mock
-
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mach_spark.tensor import dense, products, rough
+from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import DenseBlock, SparseBlock
-from mach_spark.tensor.matrices import SparseRows, unfolding_rows
-from mach_spark.tensor.products import (
-    Factors,
-    add_normal_equations,
-    add_product,
-    add_projections,
-    empty_product,
-    predict,
-)
+from mach_spark.tensor.products import Factors, add_normal_equations, add_projections, predict
+from mach_spark.tensor.unfolding import SparseRows, unfolding_rows
 from tests import reference as ref
-from tests.tensor.strategies import blocks, generators, quick
+from tests.tensor.strategies import blocks, generators, quick, summed
 
 
 def random_model(shape, rng):
@@ -49,7 +40,7 @@ def test_projections_are_mode_products(case, rng):
 
 @quick
 @given(generators, st.integers(3, 4), st.integers(1, 9))
-def test_a_sample_with_long_fibres_is_projected_through_a_dense_product(rng, order, rank):
+def test_a_sample_with_long_fibres_is_projected(rng, order, rank):
     shape, stored = rng.integers(2, 5, order), rng.permutation(order)
     shape[stored[-2:]] = 60, 20
     x = rng.normal(size=shape) * (rng.random(shape) < 0.5)
@@ -59,9 +50,8 @@ def test_a_sample_with_long_fibres_is_projected_through_a_dense_product(rng, ord
         SparseBlock(index, x[tuple(index)]),
         [rng.normal(size=(n, rank)) for n in shape],
     )
-    with mock.patch.object(products, "add_mode_product", wraps=products.add_mode_product) as used:
-        assert_projects(block, x, factors, "C")
-    assert used.called
+    assert_projects(block, x, factors, "C")
+    assert len(block.fibres.starts) < block.count / 4
 
 
 @quick
@@ -69,29 +59,9 @@ def test_a_sample_with_long_fibres_is_projected_through_a_dense_product(rng, ord
 def test_a_block_times_one_factor(case, rng, rank):
     block, x, _ = case
     mode, factors = int(rng.integers(x.ndim)), [rng.normal(size=(n, rank)) for n in x.shape]
-    out = empty_product(block, tuple((0, n) for n in x.shape), mode, rank)
-    for _ in range(2):
-        add_product(block, Factors.of(factors), mode, out)
+    out = dense.mode_product(summed([block] * 2, x.shape), factors[mode], mode)
     expected = ref.times(x, [f.T if m == mode else None for m, f in enumerate(factors)])
-    np.testing.assert_allclose(out.values, 2 * expected, atol=1e-9)
-
-
-@quick
-@given(generators, st.integers(2, 4), st.sampled_from([1e-25, 1.0, 1e25]), st.booleans())
-def test_a_rough_gram_matrix_is_right_to_single_precision(rng, order, scale, full):
-    shape = np.r_[rng.integers(3, 6, order - 1), rng.integers(30, 80)]
-    shape[rng.integers(order - 1)] = rng.integers(20, 70)
-    x = scale * rng.normal(size=shape) * (rng.random(shape) < (0.6 if full else 0.02))
-    x[0], x[..., :2] = 0, 0  # so that the box starts later
-    entries, mode = DenseBlock((0,) * order, x).entries(x != 0), int(rng.integers(order))
-    cuts = [0, *np.sort(rng.choice(np.arange(1, entries.count), 2, replace=False)), entries.count]
-    parts = [entries.at(slice(cuts[n], cuts[n + 1])) for n in rng.permutation(3)]
-    half = np.zeros((shape[mode], shape[mode]))
-    with mock.patch.object(rough, "add_strip_grams", wraps=rough.add_strip_grams) as used:
-        rough.add_rough_half_gram(parts, x.shape, mode, np.linalg.norm(x), half)
-    expected = ref.unfold(x, mode) @ ref.unfold(x, mode).T
-    np.testing.assert_allclose(half + half.T, expected, rtol=0, atol=2e-6 * expected.max())
-    assert used.called == full
+    np.testing.assert_allclose(out, 2 * expected, atol=1e-9)
 
 
 def test_a_tall_product_is_taken_in_pieces():
@@ -146,3 +116,20 @@ def test_krylov_finds_the_top_of_an_indefinite_spectrum(rng):
     values, vectors = dense.krylov_eigenpairs(matrix.dot, size, k, steps=200, tolerance=1e-9)
     np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix)[::-1][:k], atol=1e-7)
     np.testing.assert_allclose(matrix @ vectors, vectors * values, atol=1e-6)
+
+
+@quick
+@given(generators, st.integers(2, 4), st.sampled_from([1e-25, 1.0, 1e25]), st.booleans())
+def test_a_gram_matrix_of_scattered_parts_is_the_unfolding_s(rng, order, scale, full):
+    shape = np.r_[rng.integers(3, 6, order - 1), rng.integers(30, 80)]
+    shape[rng.integers(order - 1)] = rng.integers(20, 70)
+    x = scale * rng.normal(size=shape) * (rng.random(shape) < (0.6 if full else 0.02))
+    x[0], x[..., :2] = 0, 0  # so that the box starts later
+    entries, mode = DenseBlock((0,) * order, x).entries(x != 0), int(rng.integers(order))
+    cuts = [0, *np.sort(rng.choice(np.arange(1, entries.count), 2, replace=False)), entries.count]
+    parts = [entries.at(slice(cuts[n], cuts[n + 1])) for n in rng.permutation(3)]
+    rows = unfolding_rows(parts, x.shape, [mode], numbered=False)
+    rows.add_half_gram(half := np.zeros((shape[mode], shape[mode])))
+    expected = ref.unfold(x, mode) @ ref.unfold(x, mode).T
+    np.testing.assert_allclose(half + half.T, expected, rtol=0, atol=1e-12 * expected.max())
+    assert isinstance(rows.matrix, SparseRows) != full

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mach_spark.tensor.kernels.native import Out, helper, kernel
-from mach_spark.tensor.kernels.vectors import larger, load, store
+from mach_spark.tensor.kernels._jit.declarations import Out, helper
+from mach_spark.tensor.kernels._jit.loader import kernel
+from mach_spark.tensor.kernels._jit.vectors import larger, load, store
 
 LANES = 16
 _CHUNK = 1024  # rows that are compared before the outcome is looked at
@@ -27,7 +28,7 @@ def _run_end(column: np.ndarray, start: int) -> int:
 
 @kernel
 def find_cycle(column: np.ndarray, out: Out) -> int:
-    """Whether the column is a `counting.Cycle`. If so, `out` gets low, high, lead and repeat."""
+    """Whether the column is a `cycles.Cycle`. If so, `out` gets low, high, lead and repeat."""
     narrow, lead = column.dtype.type, _run_end(column, 0)
     repeat = _run_end(column, lead) - lead
     if lead + repeat == len(column):

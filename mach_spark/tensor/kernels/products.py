@@ -2,17 +2,12 @@
 
 import numpy as np
 
-from mach_spark.tensor.kernels.native import Out, helper, kernel
-from mach_spark.tensor.kernels.vectors import load, prefetch, put_scaled, store
+from mach_spark.tensor.kernels._jit.declarations import Out, helper
+from mach_spark.tensor.kernels._jit.loader import kernel
+from mach_spark.tensor.kernels._jit.vectors import load, prefetch, put_scaled, store
 
 _FIBRES_AHEAD = 8  # whose rows are prefetched
 _U = np.uint64
-
-
-@helper
-def _head(heads: np.ndarray, starts: np.ndarray, fibre: int) -> np.uint64:
-    """A fibre's column in `heads`, which has one for each fibre or for each entry."""
-    return _U(fibre if heads.shape[1] < len(starts) else starts[fibre])
 
 
 @helper
@@ -39,49 +34,9 @@ def _fibre_sum(
 
 
 @kernel
-def add_mode_product(
-    inner: int,
-    heads: np.ndarray,
-    starts: np.ndarray,
-    places: np.ndarray,
-    values: np.ndarray,
-    mode: int,
-    factor: np.ndarray,
-    width: int,
-    steps: np.ndarray,
-    first: int,
-    out: Out,
-    scratch: Out,
-) -> None:
-    """For each entry, out[steps @ its index - first :][:width] += value * its row of `factor`.
-
-    `factor` is flat and belongs to `mode`. `scratch` holds a row of it.
-    """
-    rest, step = width % 4, steps[inner]
-    for fibre in range(len(starts) - 1):
-        start, stop, head = _U(starts[fibre]), _U(starts[fibre + 1]), _head(heads, starts, fibre)
-        row, base = heads[mode, head] * width, -first - step * heads[inner, head]
-        for m in range(len(steps)):
-            base += steps[m] * heads[m, head]
-        if mode == inner:
-            _fibre_sum(places, values, start, stop, factor, 0, width, scratch, 0)
-            put_scaled(out, base, 1.0, scratch, 0, width, True)
-            continue
-        for c in range(0, width - 3, 4):
-            weights = load(factor, row + c, 4)
-            for e in range(start, stop):
-                to = base + step * places[e] + c
-                store(out, to, load(out, to, 4) + values[e] * weights)
-        if rest:
-            base, row = base + width - rest, row + width - rest
-            for e in range(start, stop):
-                put_scaled(out, base + step * places[e], values[e], factor, row, rest, True)
-
-
-@kernel
 def add_projection(
     inner: int,
-    heads: np.ndarray,
+    index: np.ndarray,
     starts: np.ndarray,
     places: np.ndarray,
     values: np.ndarray,
@@ -104,15 +59,15 @@ def add_projection(
     last = len(widths) - (2 if target == len(widths) - 1 else 1)
     total = 2 * length
     for fibre in range(len(starts) - 1):
-        start, stop, head = _U(starts[fibre]), _U(starts[fibre + 1]), _head(heads, starts, fibre)
-        coming = _head(heads, starts, min(fibre + _FIBRES_AHEAD, len(starts) - 2))
+        start, stop = _U(starts[fibre]), _U(starts[fibre + 1])
+        coming = _U(starts[min(fibre + _FIBRES_AHEAD, len(starts) - 2)])
         for m in range(len(widths)):
             if m != target:
-                row = offsets[m] + heads[m, coming] * widths[m]
+                row = offsets[m] + index[m, coming] * widths[m]
                 prefetch(factors, row)
                 prefetch(factors, row + widths[m] - 1)
         for c in range(0, length, 8):
-            prefetch(out, (heads[target, coming] - first_row) * length + c)
+            prefetch(out, (index[target, coming] - first_row) * length + c)
 
         if inner != target and stop - start == 1:
             row = base + places[start] * width
@@ -122,15 +77,15 @@ def add_projection(
 
         product, size = total, widths[last]
         if last != inner:
-            product, row = 0, offsets[last] + heads[last, head] * size
+            product, row = 0, offsets[last] + index[last, start] * size
             put_scaled(scratch, 0, 1.0, factors, row, size, False)
-        into = (heads[target, head] - first_row) * length
+        into = (index[target, start] - first_row) * length
         if first == last and inner != target:
             put_scaled(out, into, 1.0, scratch, product, size, True)
         for m in range(last - 1, first - 1, -1):
             if m == target:
                 continue
-            row, grown = offsets[m] + heads[m, head] * widths[m], 0 if product else length
+            row, grown = offsets[m] + index[m, start] * widths[m], 0 if product else length
             for c in range(widths[m]):
                 weight = scratch[_U(total + c)] if m == inner else factors[_U(row + c)]
                 if m == first and inner != target:

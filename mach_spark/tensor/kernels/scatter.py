@@ -1,9 +1,10 @@
-"""Sending entries to their places: in a dense array, or in sorted order."""
+"""Sending entries to their places in a dense array."""
 
 import numpy as np
 
-from mach_spark.tensor.kernels.native import Out, kernel
-from mach_spark.tensor.kernels.vectors import prefetch
+from mach_spark.tensor.kernels._jit.declarations import Out
+from mach_spark.tensor.kernels._jit.loader import kernel
+from mach_spark.tensor.kernels._jit.vectors import prefetch
 
 _CELLS_AHEAD = 32
 _U = np.uint64
@@ -37,25 +38,3 @@ def scatter_count(cells: np.ndarray, step: int, values: np.ndarray, counts: Out,
         for k in range(len(values)):
             at = _U(cells[e] + k * step)
             counts[at] = min(counts[at] + (not np.isnan(values[k, e])), most)
-
-
-@kernel
-def count_keys(keys: np.ndarray, counts: Out) -> None:
-    for e in range(len(keys)):
-        counts[_U(keys[e])] += 1
-
-
-@kernel
-def place_by_key(
-    keys: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    free: Out,
-    out_columns: Out,
-    out_values: Out,
-) -> None:
-    """The last step of a counting sort. `free` has each key's next place, and is moved on."""
-    for e in range(len(keys)):
-        place = free[_U(keys[e])]
-        out_columns[_U(place)], out_values[_U(place)] = columns[e], values[e]
-        free[_U(keys[e])] = place + 1

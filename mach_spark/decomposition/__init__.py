@@ -1,0 +1,1 @@
+"""The algorithms that fit and update models, each written once for both engines."""

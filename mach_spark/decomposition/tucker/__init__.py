@@ -1,0 +1,1 @@
+"""Tucker decomposition: MACH as published, its refinement, and the incremental update."""

@@ -1,0 +1,163 @@
+"""Each method, from a scanned tensor and its sample to a model with its accuracy."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mach_spark.decomposition.tucker import masked, search
+from mach_spark.decomposition.tucker.estimate import Holdout
+from mach_spark.decomposition.tucker.hooi import hooi
+from mach_spark.decomposition.tucker.hosvd import hosvd
+from mach_spark.decomposition.tucker.one_scan import Split, best_model
+from mach_spark.decomposition.tucker.plan import DEFAULT_SCANS, FitPlan
+from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, oversampled
+from mach_spark.decomposition.tucker.refine import refine
+from mach_spark.decomposition.tucker.start import Sample, debiased_bases
+from mach_spark.distributed.projection import core_of
+from mach_spark.distributed.tensor import Tensor
+from mach_spark.engine.progress import step
+from mach_spark.models.tucker_form import Tucker
+from mach_spark.tensor import dense
+from mach_spark.tensor.blocks import SparseBlock
+from mach_spark.tensor.geometry import Shape
+from mach_spark.tensor.norms import accuracy_of, energy
+
+
+@dataclass(frozen=True)
+class SolverInput:
+    """What the first scan left. Of a stored sample's `tensor`, only the totals are real."""
+
+    tensor: Tensor
+    sample: Sample | None  # None with p = 1
+    checks: SparseBlock | None = None  # entries drawn independently of the sample
+
+
+@dataclass(frozen=True)
+class Solution:
+    model: Tucker
+    accuracy: float
+    scans: int = 1
+    converged: bool = True
+    interval: tuple[float, float] | None = None
+    projected: float | None = None  # the accuracy of the same factors with an exact core
+
+
+def solve(data: SolverInput, plan: FitPlan) -> Solution:
+    if plan.ranks is None:
+        return _to_error(data, plan)
+    if plan.one_scan:
+        return _from_sample(data, plan, plan.ranks)
+    return _at_ranks(data, plan, plan.ranks, plan.options.max_scans or DEFAULT_SCANS)
+
+
+def _at_ranks(
+    data: SolverInput, plan: FitPlan, ranks: Ranks, scans: int, warm: Tucker | None = None
+) -> Solution:
+    tensor, sample = data.tensor, data.sample
+    if sample is None:
+        with step("solving on all entries"):
+            model, converged = _published(tensor, plan, ranks)
+        found = Solution(model, accuracy_of(energy(model.core), tensor.norm**2), 1, converged)
+    elif plan.options.method == "refined":
+        widths = oversampled(tensor.shape, ranks.working, tensor.entries)
+        with step("finding a start in the sample"):
+            bases = debiased_bases(sample, widths)
+        if warm is not None:
+            pairs = zip(warm.factors, bases, strict=True)
+            bases = [np.linalg.qr(np.hstack(pair))[0][:, : pair[1].shape[1]] for pair in pairs]
+        refined = refine(tensor, bases, ranks.working, scans - 1)
+        accuracy = accuracy_of(energy(refined.model.core), tensor.norm**2)
+        found = Solution(refined.model, accuracy, 1 + refined.passes, refined.converged)
+    else:
+        model, converged = _mach(sample.drawn, plan, ranks)
+        with step("measuring the accuracy on all entries"):
+            exact = core_of(tensor, model.factors)
+        accuracy = accuracy_of(energy(exact) - energy(exact - model.core), tensor.norm**2)
+        return Solution(
+            model, accuracy, 2, converged, None, accuracy_of(energy(exact), tensor.norm**2)
+        )
+    if not plan.masked or tensor.entries == math.prod(tensor.shape):
+        return found
+    filled = found.model.core * (math.prod(tensor.shape) / tensor.entries)
+    return replace(_present(tensor, Tucker(filled, found.model.factors)), scans=found.scans)
+
+
+def _present(tensor: Tensor, start: Tucker) -> Solution:
+    with step("fitting the present cells"):
+        model, converged = masked.fit_present(tensor, start)
+        error = math.sqrt(masked.residual_energy(tensor, model)) / tensor.norm
+    return Solution(model, 1 - error, converged=converged)
+
+
+def _published(tensor: Tensor, plan: FitPlan, ranks: Ranks) -> tuple[Tucker, bool]:
+    if plan.options.method == "hosvd":
+        return hosvd(tensor, ranks.working, ranks.uncompressed), True
+    return hooi(tensor, ranks.working, ranks.uncompressed)
+
+
+def _mach(drawn: Tensor, plan: FitPlan, ranks: Ranks) -> tuple[Tucker, bool]:
+    if not drawn.norm:
+        factors = [
+            dense.orthonormal(np.zeros((n, 0)), r)
+            for n, r in zip(drawn.shape, ranks.working, strict=True)
+        ]
+        return Tucker(np.zeros(ranks.working), factors), True
+    with step("solving on the sample"):
+        return _published(drawn, plan, ranks)
+
+
+def _from_sample(data: SolverInput, plan: FitPlan, ranks: Ranks) -> Solution:
+    tensor, sample = data.tensor, data.sample
+    assert sample is not None
+    totals, converged = (tensor.entries, tensor.norm, plan.masked), True
+    if plan.options.method == "refined":
+        with step("fitting the sample"):
+            split = Split(sample, plan.sampler.seed, *totals)
+            model = best_model(split, ranks.working)
+        estimate = split.holdout.estimate(model)
+    elif data.checks is not None:
+        model, converged = _mach(sample.drawn, plan, ranks)
+        known = Tensor.of(tensor.engine.driver(), sample.largest, tensor.shape)
+        held = data.checks.entries(np.abs(data.checks.values) <= sample.bound)
+        estimate = Holdout(known, held, *totals).estimate(model)
+    else:
+        # The published methods use the whole sample, so a second fit stands in for the estimate.
+        model, converged = _mach(sample.drawn, plan, ranks)
+        split = Split(sample, plan.sampler.seed, *totals)
+        estimate = split.holdout.estimate(_mach(split.train.drawn, plan, ranks)[0])
+    return Solution(model, estimate.accuracy, 1, converged, estimate.interval)
+
+
+def _to_error(data: SolverInput, plan: FitPlan) -> Solution:
+    tensor, max_error, limit = data.tensor, plan.options.max_error, plan.options.max_scans
+    assert max_error is not None
+    gappy = plan.masked and tensor.entries < math.prod(tensor.shape)
+    attempts: list[Solution] = []
+
+    def scans() -> int:
+        return 1 + sum(attempt.scans - 1 for attempt in attempts)
+
+    def attempt(ranks: Shape) -> tuple[Tucker, float] | None:
+        left = DEFAULT_SCANS if limit is None else limit - scans() + 1
+        if left < 2 and data.sample is not None:
+            return None
+        widths = oversampled(tensor.shape, ranks, tensor.entries)
+        check_model_memory(tensor.engine, tensor.shape, Ranks(ranks), widths)
+        if gappy:
+            masked.check_masked_memory(tensor.engine, tensor.shape, ranks)
+        warm = attempts[-1].model if attempts else None
+        attempts.append(_at_ranks(data, plan, Ranks(ranks), left, warm))
+        return attempts[-1].model, 1 - attempts[-1].accuracy
+
+    def refit(start: Tucker) -> tuple[Tucker, float]:
+        found = _present(tensor, start)
+        return found.model, 1 - found.accuracy
+
+    model, error = search.grow(attempt, tensor.shape, max_error, tensor.entries)
+    if error <= max_error and gappy:
+        model, error = search.cut_back_by_refits(refit, model, error, max_error)
+    elif error <= max_error:
+        model = search.cut_back(tensor.engine, model, (1 - max_error**2) * tensor.norm**2)
+        error = 1 - accuracy_of(energy(model.core), tensor.norm**2)
+    return Solution(model, 1 - error, scans(), converged=error <= max_error)

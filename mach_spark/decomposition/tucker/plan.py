@@ -1,0 +1,77 @@
+"""What a fit needs of the first scan, settled before any entry is read."""
+
+from dataclasses import dataclass, replace
+
+from mach_spark.decomposition.sample_size import choose_p, guessed_ranks
+from mach_spark.decomposition.tucker import masked
+from mach_spark.decomposition.tucker.one_scan import HELD_ENTRIES
+from mach_spark.decomposition.tucker.ranks import (
+    Ranks,
+    check_model_memory,
+    check_ranks,
+    oversampled,
+)
+from mach_spark.distributed.scan import ScanOptions
+from mach_spark.engine.base import Engine
+from mach_spark.errors import InputError
+from mach_spark.ingest.source import TensorSource
+from mach_spark.options.fit import FitOptions
+from mach_spark.tensor.sampling import HashSampler
+
+DEFAULT_SCANS = 10
+
+
+@dataclass(frozen=True)
+class FitPlan:
+    options: FitOptions
+    ranks: Ranks | None  # None with --max-error
+    sampler: HashSampler
+    one_scan: bool  # whether the sample is all that the fit will see
+    scan_options: ScanOptions
+
+    @property
+    def masked(self) -> bool:
+        return self.options.missing == "ignore"
+
+
+def make_plan(engine: Engine, source: TensorSource, options: FitOptions) -> FitPlan:
+    shape, entries, refined = source.layout.shape, source.cells, options.method == "refined"
+    ranks = None if options.ranks is None else check_ranks(options.ranks, source.layout)
+    working = ranks.working if ranks else guessed_ranks(shape)
+    if source.origin is not None:
+        sampler, one_scan = _stored_sampler(source, options), source.origin.sampler.p < 1
+    else:
+        start_only = refined and options.max_scans != 1
+        sampler = HashSampler(
+            choose_p(engine, options.p, shape, working, entries, start_only), options.seed
+        )
+        one_scan = options.max_scans == 1 and sampler.p < 1
+
+    passes = refined and sampler.p < 1 and not one_scan
+    if ranks is not None:
+        # Slices without entries are left out of the work, though not out of the factors.
+        used = tuple(max(min(n, entries), rank) for n, rank in zip(shape, working, strict=True))
+        check_model_memory(engine, shape, ranks)
+        check_model_memory(
+            engine, used, ranks, oversampled(used, working, entries) if passes else None
+        )
+        if options.missing == "ignore":
+            masked.check_masked_memory(engine, shape, working)
+
+    if sampler.p == 1 or source.origin is not None:
+        return FitPlan(options, ranks, sampler, one_scan, ScanOptions(keep="all"))
+    if one_scan and not refined:
+        sampler = replace(sampler, check=min(1.0, HELD_ENTRIES / entries))
+    keep = "nothing" if not passes else "all" if options.missing == "ignore" else "memory"
+    scan_options = ScanOptions(sampler, largest=refined or one_scan, keep=keep, last=one_scan)
+    return FitPlan(options, ranks, sampler, one_scan, scan_options)
+
+
+def _stored_sampler(source: TensorSource, options: FitOptions) -> HashSampler:
+    assert source.origin is not None
+    sampler = source.origin.sampler
+    if options.p not in (None, "auto", sampler.p):
+        raise InputError(f"{source.place} is a sample drawn with p = {sampler.p:g}; leave out `-p`")
+    if options.max_error is not None and sampler.p < 1:
+        raise InputError(f"`--max-error` needs the full data, and {source.place} is a sample")
+    return sampler

@@ -1,0 +1,88 @@
+"""The ranks that a solver works with, and whether they fit in memory."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mach_spark import words
+from mach_spark.engine.base import Engine
+from mach_spark.errors import InputError
+from mach_spark.tensor.geometry import FLOAT, Shape, is_dense
+from mach_spark.tensor.layout import Layout
+from mach_spark.tensor.products import projection_width
+
+# Caps on oversampling. They depend on the tensor alone, so that every engine finds the same model.
+_PROJECTION_ELEMENTS = 1 << 24
+_GRAM_WIDTH = 1024
+_SPARSE_WIDTH = 512  # each entry of a sparse tensor costs this many multiplications
+_LEAST_EXTRA = 2
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """An uncompressed mode needs no more components than the product of the other ranks."""
+
+    working: Shape
+    uncompressed: tuple[int, ...] = ()
+
+
+def check_ranks(asked: Sequence[int | str], layout: Layout) -> Ranks:
+    if len(asked) != len(layout.axes):
+        raise InputError(
+            f"`--ranks` has {words.plural(len(asked), 'rank')}, but the tensor has "
+            f"{len(layout.axes)} modes: {', '.join(layout.names)}"
+        )
+    for rank, axis in zip(asked, layout.axes, strict=True):
+        if rank != "all" and int(rank) > axis.size:
+            noun = "index" if axis.labels is None else "label"
+            counted = words.plural(axis.size, noun).replace("indexs", "indices")
+            raise InputError(
+                f"rank {rank} is larger than mode {axis.name!r}, which has {counted}; "
+                f"use {axis.size} or 'all'"
+            )
+    return working_ranks(asked, layout.shape)
+
+
+def working_ranks(asked: Sequence[int | str], shape: Shape) -> Ranks:
+    uncompressed = tuple(mode for mode, rank in enumerate(asked) if rank == "all")
+    working = [shape[mode] if rank == "all" else int(rank) for mode, rank in enumerate(asked)]
+    if uncompressed:
+        longest = max(uncompressed, key=shape.__getitem__)
+        working[longest] = min(shape[longest], projection_width(working, longest))
+    return Ranks(tuple(working), uncompressed)
+
+
+def oversampled(shape: Shape, ranks: Sequence[int], entries: int) -> Shape:
+    """2r + 4 components in each mode, or fewer where the projections would grow too large."""
+    widths = [min(length, 2 * rank + 4) for length, rank in zip(shape, ranks, strict=True)]
+    sparse = not is_dense(entries, math.prod(shape))
+
+    def too_large(mode: int) -> bool:
+        width = projection_width(widths, mode)
+        return (
+            shape[mode] * width > _PROJECTION_ELEMENTS
+            or min(shape[mode], width) > _GRAM_WIDTH
+            or (sparse and width > _SPARSE_WIDTH)
+        )
+
+    while any(map(too_large, range(len(shape)))):
+        roomy = [mode for mode, rank in enumerate(ranks) if widths[mode] > rank + _LEAST_EXTRA]
+        if not roomy:
+            break
+        widths[max(roomy, key=lambda mode: widths[mode] / ranks[mode])] -= 1
+    return tuple(widths)
+
+
+def check_model_memory(
+    engine: Engine, shape: Shape, ranks: Ranks, widths: Shape | None = None
+) -> None:
+    """Refuse ranks whose factors, core and Gram matrices the driver could not hold."""
+    widths = widths or ranks.working
+    factors = sum(length * width for length, width in zip(shape, widths, strict=True))
+    gram = max(min(n, w := projection_width(widths, m)) * w for m, n in enumerate(shape))
+    stored = math.prod(shape[m] if m in ranks.uncompressed else r for m, r in enumerate(widths))
+    engine.budget.check_memory(
+        FLOAT * (3 * factors + 5 * gram + 3 * stored),
+        f"a model of shape {words.dims(shape)} at ranks {words.dims(ranks.working)}",
+        "lower the ranks",
+    )

@@ -1,0 +1,1 @@
+"""A tensor whose blocks live in an engine: scans, merging, projections and matrices."""

@@ -1,0 +1,1 @@
+"""From a table to a tensor: labels, times, buckets and scaling."""

@@ -1,0 +1,92 @@
+"""Open an input as a tensor: with a user's table options, or as a model's own data was read."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, cast
+
+from mach_spark.engine.base import Dataset, Engine
+from mach_spark.errors import InputError
+from mach_spark.ingest.encoding import encode
+from mach_spark.ingest.source import TensorSource
+from mach_spark.options.checks import flag_of, from_keywords
+from mach_spark.options.table import TableOptions
+from mach_spark.readers.base import OpenArray, OpenTable, ReadJob
+from mach_spark.readers.registry import open_input
+from mach_spark.runtime import Runtime
+from mach_spark.storage.tensors import TensorHeader
+from mach_spark.tensor.layout import Layout
+from mach_spark.tensor.wide import RawBlock
+
+_COLUMN_OPTIONS = {"modes", "value", "count", "shape", "index_base"}
+
+
+@contextmanager
+def open_tensor(
+    runtime: Runtime, data: Any, options: TableOptions, remembered: Collection[str] = ()
+) -> Iterator[TensorSource]:
+    """Leave this before publishing a result: it raises if the input has changed meanwhile.
+
+    `remembered` names the options that come from a model and not from the user. They give way
+    where the input has a layout of its own, while the user's would be refused.
+    """
+    asked = {name: value for name, value in options.given().items() if name not in remembered}
+    with ExitStack() as cleanup:
+        found = open_input(data, ReadJob(runtime, options, cleanup))
+        if isinstance(found, OpenArray):
+            layout, blocks = Layout(found.axes), cast(Dataset[RawBlock], found.blocks)
+            source = TensorSource(
+                found.place, blocks, layout, math.prod(layout.shape), ordered=True
+            )
+        elif found.header is not None:
+            source = _stored(runtime.engine, found, found.header, asked)
+        else:
+            source = encode(runtime.engine, found)
+        if (unused := asked.keys() & _COLUMN_OPTIONS) and not source.layout.table:
+            flag = flag_of(min(unused))
+            raise InputError(f"{source.place} has no columns, so {flag} does not apply")
+        yield replace(source, standardize=options.standardize)
+
+
+def open_like(
+    runtime: Runtime, data: Any, layout: Layout, keywords: Mapping[str, Any]
+) -> AbstractContextManager[TensorSource]:
+    """Open new data for a model of this layout. The table options in `keywords` win."""
+    options, own = options_like(layout, keywords), from_keywords(TableOptions, layout.table).given()
+    remembered = [name for name, value in options.given().items() if own.get(name) == value]
+    return open_tensor(runtime, data, options, remembered)
+
+
+def options_like(layout: Layout, keywords: Mapping[str, Any]) -> TableOptions:
+    """The options that `layout` was read with, under the table options in `keywords`."""
+    given = {name: value for name, value in keywords.items() if value is not None}
+    options = from_keywords(TableOptions, layout.table | given)
+    standardized = set(layout.scaling.modes) if layout.scaling else set()
+    if "standardize" in given and set(map(layout.mode, options.standardize or ())) != standardized:
+        raise InputError("new data is scaled as the model's own was; leave out `--standardize`")
+    if "shape" in given and options.shape not in (
+        layout.shape,
+        tuple(layout.table.get("shape", ())),
+    ):
+        raise InputError("the model and the data's indices settle the shape; leave out `--shape`")
+    return replace(options, shape=None, standardize=None)
+
+
+def _stored(
+    engine: Engine, found: OpenTable, header: TensorHeader, asked: Mapping[str, Any]
+) -> TensorSource:
+    (layout, entries, origin), place = header, found.table.place
+    own = from_keywords(TableOptions, layout.table).given()
+    for name, value in sorted(asked.items()):
+        can_apply = name == "standardize" and not (layout.scaling or origin)
+        if own.get(name) != value and not can_apply:
+            raise InputError(
+                f"{place} is a stored tensor, whose layout is settled; leave out {flag_of(name)}"
+            )
+    source = encode(engine, found)
+    if source.cells != entries:
+        raise InputError(
+            f"the tensor {place} is damaged: it has {source.cells:,} of its {entries:,} entries"
+        )
+    return replace(source, layout=layout, origin=origin, presample=None)

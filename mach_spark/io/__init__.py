@@ -1,1 +1,0 @@
-"""Files and tables in, models and exports out. Knows no algorithm."""

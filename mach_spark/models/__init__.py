@@ -1,0 +1,1 @@
+"""The kinds of model, their store, and aligning and comparing them."""

@@ -1,0 +1,42 @@
+"""Read a stored model of any kind. docs/formats.md describes the files."""
+
+import numpy as np
+
+from mach_spark.models.base import MODEL, Model
+from mach_spark.models.baseline import parse_baseline
+from mach_spark.models.fit import Fit
+from mach_spark.models.history import parse_history
+from mach_spark.models.tucker import TuckerModel
+from mach_spark.runtime import Runtime
+from mach_spark.storage.layouts import cells_array, parse_layout
+from mach_spark.storage.location import Location, PathLike
+from mach_spark.storage.stored_format import NamedTables
+from mach_spark.tensor.arrow import to_numpy
+
+KINDS: dict[str, type[Model]] = {kind.kind: kind for kind in [TuckerModel]}
+
+
+def as_model(model: Model | PathLike, runtime: Runtime) -> Model:
+    return model if isinstance(model, Model) else read_model(runtime.locate(model))
+
+
+def read_model(location: Location) -> Model:
+    header, tables = MODEL.read(location)
+    with MODEL.parsing(location):
+        layout = parse_layout(header, tables)
+        sizes = enumerate(zip(layout.shape, header["ranks"], strict=True))
+        return KINDS[header.get("kind", "tucker")].from_arrays(
+            lambda name: cells_array(tables[name], "value"),
+            matrices=tuple(
+                None if mode in header["uncompressed"] else _factor(tables, mode).reshape(size)
+                for mode, size in sizes
+            ),
+            layout=layout,
+            fit=Fit.from_json(header["fit"]),
+            baseline=parse_baseline(header, tables),
+            history=parse_history(header, tables),
+        )
+
+
+def _factor(tables: NamedTables, mode: int) -> np.ndarray:
+    return np.column_stack([to_numpy(own) for own in tables[f"factor-{mode + 1}"].columns[1:]])

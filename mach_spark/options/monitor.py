@@ -1,0 +1,40 @@
+"""What to score, and how to watch for files."""
+
+import math
+from dataclasses import dataclass
+
+from mach_spark.errors import InputError
+from mach_spark.options.checks import convert, parse_names, parse_switch, whole_number
+
+
+@dataclass(frozen=True)
+class ScoreOptions:
+    per: tuple[str, ...] | None = None
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.per is not None:
+            object.__setattr__(self, "per", parse_names(self.per, "`--per`"))
+        if self.threshold is not None:
+            try:
+                level = float(self.threshold)
+            except (TypeError, ValueError):
+                level = math.nan
+            if not 0 <= level < math.inf:
+                raise InputError(f"`--threshold` is a number from 0 up, not {self.threshold!r}")
+            object.__setattr__(self, "threshold", level)
+
+
+@dataclass(frozen=True)
+class WatchOptions:
+    once: bool = False
+    max_files: int | None = None
+    interval: int = 5
+
+    def __post_init__(self) -> None:
+        convert(self, "once", parse_switch)
+        object.__setattr__(self, "interval", whole_number(self.interval, "`--interval`", 1, 10**6))
+        if self.max_files is not None:
+            object.__setattr__(
+                self, "max_files", whole_number(self.max_files, "`--max-files`", 1, 10**9)
+            )

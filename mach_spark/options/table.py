@@ -1,0 +1,91 @@
+"""How the rows of a table become the entries of a tensor."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from mach_spark.errors import InputError
+from mach_spark.options.checks import (
+    check_choice,
+    convert,
+    parse_names,
+    parse_switch,
+    split_items,
+    whole_number,
+)
+
+METRIC = "metric"  # the mode that the columns of a wide table become
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """How the rows of a table become the entries of a tensor."""
+
+    modes: tuple[str, ...] | None = None
+    value: str | None = None
+    count: bool = False
+    metrics: tuple[str, ...] | None = None
+    time_bucket: str | None = None
+    duplicates: str | None = None
+    index_base: int | None = None
+    standardize: tuple[str, ...] | None = None
+    shape: tuple[int, ...] | None = None
+    bad_rows: str = "error"
+    columns: tuple[str, ...] | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("modes", "metrics", "standardize", "columns"):
+            convert(self, name, parse_names)
+        convert(
+            self,
+            "shape",
+            lambda given, flag: tuple(whole_number(n, flag, 1) for n in split_items(given)),
+        )
+        convert(self, "index_base", lambda given, flag: whole_number(given, flag, 0, 1))
+        convert(self, "time_bucket", lambda given, _: _duration(given))
+        convert(self, "count", parse_switch)
+        check_choice(self, "duplicates", None, "sum", "mean", "error")
+        check_choice(self, "bad_rows", "error", "skip")
+        if sum([self.value is not None, self.count, self.metrics is not None]) > 1:
+            raise InputError("give only one of `--value`, `--count` and `--metrics`")
+        if self.metrics and "metric" not in (self.modes or ()):
+            raise InputError("`--metrics` makes a mode called metric; put that name in `--modes`")
+        if self.modes is None:
+            if self.time_bucket:
+                raise InputError("`--time-bucket` needs `--modes`, with the column of timestamps")
+        elif len(self.modes) < 2:
+            raise InputError("`--modes` needs at least two columns, separated by commas")
+        elif self.shape is not None or self.index_base is not None:
+            raise InputError(
+                "`--shape` and `--index-base` are for index columns, not for `--modes`"
+            )
+        elif not self.count and not self.metrics and (self.value or "value") in self.modes:
+            raise InputError(f"column {self.value or 'value'!r} can't be a mode and the values")
+        if self.count and self.duplicates not in (None, "sum"):
+            raise InputError("`--count` sums repeated rows; leave out `--duplicates`")
+
+    @property
+    def merging(self) -> str:
+        """What happens to repeated coordinates."""
+        averaged = not self.count and (self.time_bucket or self.metrics)
+        return self.duplicates or ("mean" if averaged else "sum")
+
+    @property
+    def label_columns(self) -> tuple[str, ...]:
+        return tuple(name for name in self.modes or () if not (self.metrics and name == METRIC))
+
+    @property
+    def value_columns(self) -> tuple[str, ...]:
+        return () if self.count else self.metrics or (self.value or "value",)
+
+    def given(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        values = ((field, getattr(self, field.name)) for field in fields(self))
+        return {field.name: value for field, value in values if value != field.default}
+
+
+def _duration(given: Any) -> str:
+    return f"{given.total_seconds():f}s" if hasattr(given, "total_seconds") else str(given)

@@ -1,0 +1,1 @@
+"""One module for each format. `base` has the interface, and `registry` lists the readers."""

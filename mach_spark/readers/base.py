@@ -1,0 +1,102 @@
+"""The interface of a reader: it recognizes its format, and opens it as a table or an array."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+from mach_spark.engine.base import Dataset
+from mach_spark.errors import InputError
+from mach_spark.options.table import TableOptions
+from mach_spark.readers.table import Table
+from mach_spark.runtime import Runtime
+from mach_spark.storage.location import FileInfo, Location
+from mach_spark.storage.tensors import TensorHeader
+from mach_spark.tensor.blocks import DenseBlock
+from mach_spark.tensor.layout import Axis
+
+_HEAD_BYTES = 512
+
+
+@dataclass(frozen=True)
+class File:
+    """One file of an input, to be recognized by its name or else by its first bytes."""
+
+    runtime: Runtime
+    info: FileInfo
+
+    def is_named(self, *suffixes: str) -> bool:
+        return self.info.path.lower().endswith(suffixes)
+
+    @cached_property
+    def head(self) -> bytes:
+        try:
+            return self.runtime.locate(self.info.path).read_bytes(_HEAD_BYTES)
+        except OSError as error:
+            raise InputError(f"cannot read {self.info.path}: {error.strerror}") from error
+
+
+class FileList(list[FileInfo]):
+    """Files that are listed already, such as one batch of a stream."""
+
+
+@dataclass(frozen=True)
+class FileSet:
+    """The files that a path names, in order, and what messages call them together."""
+
+    root: Location
+    files: list[FileInfo]
+    place: str
+
+    @property
+    def paths(self) -> list[str]:
+        return [file.path for file in self.files]
+
+
+@dataclass(frozen=True)
+class ReadJob:
+    """What every reader is given. What it puts on `cleanup` is closed when the job has read."""
+
+    runtime: Runtime
+    options: TableOptions
+    cleanup: ExitStack
+
+
+@dataclass(frozen=True)
+class OpenTable:
+    """Rows, and what their format says about them."""
+
+    table: Table
+    options: TableOptions  # the job's, with what the format settles, such as a declared shape
+    bases: Sequence[int] | None = None  # the first index of each mode
+    header: TensorHeader | None = None  # where the format has a layout of its own
+    has_columns: bool = True  # False where the rows only stand for the entries of an array
+    skipped: int = 0  # malformed rows
+    scans: int = 0  # that opening took
+    notes: tuple[str, ...] = ()  # what was guessed
+
+
+@dataclass(frozen=True)
+class OpenArray:
+    """Dense blocks that lie apart."""
+
+    place: str
+    blocks: Dataset[DenseBlock]
+    axes: tuple[Axis, ...]
+
+
+class Reader(Protocol):
+    """A module with these two functions."""
+
+    def recognize(self, candidate: Any) -> bool:
+        """Whether this is of the format: a directory's `Location`, a `File` or a user's object."""
+
+    def open_input(self, data: Any, job: ReadJob) -> OpenTable | OpenArray:
+        """Open the user's object, or the `FileSet` of the directory or the files recognized."""
+
+
+def mixed_files(place: str, first: str, second: str) -> InputError:
+    return InputError(
+        f"{place} mixes files that can't be read as one, such as {first} and {second}; use a glob"
+    )

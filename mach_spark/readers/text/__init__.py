@@ -1,0 +1,62 @@
+"""CSV, TSV and .tns files, parsed once into Parquet that either engine reads.
+
+decoding  bytes to chunks of UTF-8 lines
+layout    the first lines to a delimiter and columns; tensor_header for .tns
+rows      chunks to batches of text fields that know their line numbers
+fields    text fields to labels and indices; numbers to values
+document  one open file, which ties the steps above together
+convert   all the files, with what must be settled across them (conventions)
+"""
+
+import dataclasses
+import tempfile
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mach_spark.engine.progress import step
+from mach_spark.readers.base import File, FileSet, OpenTable, ReadJob
+from mach_spark.readers.columns import match_column
+from mach_spark.readers.parquet import parquet_table
+from mach_spark.readers.partitions import path_columns
+from mach_spark.storage.locate import locate, scratch
+from mach_spark.tensor.layout import time_name
+
+
+def recognize(candidate: Any) -> bool:
+    return isinstance(candidate, File)
+
+
+def open_input(data: FileSet, job: ReadJob) -> OpenTable:
+    # These load pyarrow.compute, which a job on Parquet indices does without.
+    from mach_spark.readers.text.convert import convert_text
+    from mach_spark.readers.text.request import TextRequest
+
+    runtime, options, names = job.runtime, job.options, data.paths
+    labels, from_paths = options.label_columns, list(path_columns(names)[0])
+    shared = {f.name for f in dataclasses.fields(TextRequest)} & vars(options).keys()
+    request = TextRequest(
+        labels=labels,
+        numbers=options.value_columns,
+        time=time_name(labels) if options.time_bucket else None,
+        optional=tuple(name for name in labels if match_column(name, from_paths)),
+        **{name: getattr(options, name) for name in shared},
+    )
+    folder = Path(job.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="mach-spark-")))
+    with step("parsing the text"), ExitStack() as copies:
+        paths = [copies.enter_context(runtime.locate(name).fetch()) for name in names]
+        converted = convert_text(paths, request, folder, names)
+    root = locate(folder)
+    if not runtime.on_one_machine:
+        root = job.cleanup.enter_context(scratch(runtime.spark))
+        root.upload(folder)
+
+    bases = converted.index_base
+    if bases is not None and options.modes is None:
+        base = bases[0] if len(set(bases)) == 1 else None
+        options = replace(options, shape=options.shape or converted.shape, index_base=base)
+    parquet = FileSet(root, root.files(), data.place)
+    table = parquet_table(runtime.engine, parquet, names, from_text=True)
+    notes = tuple(converted.notes)
+    return OpenTable(table, options, bases, skipped=converted.skipped, scans=1, notes=notes)

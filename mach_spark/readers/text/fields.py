@@ -1,0 +1,45 @@
+"""Read text fields as labels and as indices."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mach_spark.readers.text.rows import TextBatch
+from mach_spark.tensor.arrow import normalized
+
+# Terminal colour codes and zero-width spaces, which would make two labels of one.
+_INVISIBLE = r"\x1b\[[0-9;]*m|\x{200b}"
+
+
+def read_labels(batch: TextBatch, positions: tuple[int, ...]) -> pa.DictionaryArray:
+    """Trimmed text. Several fields are joined by a space, and are empty if any of them is."""
+    text = batch.fields[positions[0]]
+    if len(positions) > 1:
+        parts = [pc.utf8_trim_whitespace(batch.fields[position]) for position in positions]
+        parts = [pc.if_else(pc.equal(part, ""), None, part) for part in parts]
+        text = pc.binary_join_element_wise(*parts, " ").fill_null("")
+    encoded = text.dictionary_encode()
+    labels = encoded.dictionary
+    if not pc.all(pc.ascii_is_printable(labels), min_count=0).as_py():
+        # macOS stores an accent as a character of its own; NFC makes it the same label.
+        labels = normalized(pc.replace_substring_regex(labels, _INVISIBLE, ""), "NFC")
+    return pa.DictionaryArray.from_arrays(encoded.indices, pc.utf8_trim_whitespace(labels))
+
+
+def is_empty(labels: pa.DictionaryArray) -> np.ndarray:
+    return (pc.binary_length(labels.dictionary).to_numpy() == 0)[labels.indices.to_numpy()]
+
+
+def read_indices(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """int64 indices, and which fields are not whole numbers. 3.0 and 3e+00 are."""
+    if pc.all(pc.ascii_is_decimal(text)).as_py() and pc.max(pc.binary_length(text)).as_py() <= 18:
+        return text.cast(pa.int64()).to_numpy(), np.zeros(len(text), bool)
+    text = pc.utf8_trim_whitespace(text)
+    plain = pc.match_substring_regex(text, r"^-?\d{1,18}$")
+    written_as_float = pc.match_substring_regex(text, r"^\+?\d+(\.\d*)?([eE][+-]?\d+)?$")
+    floats = pc.if_else(written_as_float, text, "0.5").cast(pa.float64()).to_numpy()
+    whole = (floats == np.floor(floats)) & (floats < 2**53)
+    is_plain = plain.to_numpy(zero_copy_only=False)
+    integers = pc.if_else(plain, text, "0").cast(pa.int64()).to_numpy()
+    indices = np.where(is_plain, integers, np.where(whole, floats, 0).astype(np.int64))
+    return indices, ~is_plain & ~whole

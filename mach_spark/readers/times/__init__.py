@@ -1,0 +1,1 @@
+"""Times and durations, however they are written."""

@@ -1,0 +1,125 @@
+"""Fill the report's template, which escapes every label."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import numpy as np
+
+from mach_spark import __version__, words
+from mach_spark.models.base import Model
+from mach_spark.models.compare import Agreement, shared_rows
+from mach_spark.report import model_plots, score_plots
+from mach_spark.report.components import components, outlying, prominent
+from mach_spark.report.figures import short
+from mach_spark.report.heat_map import HeatMap, Offender
+
+if TYPE_CHECKING:
+    from mach_spark.monitor.results import Scores
+
+_MOST_BARS = 12
+_MOST_TRACES = 10
+
+
+@dataclass(frozen=True)
+class ScoresSection:
+    summary: Scores
+    offenders: list[Offender]
+    heat: HeatMap | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    other: Model
+    modes: list[Agreement]
+
+
+def render(
+    model: Model, name: str | None, scored: ScoresSection | None, comparison: Comparison | None
+) -> str:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters.update(short=short, dims=words.dims, plural=words.plural, number=_number)
+    templates.filters.update(some=words.some, percent="{:.1%}".format, commas="{:,}".format)
+    return templates.get_template("report.html").render(
+        name=name,
+        version=__version__,
+        model=model,
+        compression=model.compression(),
+        modes=[
+            _mode(model, mode, shares) for mode, shares in enumerate(model.component_energies())
+        ],
+        scores=scored and _scores(model, scored),
+        comparison=comparison and _comparison(model, comparison),
+    )
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def _mode(model: Model, mode: int, shares: np.ndarray) -> dict[str, Any]:
+    shown = components(model, mode)
+    axis, rows = shown.axis, prominent(shown.columns)
+    bars = [(f"c{j}", share) for j, share in enumerate(shares[:_MOST_BARS].tolist(), 1)]
+    if len(shares) > _MOST_BARS:
+        bars.append((f"{len(shares) - _MOST_BARS:,} more", float(shares[_MOST_BARS:].sum())))
+    largest = np.maximum(shown.columns.max(axis=0), -shown.columns.min(axis=0))
+    tints = shown.columns[rows] / np.where(largest > 0, largest, 1)
+    cells = np.stack([shown.columns[rows], tints], axis=-1).tolist()
+    outliers, distances = outlying(shown)
+    return {
+        "shown": shown,
+        "name": axis.name,
+        "size": axis.size,
+        "rank": "all" if shown.fibres else model.ranks[mode],
+        "ends": axis.text(np.array([0, axis.size - 1])),
+        "bars": [] if shown.fibres else bars,
+        "curves": model_plots.curves(shown) if shown.is_curve else None,
+        "curve_count": min(model_plots.MOST_CURVES, len(shown.names)),
+        "banded": axis.size > model_plots.MOST_POINTS,
+        "close_up": model_plots.has_close_up(shown),
+        "loadings": list(zip(axis.text(rows), cells, strict=True)),
+        "outliers": list(zip(axis.text(outliers), distances.tolist(), strict=True)),
+        "scatter": model_plots.scatter(shown, outliers) if len(outliers) else None,
+    }
+
+
+def _scores(model: Model, scored: ScoresSection) -> dict[str, Any]:
+    summary, heat, traces = scored.summary, scored.heat, []
+    if summary.time is not None:
+        time = model.layout.axes[model.layout.mode(summary.time)]
+        traces = [
+            (incident, score_plots.incident_trace(incident, incident.trace, time))
+            for incident in summary.incidents[:_MOST_TRACES]
+            if incident.trace is not None
+        ]
+    return {
+        "summary": summary,
+        "who": " / ".join(name for name in summary.per if name != summary.time),
+        "offenders": [offender for offender in scored.offenders if offender.alerts],
+        "heat": heat,
+        "heat_map": heat and score_plots.heat_map(heat, summary.threshold),
+        "traces": traces,
+    }
+
+
+def _comparison(model: Model, comparison: Comparison) -> dict[str, Any]:
+    other, plots = comparison.other, []
+    names = [
+        f"{which}: {fit.method}, p = {fit.p:.3g}"
+        for which, fit in [("this model", model.fit), ("the other", other.fit)]
+    ]
+    for agreement in comparison.modes:
+        mode = model.modes.index(agreement.mode)
+        ours, theirs = shared_rows(model, other, mode)
+        leading = model.factors[mode][ours, 0], other.factors[mode][theirs, 0]
+        plots.append((agreement, len(ours), model_plots.agreement(*leading, *names)))
+    return {"other": other, "plots": plots}

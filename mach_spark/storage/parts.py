@@ -1,0 +1,52 @@
+"""Write a dataset as a directory of Parquet files, each task its own."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mach_spark.engine.base import Dataset, T
+from mach_spark.storage.location import Location
+
+
+def write_parts(
+    items: Dataset[T], convert: Callable[[T], pa.Table], schema: pa.Schema, directory: Location
+) -> None:
+    """Create `directory`, with the rows that `convert` makes of each item."""
+    folder = directory.local
+    if folder is None:
+        from pyspark.sql.pandas.types import from_arrow_schema
+
+        from mach_spark.engine.spark.frames import write_parquet
+
+        fields = from_arrow_schema(schema, prefer_timestamp_ntz=True)
+        write_parquet(items, lambda item: convert(item).cast(schema), fields, directory.uri)
+        return
+    directory.mkdir()
+    written = items.per_task(lambda own: _write(map(convert, own), schema, folder))
+    if not any(written):
+        written = [_write([schema.empty_table()], schema, folder)]
+    for number, name in enumerate(filter(None, written)):
+        (folder / name).rename(folder / f"part-{number:05}.parquet")
+    for attempt in folder.glob(".attempt-*"):  # of tasks that failed and ran again
+        attempt.unlink()
+
+
+def _write(tables: Iterable[pa.Table], schema: pa.Schema, folder: Path) -> str | None:
+    name, writer = f".attempt-{uuid.uuid4().hex}", None
+    # Looking each index up in a dictionary takes longer than compressing it.
+    coded = [field.name for field in schema if not pa.types.is_integer(field.type)]
+    with ExitStack() as stack:
+        for table in tables:
+            if writer is None:
+                file = stack.enter_context(pa.OSFile(str(folder / name), "wb"))
+                writer = stack.enter_context(
+                    pq.ParquetWriter(file, schema, use_dictionary=coded, write_page_checksum=True)
+                )
+            writer.write_table(table.cast(schema))
+    return None if writer is None else name

@@ -1,0 +1,100 @@
+"""A versioned JSON header beside the Parquet tables whose checksums it holds."""
+
+from __future__ import annotations
+
+import json
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mach_spark.errors import InputError
+from mach_spark.storage.location import Location
+from mach_spark.storage.output import published
+
+T = TypeVar("T")
+Header = dict[str, Any]
+NamedTables = dict[str, pa.Table]
+
+
+@dataclass(frozen=True)
+class StoredFormat:
+    """One kind of stored directory. `marker` is the name of its header file."""
+
+    noun: str
+    marker: str
+    version: int
+
+    def _file(self, table: str) -> str:
+        # Beside data files, the underscore keeps Spark and Arrow from reading a table as data.
+        return f"{'_' * self.marker.startswith('_')}{table}.parquet"
+
+    def write(self, directory: Location, header: Header, tables: Mapping[str, pa.Table]) -> None:
+        directory.mkdir()
+        checksums = {}
+        for name, table in tables.items():
+            sink = pa.BufferOutputStream()
+            pq.write_table(table, sink, use_dictionary=False)
+            data = sink.getvalue().to_pybytes()
+            directory.child(self._file(name)).write_bytes(data)
+            checksums[name] = zlib.crc32(data)
+        whole = {"format_version": self.version, **header, "crc32": checksums}
+        directory.child(self.marker).write_bytes(f"{json.dumps(whole, indent=2)}\n".encode())
+
+    def holds(self, directory: Location) -> bool:
+        return published(directory).child(self.marker).exists()
+
+    def read(self, directory: Location) -> tuple[Header, NamedTables]:
+        try:
+            return self._read(directory)
+        except InputError:  # A writer may have replaced the directory between two of its files.
+            return self._read(directory)
+
+    def _read(self, directory: Location) -> tuple[Header, NamedTables]:
+        place = published(directory)
+        if not place.exists():
+            raise InputError(f"the {self.noun} {directory} does not exist")
+        if not place.child(self.marker).exists():
+            raise InputError(f"{directory} is not a {self.noun}: it has no {self.marker}")
+        with self.parsing(directory):
+            header = json.loads(place.child(self.marker).read_bytes())
+            if header["format_version"] > self.version:
+                raise InputError(
+                    f"the {self.noun} {directory} has format version {header['format_version']}, "
+                    f"newer than this release's {self.version}; upgrade mach-spark"
+                )
+            tables = {}
+            for name, checksum in header["crc32"].items():
+                data = place.child(self._file(name)).read_bytes()
+                if zlib.crc32(data) != checksum:
+                    raise ValueError(f"{self._file(name)} does not match its checksum")
+                tables[name] = pq.ParquetFile(pa.BufferReader(data)).read()
+            return header, tables
+
+    @contextmanager
+    def parsing(self, directory: Location) -> Iterator[None]:
+        """Report what goes wrong inside as damage to the directory."""
+        try:
+            yield
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError, AttributeError, OSError) as error:
+            reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise InputError(
+                f"the {self.noun} {directory} is damaged ({reason}); restore it or make it again"
+            ) from error
+
+
+def to_record(item: object, keys: Sequence[str]) -> Header:
+    """The attributes that a format lists. A field that is renamed fails here, and no key moves."""
+    return {key: getattr(item, key) for key in keys}
+
+
+def from_record(kind: Callable[..., T], record: Header, keys: Sequence[str], **parsed: Any) -> T:
+    """The inverse of `to_record`, with tuples for lists. Keys of later releases are passed over."""
+    known = {key: record[key] for key in keys if key in record}
+    return kind(**{k: tuple(v) if isinstance(v, list) else v for k, v in known.items()} | parsed)

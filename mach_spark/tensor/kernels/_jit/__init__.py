@@ -1,0 +1,1 @@
+"""Compiles kernels and loads their machine code. docs/kernels.md says why, and how to add one."""

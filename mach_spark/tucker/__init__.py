@@ -1,1 +1,0 @@
-"""The decomposition algorithms, written once for both engines, and the model."""

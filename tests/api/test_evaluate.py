@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from scipy.linalg import subspace_angles
+
+import mach_spark
+from mach_spark.tensor.blocks import DenseBlock
+from mach_spark.tensor.sampling import HashSampler
+from tests import reference as ref
+
+SHAPE, RANKS = (30, 20, 40), (3, 2, 4)
+X = ref.planted(SHAPE, RANKS, noise=0.3)
+MODEL = mach_spark.decompose(X, RANKS, p=0.3, seed=2, method="hosvd")
+
+
+@pytest.mark.parametrize("engine", ["local", pytest.param("spark", marks=pytest.mark.spark)])
+def test_accuracy_on_other_data_counts_absent_cells_as_zero(engine, request):
+    if engine == "spark":
+        request.getfixturevalue("spark")
+    keep = np.random.default_rng(0).random(SHAPE) < 0.2
+    found = mach_spark.evaluate(MODEL, ref.entries(X, keep), engine=engine)
+    assert found.accuracy == pytest.approx(ref.accuracy(X * keep, MODEL.reconstruct()), abs=1e-9)
+
+
+def test_agreement_with_another_model():
+    exact = mach_spark.decompose(X, RANKS, p=1)
+    found = mach_spark.evaluate(MODEL, X, against=exact).against
+    for mode, ours, theirs in zip(found, MODEL.factors, exact.factors, strict=True):
+        assert mode.rho == pytest.approx(abs(np.corrcoef(ours[:, 0], theirs[:, 0])[0, 1]))
+        assert mode.angles == pytest.approx(np.degrees(subspace_angles(ours, theirs))[::-1])
+
+
+def test_theorem_one_is_worked_out_as_stated():
+    p, b = 0.3, np.abs(X).max()
+    sample = X * HashSampler(p, 2).keeps(DenseBlock((0, 0, 0), X)) / p
+
+    def head_and_tail(x, mode):
+        values = np.linalg.svd(ref.unfold(x, mode), compute_uv=False)
+        return map(np.linalg.norm, np.split(values, [RANKS[mode]]))
+
+    def t(i):
+        (head, tail), spread = head_and_tail(X, i), RANKS[i] * X.size / SHAPE[i] / p
+        others = sum(list(head_and_tail(sample, j))[1] for j in range(3) if j != i)
+        return tail + 4 * b * spread**0.5 + 4 * (b * head) ** 0.5 * spread**0.25 + others
+
+    bound = mach_spark.evaluate(MODEL, X, bound=True).bound
+    assert bound.t == pytest.approx(min(map(t, range(3))))
+    assert bound.error == pytest.approx(np.linalg.norm(X - ref.times(*ref.hosvd(sample, RANKS))))
+    assert bound.smallest_p == pytest.approx((8 * np.log(600)) ** 4 / 600)
+    assert not bound.holds
+    assert "needs 76 indices" in bound.failures[0]
+    assert "which no sample can have" in bound.failures[1]
