@@ -29,6 +29,7 @@ LAYERS = [
     "engine",
     "tensor",
     "options",
+    "extras",
     "errors",
     "words",
 ]
