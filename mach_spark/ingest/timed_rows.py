@@ -1,0 +1,29 @@
+"""A table's rows before they are merged into time buckets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mach_spark.tensor.blocks import SparseBlock
+from mach_spark.tensor.geometry import INDEX
+
+
+@dataclass(frozen=True)
+class TimedRows:
+    """Each row's indices and values, with the time that it had before it was floored."""
+
+    keys: list[np.ndarray]  # one for each mode, but that of a wide table's metrics
+    values: list[np.ndarray]  # one for each column of values; NaN is absent
+    wide_mode: int | None
+    times: np.ndarray  # nanoseconds since 1970
+
+    def entries(self, since: int) -> tuple[SparseBlock, np.ndarray]:
+        """An entry and its time for each value that is present, from the time `since` on."""
+        rows = np.flatnonzero(self.times >= since)
+        values = np.stack([column[rows] for column in self.values])
+        column, row = np.nonzero(~np.isnan(values))
+        index = [key[rows[row]] for key in self.keys]
+        if self.wide_mode is not None:
+            index.insert(self.wide_mode, column)
+        block = SparseBlock(np.array(index, INDEX), values[column, row], distinct=False)
+        return block, self.times[rows[row]]
