@@ -1,7 +1,7 @@
 """The main job: data in, model out."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -22,7 +22,7 @@ from mach_spark.storage.output import check_output
 @documented
 def decompose(
     data: Any,
-    ranks: str | Iterable[int | str | None] | None = None,
+    ranks: int | str | Iterable[int | str | None] | Mapping[str, int | str] | None = None,
     *,
     output: PathLike | None = None,
     max_error: float | None = None,
@@ -43,7 +43,8 @@ def decompose(
         A path or glob of Parquet, CSV, .tns or .npy; a pandas, Arrow or Spark table; or a NumPy or
         SciPy array.
     ranks
-        A number for each mode, or "all" to leave that mode uncompressed.
+        A number for each mode, one number for all modes, or a dict by mode name. "all" leaves a
+        mode uncompressed. "auto", the default, keeps the components that stand out from the noise.
     output
         The directory to save the model in.
     max_error

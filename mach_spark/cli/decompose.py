@@ -14,7 +14,12 @@ def configure(parser: ArgumentParser) -> None:
     shared.add_input(parser)
     shared.add_output(parser, "MODEL", "the directory to write")
     add = parser.add_argument
-    add("--ranks", metavar="4,4,4", help="one for each mode; 'all' leaves a mode uncompressed")
+    add(
+        "--ranks",
+        metavar="4,4,4",
+        help="one for each mode, one for all, or by name as in host=4,time=8; 'all' leaves a mode "
+        "uncompressed (default: auto, which keeps what stands out from the noise)",
+    )
     add("--max-error", metavar="E", help="in place of --ranks: reach this relative error")
     shared.add_sampling(parser, "0.1, or less to start a large tensor; 1 is the exact method")
     add("--method", metavar="refined|hooi|hosvd", help="hooi and hosvd are MACH as published")

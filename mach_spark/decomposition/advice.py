@@ -1,6 +1,7 @@
 """What a user should be told about a fit, and what to change."""
 
 import math
+from dataclasses import replace
 
 from mach_spark import words
 from mach_spark.models.base import Model
@@ -13,10 +14,14 @@ _DOMINANT = 0.9
 _MOSTLY_FULL = 0.5
 
 
-def advise(model: Model, options: FitOptions, projected: float | None) -> list[str]:
-    """`projected` is the accuracy that the same factors reach with an exact core, if known."""
+def advised(model: Model, options: FitOptions, projected: float | None = None) -> Model:
+    """The model with advice added to its notes.
+
+    `projected` is the accuracy that the same factors reach with an exact core, if known.
+    """
     found = [_sampling(model, projected), _unsettled(model, options), _gaps(model, options)]
-    return [note for note in [*found, _dominant_metric(model)] if note]
+    notes = (*model.fit.notes, *filter(None, [*found, _dominant_metric(model)]))
+    return replace(model, fit=replace(model.fit, notes=notes))
 
 
 def _sampling(model: Model, projected: float | None) -> str | None:

@@ -10,6 +10,7 @@ from mach_spark.decomposition.tucker.solver import fit_tucker
 from mach_spark.decomposition.window import Window
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
+from mach_spark.errors import InputError
 from mach_spark.ingest.load import LoadedTensor
 from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import Model
@@ -25,3 +26,16 @@ class Solver(NamedTuple):
 
 
 SOLVERS = {"tucker": Solver(fit_tucker, update_tucker)}
+
+
+def fit_model(
+    engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
+) -> tuple[Model, LoadedTensor]:
+    """Fit the kind of model that the options ask for."""
+    return SOLVERS["tucker"].fit(engine, source, options, slices)
+
+
+def check_updatable(model: Model) -> None:
+    """Refuse, with the reason, a kind of model that has no update."""
+    if model.kind not in SOLVERS:
+        raise InputError(f"a model of the kind {model.kind} can't be updated")

@@ -181,6 +181,7 @@ def write_model(model: Model, location: Location, *, overwrite: bool) -> None:
     """docs/formats.md describes the files, and `store.read_model` reads them."""
     header, tables = dump_layout(model.layout)
     header |= {"ranks": model.ranks, "fit": model.fit.to_json(), "kind": model.kind}
+    header["max_error"] = model.fit.max_error
     header["uncompressed"] = [mode for mode, m in enumerate(model.matrices) if m is None]
     tables |= {name: cells_table(value=array) for name, array in model.arrays().items()}
     for number, matrix in enumerate(model.matrices, 1):

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from mach_spark.storage.stored_format import Header, from_record, to_record
 
 # The keys of `fit` in model.json, and of `decompose --json`. They are a format, and must stay.
+# Release 0.1.0 refuses any other key there, so later fields are stored beside `fit`.
 _KEYS = (
     "method", "p", "seed", "engine", "missing", "entries", "sampled", "scans", "norm", "accuracy",
     "estimated", "interval", "converged", "absent", "duplicates", "skipped", "setup_scans",
@@ -38,10 +40,11 @@ class Fit:
     updates: int = 0
     seconds: float = 0.0
     notes: tuple[str, ...] = ()
+    max_error: float | None = None  # that the fit was asked to reach
 
     def to_json(self) -> Header:
         return to_record(self, _KEYS)
 
     @classmethod
-    def from_json(cls, record: Header) -> Fit:
-        return from_record(cls, record, _KEYS)
+    def from_json(cls, record: Header, **beside: Any) -> Fit:
+        return from_record(cls, record, _KEYS, **beside)

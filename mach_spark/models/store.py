@@ -32,7 +32,7 @@ def read_model(location: Location) -> Model:
                 for mode, size in sizes
             ),
             layout=layout,
-            fit=Fit.from_json(header["fit"]),
+            fit=Fit.from_json(header["fit"], max_error=header.get("max_error")),
             baseline=parse_baseline(header, tables),
             history=parse_history(header, tables),
         )

@@ -1,11 +1,15 @@
 """What to sample and what to fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mach_spark.errors import InputError
 from mach_spark.options.checks import check_choice, convert, parse_share, split_items, whole_number
 
 MAX_SEED = 2**31 - 1
+
+Rank = int | str  # a number, "all" or "auto"
+AskedRanks = tuple[Rank, ...] | dict[str, Rank]  # one for all modes, one for each, or some by name
 
 
 @dataclass(frozen=True)
@@ -23,9 +27,9 @@ class SampleOptions:
 
 @dataclass(frozen=True)
 class FitOptions(SampleOptions):
-    """What to fit, and how. In `ranks`, "all" leaves a mode uncompressed."""
+    """What to fit, and how. `ranks` is None only where `max_error` decides them."""
 
-    ranks: tuple[int | str, ...] | None = None
+    ranks: AskedRanks | None = None
     max_error: float | None = None
     method: str = "refined"
     missing: str | None = None
@@ -42,7 +46,9 @@ class FitOptions(SampleOptions):
         check_choice(self, "missing", None, "zero", "ignore")
         check_choice(self, "svd", "auto", "mllib")
         check_choice(self, "mode_product", "auto", "join")
-        if (self.ranks is None) == (self.max_error is None):
+        if self.ranks in (None, ("auto",)):
+            object.__setattr__(self, "ranks", ("auto",) if self.max_error is None else None)
+        elif self.max_error is not None:
             raise InputError("give either `--ranks`, such as 4,4,4, or `--max-error`, such as 0.1")
         if self.missing == "ignore" and self.method != "refined":
             raise InputError(
@@ -56,10 +62,23 @@ class FitOptions(SampleOptions):
             )
 
 
-def _ranks(given: object, flag: str) -> tuple[int | str, ...]:
-    return tuple(
-        "all" if r in ("all", None) else whole_number(r, flag, 1) for r in split_items(given)
-    )
+def _ranks(given: object, flag: str) -> AskedRanks:
+    if isinstance(given, Mapping):
+        return {str(name): _rank(rank, flag) for name, rank in given.items()}
+    items = split_items(given)
+    named = [item.rpartition("=") for item in items if isinstance(item, str) and "=" in item]
+    if not named:
+        return tuple(_rank(item, flag) for item in items)
+    ranks = {name.strip(): _rank(rank.strip(), flag) for name, _, rank in named}
+    if len(ranks) < len(items):
+        raise InputError(f"{flag} takes each mode's name once, as in host=4,time=8, not {given!r}")
+    return ranks
+
+
+def _rank(given: object, flag: str) -> Rank:
+    if given is None or (isinstance(given, str) and given in ("all", "auto")):
+        return given or "all"
+    return whole_number(given, flag, 1)
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ def test_a_model_is_replaced_only_when_asked(data, capsys):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("", "give either --ranks"),
+        ("--ranks 2 --max-error 0.1", "give either --ranks"),
         ("--ranks 2,2", "2 ranks, but the tensor has 3 modes"),
         ("--ranks 2,11,2", "rank 11 is larger than mode 'i2', which has 10 indices"),
         ("--ranks 2,0,2", "--ranks takes whole numbers from 1"),

@@ -1,5 +1,6 @@
 """The ranks that a solver works with, and whether they fit in memory."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from mach_spark import words
 from mach_spark.engine.base import Engine
 from mach_spark.errors import InputError
+from mach_spark.options.fit import AskedRanks, Rank
 from mach_spark.tensor.geometry import FLOAT, Shape, is_dense
 from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.products import projection_width
@@ -26,21 +28,34 @@ class Ranks:
     uncompressed: tuple[int, ...] = ()
 
 
-def check_ranks(asked: Sequence[int | str], layout: Layout) -> Ranks:
+def check_ranks(asked: AskedRanks, layout: Layout) -> Ranks:
+    return working_ranks(ranks_by_mode(asked, layout), layout.shape)
+
+
+def ranks_by_mode(asked: AskedRanks, layout: Layout) -> tuple[Rank, ...]:
+    """A single number is cut to each mode's length, and a mode that is not named gets "auto"."""
+    if isinstance(asked, dict):
+        named = {layout.mode(name): rank for name, rank in asked.items()}
+        if len(named) < len(asked):
+            raise InputError(f"`--ranks` names a mode twice: {', '.join(asked)}")
+        asked = tuple(named.get(mode, "auto") for mode in range(len(layout.axes)))
+    elif len(asked) == 1:
+        [only] = asked
+        asked = tuple(only if isinstance(only, str) else min(only, n) for n in layout.shape)
     if len(asked) != len(layout.axes):
         raise InputError(
             f"`--ranks` has {words.plural(len(asked), 'rank')}, but the tensor has "
             f"{len(layout.axes)} modes: {', '.join(layout.names)}"
         )
     for rank, axis in zip(asked, layout.axes, strict=True):
-        if rank != "all" and int(rank) > axis.size:
+        if isinstance(rank, int) and rank > axis.size:
             noun = "index" if axis.labels is None else "label"
             counted = words.plural(axis.size, noun).replace("indexs", "indices")
             raise InputError(
                 f"rank {rank} is larger than mode {axis.name!r}, which has {counted}; "
                 f"use {axis.size} or 'all'"
             )
-    return working_ranks(asked, layout.shape)
+    return asked
 
 
 def working_ranks(asked: Sequence[int | str], shape: Shape) -> Ranks:
@@ -50,6 +65,20 @@ def working_ranks(asked: Sequence[int | str], shape: Shape) -> Ranks:
         longest = max(uncompressed, key=shape.__getitem__)
         working[longest] = min(shape[longest], projection_width(working, longest))
     return Ranks(tuple(working), uncompressed)
+
+
+def capped_ranks(shape: Shape, most: int, core_cells: int) -> Shape:
+    """Ranks as even and as near `most` as the modes allow, in a core of at most `core_cells`."""
+    ranks = [1] * len(shape)
+    for rank, mode in itertools.product(range(2, most + 1), range(len(shape))):
+        if rank <= shape[mode] and rank * projection_width(ranks, mode) <= core_cells:
+            ranks[mode] = rank
+    return attainable(ranks)
+
+
+def attainable(ranks: Sequence[int]) -> Shape:
+    """No mode of a core has a higher rank than the product of the others."""
+    return tuple(min(int(rank), projection_width(ranks, mode)) for mode, rank in enumerate(ranks))
 
 
 def oversampled(shape: Shape, ranks: Sequence[int], entries: int) -> Shape:

@@ -7,6 +7,7 @@ import numpy as np
 from mach_spark import words
 from mach_spark.decomposition.sample_size import parameters
 from mach_spark.decomposition.tucker.hooi import hooi_of_array
+from mach_spark.decomposition.tucker.ranks import attainable
 from mach_spark.engine.base import Engine
 from mach_spark.engine.progress import log
 from mach_spark.errors import OverBudget
@@ -27,10 +28,9 @@ def grow(attempt: Attempt, shape: Shape, max_error: float, entries: int) -> tupl
     largest = [min(n, entries, projection_width(shape, mode)) for mode, n in enumerate(shape)]
     rank, best = _FIRST_RANK, None
     while True:
-        ranks = [min(rank, most) for most in largest]
-        ranks = [min(r, projection_width(ranks, mode)) for mode, r in enumerate(ranks)]
+        ranks = attainable([min(rank, most) for most in largest])
         try:
-            found = attempt(tuple(ranks))
+            found = attempt(ranks)
         except OverBudget as error:
             if best is None:
                 raise

@@ -1,10 +1,13 @@
 """From an open input to a Tucker model: plan, scan, solve and record."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from mach_spark.decomposition.advice import advise
+from mach_spark.decomposition.advice import advised
+from mach_spark.decomposition.tucker.auto_ranks import fit_chosen, trial_plan
 from mach_spark.decomposition.tucker.fit import fit, solver_input
-from mach_spark.decomposition.tucker.plan import make_plan
+from mach_spark.decomposition.tucker.methods import Solution, SolverInput
+from mach_spark.decomposition.tucker.plan import FitPlan, make_plan
+from mach_spark.decomposition.tucker.ranks import ranks_by_mode
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
 from mach_spark.errors import InputError
@@ -17,18 +20,43 @@ from mach_spark.models.tucker_form import canonical, expanded
 from mach_spark.options.fit import FitOptions
 
 
+@dataclass(frozen=True)
+class Compression:
+    """A Tucker fit with the scan behind it. Every kind of model starts from one."""
+
+    loaded: LoadedTensor
+    data: SolverInput
+    plan: FitPlan
+    solution: Solution
+    record: Fit
+
+
 def fit_tucker(
     engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
 ) -> tuple[Model, LoadedTensor]:
-    plan = make_plan(engine, source, options)
+    found = compress(engine, source, options, slices)
+    uncompressed = found.plan.ranks.uncompressed if found.plan.ranks else ()
+    core, matrices = expanded(canonical(found.solution.model, uncompressed), uncompressed)
+    model = TuckerModel(core=core, matrices=matrices, layout=found.loaded.layout, fit=found.record)
+    return advised(model, options, found.solution.projected), found.loaded
+
+
+def compress(
+    engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
+) -> Compression:
+    asked = () if options.ranks is None else ranks_by_mode(options.ranks, source.layout)
+    plan = (trial_plan if "auto" in asked else make_plan)(engine, source, options)
     scan_options = replace(plan.scan_options, slices=None if plan.one_scan else slices)
     loaded = load_tensor(engine, source, scan_options)
     if not loaded.scan.tensor.norm:
         once = " once standardized" if loaded.layout.scaling else ""
         raise InputError(f"{source.place} is all zero{once}, so it has nothing to decompose")
-    data = solver_input(loaded.scan, source, plan)
-    solution = fit(data, plan)
-    uncompressed = plan.ranks.uncompressed if plan.ranks else ()
+    data, notes = solver_input(loaded.scan, source, plan), source.notes
+    if "auto" in asked:
+        solution, plan, note = fit_chosen(engine, source, data, plan, asked)
+        notes += (note,)
+    else:
+        solution = fit(data, plan)
     record = Fit(
         method=options.method,
         p=plan.sampler.p,
@@ -47,8 +75,7 @@ def fit_tucker(
         duplicates=loaded.duplicates,
         skipped=loaded.skipped,
         setup_scans=loaded.setup_scans,
+        notes=notes,
+        max_error=options.max_error,
     )
-    core, matrices = expanded(canonical(solution.model, uncompressed), uncompressed)
-    model = TuckerModel(core=core, matrices=matrices, layout=loaded.layout, fit=record)
-    notes = (*source.notes, *advise(model, options, solution.projected))
-    return replace(model, fit=replace(record, notes=notes)), loaded
+    return Compression(loaded, data, plan, solution, record)

@@ -1,0 +1,158 @@
+"""Ranks from the spectrum: fit generous trial ranks, and keep what stands out from the noise.
+
+The core of the trial gives the error of every smaller model, with no further scan. The ranks kept
+are those that minimize an information criterion, which charges for each parameter and component.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mach_spark import words
+from mach_spark.decomposition.tucker.fit import fit
+from mach_spark.decomposition.tucker.hooi import hooi_of_array
+from mach_spark.decomposition.tucker.masked import fit_present, residual_energy
+from mach_spark.decomposition.tucker.methods import Solution, SolverInput
+from mach_spark.decomposition.tucker.plan import DEFAULT_SCANS, FitPlan, make_plan
+from mach_spark.decomposition.tucker.ranks import attainable, capped_ranks, working_ranks
+from mach_spark.distributed.tensor import Tensor
+from mach_spark.engine.base import Engine
+from mach_spark.engine.progress import log
+from mach_spark.errors import OverBudget
+from mach_spark.ingest.source import TensorSource
+from mach_spark.models.tucker_form import Tucker, canonical
+from mach_spark.options.fit import FitOptions, Rank
+from mach_spark.tensor.geometry import Shape, is_dense
+from mach_spark.tensor.norms import accuracy_of, energy
+
+# The highest rank and the largest core of the first trial, and of the second if that is too small.
+_TRIALS = ((12, 1 << 11), (32, 1 << 15))
+_COSTLY_TRIALS = ((8, 1 << 10), (16, 1 << 12))  # for sparse data, and for a fit of present cells
+# A parameter that is fitted to noise takes up to about three times the noise's variance from the
+# squared error. The criterion charges this, and one more for the degree of freedom that is lost.
+_PARAMETER_CHARGE = 3
+_COMPONENT_CHARGE = 0.02  # as a share of the squared error, or of the captured energy if less
+_MOST_PARAMETERS = 0.75  # for each observation; with more, too little is left to measure the noise
+_LEAST_ERROR = 1e-5
+
+
+@dataclass(frozen=True)
+class Choice:
+    ranks: Shape
+    trial: Solution  # whose `scans` are those of all trials
+    capped: bool  # whether a larger trial might have kept more
+
+
+def trial_plan(engine: Engine, source: TensorSource, options: FitOptions) -> FitPlan:
+    """The plan of the first trial, at lower ranks if the usual ones don't fit the budget."""
+    shape = source.layout.shape
+    most, cells = _trials(shape, source.cells, options)[0]
+    while True:
+        try:
+            ranks = capped_ranks(shape, most, cells)
+            return make_plan(engine, source, replace(options, ranks=ranks))
+        except OverBudget:
+            if most == 1:
+                raise
+            most //= 2
+
+
+def _trials(shape: Shape, entries: int, options: FitOptions) -> tuple[tuple[int, int], ...]:
+    cheap = is_dense(entries, math.prod(shape)) and options.missing != "ignore"
+    return _TRIALS if cheap and options.max_scans != 1 else _COSTLY_TRIALS
+
+
+def choose_ranks(engine: Engine, source: TensorSource, data: SolverInput, plan: FitPlan) -> Choice:
+    """`plan` is the `trial_plan`. Modes that use up its ranks get one more trial."""
+    assert plan.ranks is not None
+    tensor, tried, options = data.tensor, plan.ranks.working, plan.options
+    most, cells = _trials(tensor.shape, source.cells, options)[1]
+    largest = capped_ranks(tensor.shape, most, cells)
+    limit, scans = options.max_scans or DEFAULT_SCANS, 1
+    while True:
+        trial = fit(data, plan)
+        scans += trial.scans - 1
+        ranks = _supported(trial, data, plan)
+        log.info("a trial at ranks %s keeps %s", words.dims(tried), words.dims(ranks))
+        spent = [r == t < n for r, t, n in zip(ranks, tried, tensor.shape, strict=True)]
+        choice = Choice(ranks, replace(trial, scans=scans), any(spent))
+        wider = attainable(np.where(spent, np.maximum(largest, tried), tried).tolist())
+        if wider == tried or (scans >= limit and not plan.one_scan and data.sample is not None):
+            return choice
+        try:
+            make_plan(engine, source, replace(options, ranks=wider, p=plan.sampler.p))
+        except OverBudget:
+            return choice
+        left = replace(options, max_scans=limit - scans + 1)
+        tried, plan = wider, replace(plan, ranks=working_ranks(wider, tensor.shape), options=left)
+
+
+def _supported(trial: Solution, data: SolverInput, plan: FitPlan) -> Shape:
+    """The leading corner of the trial's core that has the least value of the criterion."""
+    tensor, cells = data.tensor, math.prod(data.tensor.shape)
+    core = canonical(trial.model).core / tensor.norm
+    counted = tensor.entries if plan.masked else cells
+    held = np.square(core) * (counted / cells)
+    for mode in range(core.ndim):
+        held = held.cumsum(mode)
+    errors = (1 - trial.accuracy) ** 2 + (held.max() - held) + _LEAST_ERROR**2
+
+    grid = np.ix_(*(np.arange(1.0, rank + 1) for rank in core.shape))
+    free = sum(rank * (length - rank) for rank, length in zip(grid, tensor.shape, strict=True))
+    seen = plan.sampler.p if plan.one_scan else 1.0
+    parameters = (math.prod(grid) + free) / (counted * seen)  # for each observation
+    charge = _COMPONENT_CHARGE * min(1.0, held.max() / errors.min())
+    if not is_dense(tensor.entries, counted):
+        # In sparse data, chance alone lines up a few entries, which one component can hold.
+        charge = max(charge, 2 * math.log(cells) / (tensor.entries * seen))
+    variances = errors / (1 - np.minimum(parameters, _MOST_PARAMETERS))
+    criterion = np.log(variances) + _PARAMETER_CHARGE * parameters + charge * sum(grid)
+    criterion[parameters > _MOST_PARAMETERS] = np.inf  # If that is all, the first corner wins.
+    return attainable([int(i) + 1 for i in np.unravel_index(criterion.argmin(), core.shape)])
+
+
+def fit_chosen(
+    engine: Engine, source: TensorSource, data: SolverInput, plan: FitPlan, asked: tuple[Rank, ...]
+) -> tuple[Solution, FitPlan, str]:
+    """Fit with a chosen rank for each "auto" in `asked`. Also: the plan, and a note of the choice.
+
+    `plan` is the `trial_plan`.
+    """
+    options, limit = plan.options, plan.options.max_scans or DEFAULT_SCANS
+    direct = options.method == "refined" and not plan.one_scan and set(asked) == {"auto"}
+    # Unless the trial can be cut down to the model, half of the scans are kept for a final fit.
+    scans = limit if direct else (limit + 1) // 2
+    trying = replace(options, method="refined", max_scans=scans)
+    one_scan = plan.one_scan or (scans == 1 and data.sample is not None)
+    choice = choose_ranks(engine, source, data, replace(plan, options=trying, one_scan=one_scan))
+    ranks = tuple(own if r == "auto" else r for r, own in zip(asked, choice.ranks, strict=True))
+    left = replace(options, ranks=ranks, max_scans=max(2, limit - choice.trial.scans + 1))
+    checked = make_plan(engine, source, replace(left, p=plan.sampler.p))
+    plan = replace(plan, options=left, ranks=checked.ranks)
+    if direct:
+        solution = _cut_down(data.tensor, choice, plan.masked)
+    else:
+        solution = fit(data, plan)
+        solution = replace(solution, scans=solution.scans + choice.trial.scans - 1)
+    return solution, plan, chosen_note(ranks, choice.capped)
+
+
+def chosen_note(ranks: tuple[Rank, ...], capped: bool) -> str:
+    chose = f"chose --ranks {','.join(map(str, ranks))}"
+    if capped:
+        return f"{chose}, the most that were tried; higher ranks may find more patterns"
+    return f"{chose}, as further components are weak or no stronger than noise"
+
+
+def _cut_down(tensor: Tensor, choice: Choice, masked: bool) -> Solution:
+    trial = choice.trial
+    core, turns = hooi_of_array(tensor.engine, trial.model.core / tensor.norm, choice.ranks)
+    factors = [factor @ turn for factor, turn in zip(trial.model.factors, turns, strict=True)]
+    accuracy = accuracy_of(energy(core), 1.0)
+    if masked and tensor.entries < math.prod(tensor.shape):
+        unit = tensor.scaled(1 / tensor.norm)
+        (core, factors), converged = fit_present(unit, Tucker(core, factors))
+        accuracy = 1 - math.sqrt(residual_energy(unit, Tucker(core, factors)))
+        trial = replace(trial, converged=converged)
+    return replace(trial, model=Tucker(core * tensor.norm, factors), accuracy=accuracy)
