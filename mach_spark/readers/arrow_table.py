@@ -8,6 +8,7 @@ import pyarrow as pa
 from mach_spark.engine.base import Dataset, Engine
 from mach_spark.errors import InputError
 from mach_spark.readers.base import OpenTable, ReadJob
+from mach_spark.readers.nested import flattened
 from mach_spark.readers.table import RowBatch, Table
 from mach_spark.tensor.arrow import plain
 
@@ -22,7 +23,7 @@ def open_input(data: Any, job: ReadJob) -> OpenTable:
 
 def open_converted(convert: Callable[[], pa.Table], place: str, job: ReadJob) -> OpenTable:
     try:
-        return OpenTable(ArrowTable(job.runtime.engine, convert(), place), job.options)
+        return OpenTable(ArrowTable(job.runtime.engine, flattened(convert()), place), job.options)
     except (pa.ArrowException, OverflowError) as error:
         reason = "; ".join(map(str, error.args))
         raise InputError(f"the table has a column of mixed or unusable types: {reason}") from error
@@ -38,6 +39,9 @@ class ArrowTable(Table):
     ) -> Dataset[RowBatch]:
         chosen = {name: self._table[self.column(name).name] for name in names}
         return self._engine.distribute(list(self._batches(chosen, rows)), self._table.num_rows)
+
+    def head(self, rows: int) -> pa.Table:
+        return self._table.slice(0, rows)
 
     def _batches(self, chosen: dict[str, pa.ChunkedArray], rows: int) -> Iterator[RowBatch]:
         # A pickled slice would carry its whole buffer.

@@ -61,6 +61,7 @@ class ReadJob:
     runtime: Runtime
     options: TableOptions
     cleanup: ExitStack
+    preview: int | None = None  # if set, only that many rows are wanted, but of all the columns
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class OpenTable:
     skipped: int = 0  # malformed rows
     scans: int = 0  # that opening took
     notes: tuple[str, ...] = ()  # what was guessed
+    has_modes: bool = False  # True where the format says which columns are modes, as NetCDF does
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,9 @@ import pyarrow as pa
 from mach_spark.options.table import TableOptions
 from mach_spark.readers.arrow_table import open_converted
 from mach_spark.readers.base import OpenTable, ReadJob
-from mach_spark.readers.columns import INDEX_COLUMN, find_column
+from mach_spark.readers.columns import INDEX_COLUMN, find_column, match_column
+
+_PLACE = "the DataFrame"
 
 
 def recognize(candidate: Any) -> bool:
@@ -17,24 +19,49 @@ def recognize(candidate: Any) -> bool:
 
 
 def open_input(data: Any, job: ReadJob) -> OpenTable:
-    return open_converted(lambda: _from_pandas(data, job.options), "the DataFrame", job)
+    frame = _as_frame(data, job.options)
+    if job.preview is not None:
+        return open_converted(lambda: _every_column(frame.head(job.preview)), _PLACE, job)
+    return open_converted(lambda: _columns_in_use(frame, job.options), _PLACE, job)
 
 
-def _from_pandas(frame: Any, options: TableOptions) -> pa.Table:
-    """Only the columns in use are converted, so that the others can hold anything."""
-    if frame.ndim == 1:
-        frame = frame.to_frame(options.value or "value")
+def _as_frame(data: Any, options: TableOptions) -> Any:
+    """A frame in which the named levels of the index are columns too."""
+    frame = data.to_frame(options.value or "value") if data.ndim == 1 else data
     if levels := [name for name in frame.index.names if name not in (None, *frame.columns)]:
         frame = frame.reset_index(levels)
-    frame = frame.rename(columns=str)
+    return frame.rename(columns=str)
+
+
+def _columns_in_use(frame: Any, options: TableOptions) -> pa.Table:
+    """Only these are converted, so that the others can hold anything."""
     available = list(map(str, frame.columns))
     keys = options.label_columns or tuple(filter(INDEX_COLUMN.fullmatch, available))
     if not keys:  # Only the names matter, for the message that lists them.
         return pa.table({name: [] for name in available})
     wanted = (*keys, *options.value_columns)
-    found = dict.fromkeys(find_column(name, available, "the DataFrame") for name in wanted)
-    frame = frame[list(found)]
+    return _converted(frame[list(dict.fromkeys(_holder(name, available) for name in wanted))])
+
+
+def _holder(name: str, available: list[str]) -> str:
+    """The column of this name, or for labels.host the column `labels`, which may hold dicts."""
+    found = match_column(name, available, _PLACE) or match_column(name.split(".")[0], available)
+    return found or find_column(name, available, _PLACE)
+
+
+def _every_column(frame: Any) -> pa.Table:
+    """A column that Arrow can't convert comes as nulls."""
+    columns = []
+    for position in range(frame.shape[1]):
+        try:
+            columns.append(_converted(frame.iloc[:, [position]])[0])
+        except (pa.ArrowException, OverflowError):
+            columns.append(pa.nulls(len(frame)))
+    return pa.Table.from_arrays(columns, list(frame.columns))
+
+
+def _converted(frame: Any) -> pa.Table:
     # Arrow would give a period as its bare number.
-    periods = [name for name in found if str(frame[name].dtype).startswith("period")]
+    periods = [name for name in frame.columns if str(frame[name].dtype).startswith("period")]
     frame = frame.assign(**{name: frame[name].dt.start_time for name in periods})
     return pa.Table.from_pandas(frame, preserve_index=False)

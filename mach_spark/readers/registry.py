@@ -1,9 +1,13 @@
 """The list of readers, and the choice of one for whatever a user hands over as data."""
 
 import os
+from contextlib import ExitStack
 from typing import Any
 
+import pyarrow as pa
+
 from mach_spark.errors import InputError
+from mach_spark.options.table import TableOptions
 from mach_spark.readers import (
     arrow_table,
     npy,
@@ -26,6 +30,7 @@ from mach_spark.readers.base import (
     mixed_files,
 )
 from mach_spark.readers.changes import verify_unchanged
+from mach_spark.runtime import Runtime
 from mach_spark.storage.location import PathLike
 from mach_spark.storage.output import published
 
@@ -52,6 +57,15 @@ def open_input(data: Any, job: ReadJob) -> OpenTable | OpenArray:
         f"cannot read a {type(data).__name__}; give a path, a pandas, Arrow or Spark table, a "
         "NumPy array or a SciPy sparse array"
     )
+
+
+def first_rows(runtime: Runtime, data: Any, options: TableOptions, rows: int) -> pa.Table | None:
+    """All the columns of a table's first rows, or None for an input that has modes of its own."""
+    with ExitStack() as cleanup:
+        found = open_input(data, ReadJob(runtime, options, cleanup, preview=rows))
+        if isinstance(found, OpenArray) or found.header or found.has_modes or not found.has_columns:
+            return None
+        return found.table.head(rows)
 
 
 def _reader_of(candidate: Any) -> Reader | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -66,6 +66,10 @@ class Table(ABC):
         Those among them that are `indices` may come as cycles.
         """
 
+    def head(self, rows: int) -> pa.Table:
+        """All the columns of the first rows."""
+        raise NotImplementedError
+
     def value_ranges(self, names: Sequence[str]) -> list[ValueRange] | None:
         """The range of each integer column, if that can be had cheaply."""
         return None
@@ -86,3 +90,18 @@ class Table(ABC):
 
     def column(self, name: str) -> pa.Field:
         return self.schema.field(find_column(name, self.schema.names, self.place))
+
+
+def first_batches(schema: pa.Schema, batches: Iterable[RowBatch], rows: int) -> pa.Table:
+    """The first `rows` rows of batches of all a table's columns, while their types agree."""
+    tables: list[pa.Table] = []
+    for batch in batches:
+        columns = (batch.columns[name].slice(0, rows) for name in schema.names)
+        decoded = [c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for c in columns]
+        table = pa.Table.from_arrays(decoded, schema.names)
+        if tables and table.schema != tables[0].schema:
+            break
+        tables.append(table)
+        if (rows := rows - table.num_rows) <= 0:
+            break
+    return pa.concat_tables(tables) if tables else schema.empty_table()

@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,13 @@ import pyarrow.parquet as pq
 from mach_spark.engine.base import Dataset, Engine
 from mach_spark.errors import InputError
 from mach_spark.readers.changes import changed
-from mach_spark.readers.columns import INDEX_COLUMN, LINE_COLUMN, find_column, match_column
+from mach_spark.readers.columns import LINE_COLUMN, match_column
+from mach_spark.readers.nested import Leaf, leaves
 from mach_spark.readers.parquet.by_column import DecodedColumns, read_by_column
-from mach_spark.readers.partitions import path_columns
-from mach_spark.readers.table import RowBatch, Table, ValueRange
+from mach_spark.readers.table import RowBatch, Table, ValueRange, first_batches
+from mach_spark.readers.views import FileView, MakeView, folder_view
 from mach_spark.storage.location import FileInfo
-from mach_spark.tensor.arrow import is_text, plain, to_arrow
+from mach_spark.tensor.arrow import is_text
 
 MANY_ROWS = 1 << 22  # For fewer, reading by column saves less than its kernels take to load.
 
@@ -42,56 +43,81 @@ class RowGroups:
     name: str
     groups: range
     first_row: int
-    rows: int
+    rows: int  # deleted ones included
     batch_rows: int
-    stored: dict[str, str]  # the file's own name for each column asked for
-    text: list[str]
-    constants: dict[str, str | None]
+    view: FileView  # of the columns asked for, and of the deleted rows among these
     indices: Sequence[str]  # the columns that may come as cycles
 
     def decode(self, source: Any, footer: pq.FileMetaData | None = None) -> Iterator[RowBatch]:
         row = self.first_row
         with readable(self.name):
-            remote = not os.path.isabs(self.info.path)  # Only there does reading ahead pay.
+            footer = footer or pq.ParquetFile(source).metadata
             file = pq.ParquetFile(
                 source,
                 metadata=footer,
-                read_dictionary=self.text,
-                pre_buffer=remote,
+                read_dictionary=self._dictionary_columns(footer),
+                pre_buffer=not os.path.isabs(self.info.path),  # Reading ahead pays only if remote.
+                coerce_int96_timestamp_unit="us",  # In nanoseconds, the year 9999 wraps to 1816.
                 page_checksum_verification=True,
             )
             for found, cycles in self._batches(source, file):
                 lines = found.pop(LINE_COLUMN, None)
-                yield (batch := RowBatch(found, self.name, row, lines, cycles))
+                batch = RowBatch(found, self.name, row, lines, cycles)
+                yield self._live(batch, row)
                 row += batch.rows
+            if (count := row - self.first_row) != self.rows:
+                raise pa.ArrowInvalid(f"{count:,} rows were read where {self.rows:,} are declared")
+
+    def _dictionary_columns(self, footer: pq.FileMetaData) -> list[str]:
+        """The text columns, but for those in a delta encoding, which Arrow reads only as such."""
+        text = {leaf.dotted for leaf in self.view.stored if is_text(leaf.type)}
+        numbers = [n for n, column in enumerate(footer.schema) if column.path in text]
+        for group in map(footer.row_group, self.groups):
+            for chunk in map(group.column, numbers):
+                if any(encoding.startswith("DELTA") for encoding in chunk.encodings):
+                    text.discard(chunk.path_in_schema)
+        return list(text)
 
     def _batches(self, source: Any, file: pq.ParquetFile) -> Iterator[DecodedColumns]:
-        if self.indices and self.rows <= self.batch_rows and not (self.text or self.constants):
-            yield read_by_column(source, file, self.groups, self.stored, self.indices)
+        view = self.view
+        simple = not (view.constants or len(view.deleted)) and all(
+            len(leaf.path) == 1 and not is_text(leaf.field.type) for leaf in view.stored
+        )
+        if self.indices and self.rows <= self.batch_rows and simple:
+            stored = {leaf.name: leaf.dotted for leaf in view.stored}
+            yield read_by_column(source, file, self.groups, stored, self.indices)
             return
-        columns = list(dict.fromkeys(self.stored.values()))
+        columns = list(dict.fromkeys(leaf.dotted for leaf in view.stored))
         for batch in file.iter_batches(self.batch_rows, self.groups, columns, False):
-            found = {name: plain(batch[own]) for name, own in self.stored.items()}
-            yield found | {n: _constant(v, batch.num_rows) for n, v in self.constants.items()}, {}
+            yield view.take(batch), {}
+
+    def _live(self, batch: RowBatch, first_row: int) -> RowBatch:
+        deleted = _between(self.view.deleted, first_row, batch.rows)
+        if not len(deleted):
+            return batch
+        dropped = np.zeros(batch.rows, bool)
+        dropped[deleted - first_row] = True
+        return replace(batch.without(dropped), first_row=None)
 
 
 class ParquetTable(Table):
     def __init__(
-        self, engine: Engine, files: Sequence[ParquetFooter], place: str, *, from_text: bool = False
+        self,
+        engine: Engine,
+        files: Sequence[ParquetFooter],
+        place: str,
+        *,
+        from_text: bool = False,
+        make_view: MakeView | None = None,
     ) -> None:
         self.engine, self.files, self.place = engine, files, place
-        self.rows = sum(file.footer.num_rows for file in files)
-        self._from_paths = path_columns([file.name for file in files])
-        first = max(files, key=lambda file: file.footer.num_rows > 0)
-        own = pa.schema(f for f in first.footer.schema.to_arrow_schema() if f.name != LINE_COLUMN)
-        # An index column that only later files have must not be summed over unseen.
-        schemas = (file.footer.schema.to_arrow_schema() for file in files if file.footer.num_rows)
-        names = {name for schema in schemas for name in schema.names}
-        indices = {name.strip().lower() for name in names if INDEX_COLUMN.fullmatch(name)}
-        others = dict.fromkeys([*self._from_paths[0], *sorted(indices)])
-        extra = [name for name in others if match_column(name, own.names) is None]
-        self.schema = pa.schema([*own, *(pa.field(name, pa.string()) for name in extra)])
-        self.untyped = frozenset(self.schema.names if from_text else extra)
+        stored, rows = [_stored_columns(f.footer) for f in files], [_row_count(f) for f in files]
+        view = (
+            make_view(stored) if make_view else folder_view([f.name for f in files], stored, rows)
+        )
+        self._filled = [(f, v) for f, v in zip(files, view.files, strict=True) if f.footer.num_rows]
+        self.schema, self.rows = view.schema, sum(rows) - sum(len(v.deleted) for v in view.files)
+        self.untyped = frozenset(view.schema.names) if from_text else view.untyped
 
     def read(
         self, names: Sequence[str], rows: int, indices: Sequence[str] = ()
@@ -99,27 +125,15 @@ class ParquetTable(Table):
         parts = self.parts(names, rows, indices)
         return self.engine.distribute(parts, self.rows or 0).flat_map(_read)
 
+    def head(self, rows: int) -> pa.Table:
+        names = self.schema.names
+        alike = ((file, view) for file, view in self._filled if set(names) <= set(view.names))
+        parts = (part for own in alike for part in _parts(*own, names, rows, ()))
+        return first_batches(self.schema, (b for part in parts for b in _read(part)), rows)
+
     def parts(self, names: Sequence[str], rows: int, indices: Sequence[str]) -> list[RowGroups]:
-        parts, indices = [], indices if (self.rows or 0) >= MANY_ROWS else ()
-        for file, from_path in zip(self.files, self._from_paths, strict=True):
-            if not file.footer.num_rows:
-                continue
-            schema = file.footer.schema.to_arrow_schema()
-            columns = [name for name in schema.names if name != LINE_COLUMN]
-            stored, constants = {name: name for name in schema.names if name == LINE_COLUMN}, {}
-            for name in names:
-                if own := match_column(name, columns, file.name):
-                    stored[name] = own
-                else:
-                    constants[name] = from_path[
-                        find_column(name, [*columns, *from_path], file.name)
-                    ]
-            text = [own for own in stored.values() if is_text(schema.field(own).type)]
-            layout = stored, text, constants, indices
-            for groups, first, count in _runs(file.footer, rows):
-                batch = math.ceil(count / max(1, round(count / rows)))
-                parts.append(RowGroups(file.info, file.name, groups, first, count, batch, *layout))
-        return parts
+        indices = indices if (self.rows or 0) >= MANY_ROWS else ()
+        return [part for own in self._filled for part in _parts(*own, names, rows, indices)]
 
     def value_ranges(self, names: Sequence[str]) -> list[ValueRange] | None:
         return _enclosing(boxes) if (boxes := self._boxes(names)) else None
@@ -136,10 +150,12 @@ class ParquetTable(Table):
     def _boxes(self, names: Sequence[str]) -> list[list[ValueRange]] | None:
         """Each row group's range in each column, if the footers have them all."""
         boxes = []
-        for footer in (file.footer for file in self.files if file.footer.num_rows):
-            paths = [footer.schema.column(i).path for i in range(footer.num_columns)]
-            found = [match_column(name, paths) for name in names]
-            if None in found:
+        for file, view in self._filled:
+            footer, stored = file.footer, {leaf.name: leaf.dotted for leaf in view.stored}
+            paths = [column.path for column in footer.schema]
+            found = [stored.get(match_column(name, list(stored)) or "") for name in names]
+            # The ranges in a footer include deleted rows.
+            if len(view.deleted) or not set(found) <= set(paths):
                 return None
             for group in map(footer.row_group, range(footer.num_row_groups)):
                 stats = [group.column(paths.index(name)).statistics for name in found]
@@ -148,6 +164,43 @@ class ParquetTable(Table):
                 elif group.num_rows:
                     return None
         return boxes
+
+
+def _stored_columns(footer: pq.FileMetaData) -> list[Leaf]:
+    """With two types that Arrow's schema leaves out: UUIDs, and the instants of INT96."""
+    # Spark and Hive write INT96 in UTC. Arrow records what it meant in a schema of its own.
+    zone_unknown = b"ARROW:schema" not in (footer.metadata or {})
+    known = {}
+    for column in footer.schema:
+        if column.logical_type.type == "UUID":
+            known[column.path] = pa.uuid()
+        elif column.physical_type == "INT96" and zone_unknown:
+            known[column.path] = pa.timestamp("us", "UTC")
+    found = leaves(footer.schema.to_arrow_schema())
+    return [replace(own, type=known[own.dotted]) if own.dotted in known else own for own in found]
+
+
+def _row_count(file: ParquetFooter) -> int:
+    footer = file.footer
+    held = sum(footer.row_group(group).num_rows for group in range(footer.num_row_groups))
+    with readable(file.name):
+        if held != footer.num_rows:
+            raise pa.ArrowInvalid(f"it holds {held:,} rows and declares {footer.num_rows:,}")
+    return held
+
+
+def _parts(
+    file: ParquetFooter, view: FileView, names: Sequence[str], rows: int, indices: Sequence[str]
+) -> Iterator[RowGroups]:
+    view = view.select(names, file.name)
+    for groups, first, count in _runs(file.footer, rows):
+        batch = math.ceil(count / max(1, round(count / rows)))
+        own = replace(view, deleted=_between(view.deleted, first, count))
+        yield RowGroups(file.info, file.name, groups, first, count, batch, own, indices)
+
+
+def _between(rows: np.ndarray, first: int, count: int) -> np.ndarray:
+    return rows[slice(*np.searchsorted(rows, [first, first + count]))]
 
 
 def _enclosing(boxes: list[list[ValueRange]]) -> list[ValueRange]:
@@ -224,11 +277,3 @@ def _runs(footer: pq.FileMetaData, rows: int) -> Iterator[tuple[range, int, int]
         count += size
     if count:
         yield range(start, footer.num_row_groups), first, count
-
-
-def _constant(value: str | None, rows: int) -> pa.Array:
-    if value is None:
-        return pa.nulls(rows, pa.string())
-    return pa.DictionaryArray.from_arrays(
-        to_arrow(np.zeros(rows, np.int8)), to_arrow(np.array([value], object))
-    )

@@ -1,0 +1,87 @@
+"""How the files of a table appear in it: which columns each stores, and which it is given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+
+from mach_spark.readers.columns import INDEX_COLUMN, LINE_COLUMN, find_column, match_column
+from mach_spark.readers.nested import Leaf
+from mach_spark.readers.partitions import path_columns
+from mach_spark.tensor.arrow import is_text, to_arrow
+
+
+@dataclass(frozen=True)
+class FileView:
+    stored: list[Leaf]
+    constants: dict[str, pa.Array]  # each has one element, the value in all of the file's rows
+    deleted: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # ascending rows
+
+    @property
+    def names(self) -> list[str]:
+        return [*(leaf.name for leaf in self.stored), *self.constants]
+
+    def select(self, names: Sequence[str], place: str) -> FileView:
+        """These columns under these spellings of their names, and the line numbers of text."""
+        by_name = {leaf.name: leaf for leaf in self.stored}
+        own = [leaf.name for leaf in self.stored if leaf.name != LINE_COLUMN]
+        stored, constants = [by_name[LINE_COLUMN]] if LINE_COLUMN in by_name else [], {}
+        for name in dict.fromkeys(names):
+            found = find_column(name, [*own, *self.constants], place)
+            if found in self.constants:
+                constants[name] = self.constants[found]
+            else:
+                stored.append(replace(by_name[found], name=name))
+        return replace(self, stored=stored, constants=constants)
+
+    def take(self, batch: pa.RecordBatch) -> dict[str, pa.Array]:
+        """The columns of the view, from some rows of its stored ones."""
+        columns = {leaf.name: leaf.take(batch) for leaf in self.stored}
+        return columns | {n: _repeated(one, batch.num_rows) for n, one in self.constants.items()}
+
+
+@dataclass(frozen=True)
+class TableView:
+    schema: pa.Schema
+    files: list[FileView]
+    untyped: frozenset[str] = frozenset()  # text columns whose source has no types
+
+
+# From the columns that each file stores to the view of them all, for a table with its own schema.
+MakeView = Callable[[Sequence[list[Leaf]]], TableView]
+
+
+def folder_view(
+    names: Sequence[str], stored: Sequence[list[Leaf]], rows: Sequence[int]
+) -> TableView:
+    """Files with no schema but their own: the first one's columns, and those that paths give."""
+    from_paths = path_columns(names)
+    filled = [leaves for leaves, count in zip(stored, rows, strict=True) if count]
+    own = pa.schema(leaf.field for leaf in (filled or stored)[0] if leaf.name != LINE_COLUMN)
+    # An index column that only later files have must not be summed over unseen.
+    anywhere = {leaf.name for leaves in filled for leaf in leaves}
+    indices = {name.strip().lower() for name in anywhere if INDEX_COLUMN.fullmatch(name)}
+    others = dict.fromkeys([*from_paths[0], *sorted(indices)])
+    extra = [name for name in others if match_column(name, own.names) is None]
+    files = []
+    for leaves, from_path in zip(stored, from_paths, strict=True):
+        in_file = [leaf.name for leaf in leaves]
+        given = {n: v for n, v in from_path.items() if match_column(n, in_file) is None}
+        files.append(FileView(leaves, {name: text_constant(v) for name, v in given.items()}))
+    schema = pa.schema([*own, *(pa.field(name, pa.string()) for name in extra)])
+    return TableView(schema, files, frozenset(extra))
+
+
+def text_constant(value: str | None) -> pa.Array:
+    return pa.nulls(1, pa.string()) if value is None else to_arrow(np.array([value], object))
+
+
+def _repeated(one: pa.Array, rows: int) -> pa.Array:
+    if one.null_count:
+        return pa.nulls(rows, one.type)
+    if is_text(one.type):
+        return pa.DictionaryArray.from_arrays(to_arrow(np.zeros(rows, np.int8)), one)
+    return pa.repeat(one[0], rows)
