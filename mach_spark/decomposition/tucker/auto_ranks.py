@@ -32,7 +32,7 @@ _COSTLY_TRIALS = ((8, 1 << 10), (16, 1 << 12))  # for sparse data, and for a fit
 # A parameter that is fitted to noise takes up to about three times the noise's variance from the
 # squared error. The criterion charges this, and one more for the degree of freedom that is lost.
 _PARAMETER_CHARGE = 3
-_COMPONENT_CHARGE = 0.02  # as a share of the squared error, or of the captured energy if less
+_COMPONENT_CHARGE = 0.01  # as a share of the squared error, or of the captured energy if less
 _MOST_PARAMETERS = 0.75  # for each observation; with more, too little is left to measure the noise
 _LEAST_ERROR = 1e-5
 
