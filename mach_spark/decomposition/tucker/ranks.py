@@ -82,8 +82,10 @@ def attainable(ranks: Sequence[int]) -> Shape:
 
 
 def oversampled(shape: Shape, ranks: Sequence[int], entries: int) -> Shape:
-    """2r + 4 components in each mode, or fewer where the projections would grow too large."""
-    widths = [min(length, 2 * rank + 4) for length, rank in zip(shape, ranks, strict=True)]
+    """2r + 4 components in each mode, up to r + 12, or fewer where projections grow too large."""
+    widths = [
+        min(length, 2 * rank + 4, rank + 12) for length, rank in zip(shape, ranks, strict=True)
+    ]
     sparse = not is_dense(entries, math.prod(shape))
 
     def too_large(mode: int) -> bool:
