@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from mach_spark.decomposition.solvers import SOLVERS
+from mach_spark.decomposition.solvers import fit_model
 from mach_spark.engine.base import Engine
 from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import Model
@@ -14,7 +14,7 @@ from mach_spark.options.fit import FitOptions
 def train(engine: Engine, source: TensorSource, options: FitOptions) -> Model:
     steps = baseline_steps(source.layout, engine.budget)
     slices = None if steps is None else (source.layout.time_mode, steps)
-    model, loaded = SOLVERS["tucker"].fit(engine, source, options, slices)
+    model, loaded = fit_model(engine, source, options, slices)
     if steps is None:
         return model
     return replace(model, baseline=detector.learn(model, loaded.scan.summary.slices, len(steps)))
