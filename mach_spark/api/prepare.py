@@ -10,7 +10,6 @@ from mach_spark.engine.progress import step
 from mach_spark.errors import InputError
 from mach_spark.ingest.load import LoadedTensor, load_tensor
 from mach_spark.ingest.open import open_tensor
-from mach_spark.ingest.source import TensorSource
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.fit import SampleOptions
 from mach_spark.options.keywords import JobKeywords, documented
@@ -119,15 +118,13 @@ def _store(
                 )
             with step("writing"):
                 write_tensor(found.sample or found.tensor, loaded.layout, partial, origin)
-        return _record(loaded, source, sampler, engine.name)
+        return _record(loaded, sampler, engine.name)
 
 
-def _record(
-    loaded: LoadedTensor, source: TensorSource, sampler: HashSampler, engine: str
-) -> StoredTensor:
+def _record(loaded: LoadedTensor, sampler: HashSampler, engine: str) -> StoredTensor:
     found, layout = loaded.scan, loaded.layout
     counts = found.tensor.entries, (found.sample or found.tensor).entries
     aside = loaded.absent, loaded.duplicates, loaded.skipped
     return StoredTensor(
-        layout.shape, layout.names, *counts, sampler.p, sampler.seed, engine, *aside, source.notes
+        layout.shape, layout.names, *counts, sampler.p, sampler.seed, engine, *aside, loaded.notes
     )

@@ -68,6 +68,7 @@ def add_table(parser: ArgumentParser) -> None:
     add("--count", action="store_true", help="count rows in place of reading values")
     add("--metrics", metavar="A,B", help="columns of a wide table that become the mode 'metric'")
     add("--time-bucket", metavar="5min", help="floor timestamps to a regular grid")
+    add("--counters", metavar="A,B", help="metrics that only grow: use their increase per second")
     add("--duplicates", metavar="sum|mean|error", help="what repeated coordinates get")
     add("--standardize", metavar="A,B", help="z-score within each label of these modes")
     add("--shape", metavar="I,J,K", help="widen the modes of index columns")
@@ -79,6 +80,7 @@ def add_reading(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("file options").add_argument
     add("--index-base", metavar="0|1", help="the first index, of index columns and .tns files")
     add("--bad-rows", metavar="error|skip", help="skip counts malformed rows and goes on")
+    add("--absent-values", metavar="X,Y", help="mean no reading, as in --absent-values=-9999,65535")
     add("--columns", metavar="A,B,C", help="the column names of text without a header")
     add("--delimiter", metavar="CHAR", help="or tab or space (default: detected)")
     add("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")

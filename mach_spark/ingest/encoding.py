@@ -8,10 +8,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
-from mach_spark.engine.base import Engine
+from mach_spark.engine.base import Dataset, Engine
 from mach_spark.engine.planner.sizes import read_entries
 from mach_spark.engine.progress import step
 from mach_spark.errors import EmptyInput, InputError
+from mach_spark.ingest.counters import take_rates
 from mach_spark.ingest.fields import (
     Field,
     IndexField,
@@ -21,6 +22,7 @@ from mach_spark.ingest.fields import (
     good_rows,
 )
 from mach_spark.ingest.source import Presampled, TensorSource
+from mach_spark.ingest.timed_rows import TimedRows
 from mach_spark.options.table import METRIC, TableOptions
 from mach_spark.readers.base import OpenTable
 from mach_spark.readers.columns import INDEX_COLUMN
@@ -61,14 +63,29 @@ class _Encoder:
                 yield from grids
                 return
         batch = good_rows(batch.written_out(), self.fields, skip=self.skip)
+        if batch.rows:
+            yield from _packed(*self._columns(batch), self.wide_mode)
+
+    def timed_rows(self, batch: RowBatch, clock: Axis) -> Iterator[TimedRows]:
+        batch = good_rows(batch, self.fields, skip=self.skip)
         if not batch.rows:
             return
-        columns = [key.read(batch) for key in self.keys]
+        keys, values = self._columns(batch)
+        position = [key.name for key in self.keys].index(clock.name)
+        if (times := self.keys[position].times(batch)) is None:
+            times = clock.at(keys[position])
+            times = times.view(np.int64) if clock.is_time else times
+        yield TimedRows(keys, values, self.wide_mode, times)
+
+    def _columns(self, batch: RowBatch) -> tuple[list[np.ndarray], list[np.ndarray]]:
         values = [value.read(batch) for value in self.values] or [np.ones(batch.rows)]
-        if self.wide_mode is None:
-            yield from pack(columns, values[0])
-        else:
-            yield from pack_wide(columns, self.wide_mode, values)
+        return [key.read(batch) for key in self.keys], values
+
+
+def _packed(
+    keys: list[np.ndarray], values: list[np.ndarray], wide_mode: int | None
+) -> Iterator[RawBlock]:
+    return pack(keys, values[0]) if wide_mode is None else pack_wide(keys, wide_mode, values)
 
 
 @dataclass
@@ -89,10 +106,13 @@ class _ModeValues:
         return self
 
 
-def encode(engine: Engine, opened: OpenTable) -> TensorSource:
-    """Find the tensor's layout, by a scan where the table doesn't state it."""
+def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> TensorSource:
+    """Find the tensor's layout, by a scan where the table doesn't state it.
+
+    `known` is the layout of the model that the table is read for.
+    """
     table, options = opened.table, opened.options
-    values = [ValueField(name) for name in options.value_columns]
+    values = [ValueField(name, options.absent_numbers) for name in options.value_columns]
     indices = [] if options.modes else _index_fields(table, options, opened.bases)
     keys: Sequence[ModeField] = indices or _label_fields(table, options)
     wide_mode = options.modes.index(METRIC) if options.modes and options.metrics else None
@@ -123,11 +143,17 @@ def encode(engine: Engine, opened: OpenTable) -> TensorSource:
         kept, entries, norm = found
         return Presampled(kept.read(names, rows).flat_map(encoder.blocks), entries, norm)
 
+    layout = Layout(tuple(axes), table=options.given() if opened.has_columns else {})
+    clock = layout.time_axis
+
+    def timed_rows() -> Dataset[TimedRows]:
+        return table.read(names, rows).flat_map(lambda batch: encoder.timed_rows(batch, clock))
+
     counting = [key.name for key in indices if values and names.count(values[0].name) == 1]
-    return TensorSource(
+    source = TensorSource(
         table.place,
         table.read(names, rows, counting).flat_map(encoder.blocks),
-        Layout(tuple(axes), table=options.given() if opened.has_columns else {}),
+        layout,
         cells=seen.rows * max(1, len(values)),
         merging=options.merging,
         ordered=not options.modes and table.is_ordered(names[: len(keys)]),
@@ -136,7 +162,20 @@ def encode(engine: Engine, opened: OpenTable) -> TensorSource:
         skipped=opened.skipped + seen.skipped,
         scans=opened.scans + scans,
         notes=(*opened.notes, *filter(None, (key.doubt() for key in encoder.keys))),
-        presample=presample if stated and values else None,
+        presample=presample if stated and values and not options.absent_values else None,
+        timed_rows=timed_rows if clock.step else None,
+    )
+    if not options.counters:
+        return source
+    rates = take_rates(engine, timed_rows(), source.cells, layout, options, known)
+    return replace(
+        source,
+        blocks=rates.rows.flat_map(lambda own: _packed(own.keys, own.values, own.wide_mode)),
+        layout=replace(layout, last_readings=rates.last_readings),
+        costly=True,
+        scans=source.scans + 1,
+        notes=(*source.notes, *rates.notes),
+        timed_rows=(lambda: rates.rows) if clock.step else None,
     )
 
 
@@ -211,6 +250,8 @@ def _look(table: Table, encoder: _Encoder, rows: int) -> _ModeValues:
     seen = batches.map(encoder.look).fold(
         lambda: _ModeValues(encoder.keys), _ModeValues.add, _ModeValues.add
     )
+    if table.rows not in (None, read := seen.rows + seen.skipped):
+        raise InputError(f"{table.place} gave {read:,} of its {table.rows:,} rows; it is damaged")
     if seen.skipped and not seen.rows:
         raise InputError(f"{table.place} has only malformed rows")
     if not seen.rows:

@@ -55,6 +55,10 @@ class ModeField(Field):
     @abstractmethod
     def settle(self, seen: pa.Array) -> tuple[ModeField, Axis]: ...
 
+    def times(self, batch: RowBatch) -> np.ndarray | None:
+        """Each row's time before it is floored, if the mode is a grid of time buckets."""
+        return None
+
     def doubt(self) -> str | None:
         """What the user should check in a settled column."""
         return None
@@ -102,21 +106,36 @@ class IndexField(ModeField):
 
 @dataclass(frozen=True)
 class ValueField(Field):
+    absent: tuple[float, ...] = ()  # the values that mean no reading
+
     def faults(self, batch: RowBatch) -> Iterator[RowFault]:
         array = numbers(batch, self.name, "numbers")
         if pa.types.is_floating(array.type):
             infinite = np.isinf(to_numpy(array))
             spelled = is_text(batch.columns[self.name].type)
             complaint = "is not a finite number" if spelled else "is an infinite value"
-            yield infinite & ~nulls(array) if infinite.any() else infinite, complaint
+            yield infinite & ~self._gaps(array) if infinite.any() else infinite, complaint
 
     def read(self, batch: RowBatch) -> np.ndarray:
         array = numbers(batch, self.name, "numbers")
         values = to_numpy(array).astype(np.float64, copy=False)
-        if array.null_count:
+        if array.null_count or self.absent:
             values = values.copy()
-            values[np.flatnonzero(nulls(array))] = np.nan
+            values[np.flatnonzero(self._gaps(array))] = np.nan
         return values
+
+    def _gaps(self, array: pa.Array) -> np.ndarray:
+        return nulls(array) | is_among(to_numpy(array), self.absent)
+
+
+def is_among(values: np.ndarray, numbers: Sequence[float]) -> np.ndarray:
+    """Also where the values were once float32, in which -999.9 is another number."""
+    with np.errstate(over="ignore"):
+        narrow = np.array(numbers, np.float32)
+    # A whole number, such as 2**32 - 1, must not stand for its neighbours.
+    exact = np.array([number.is_integer() and abs(number) <= 2**64 for number in numbers], bool)
+    rounded = np.isfinite(narrow) & (~exact | (values.dtype == np.float32))
+    return np.isin(values, [*numbers, *narrow[rounded].tolist()])
 
 
 def faultless_grids(

@@ -172,9 +172,12 @@ class TimeField(LabelField):
             raise changed(batch.place)
         return (buckets - self.span[0]).astype(np.int32)
 
-    def _buckets(self, batch: RowBatch) -> np.ndarray:
+    def times(self, batch: RowBatch) -> np.ndarray:
         parsed = read_column(batch.columns[self.name], self.date_order, self._place(batch))
-        return parsed.nanoseconds // self.step
+        return parsed.nanoseconds
+
+    def _buckets(self, batch: RowBatch) -> np.ndarray:
+        return self.times(batch) // self.step
 
 
 def _typed(text: pa.Array) -> pa.Array:

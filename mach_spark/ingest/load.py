@@ -10,6 +10,7 @@ from mach_spark.distributed.scan import ScanOptions, ScanResult, cached_as_asked
 from mach_spark.engine.base import Engine
 from mach_spark.engine.progress import log, step
 from mach_spark.errors import EmptyInput, InputError
+from mach_spark.ingest.growing import growth_notes, telling_steps
 from mach_spark.ingest.scaling import fit_scaling
 from mach_spark.ingest.source import TensorSource
 from mach_spark.tensor.layout import Layout
@@ -23,6 +24,7 @@ class LoadedTensor:
     duplicates: int
     skipped: int
     setup_scans: int
+    notes: tuple[str, ...]  # the source's, and what the scan has shown
 
 
 def load_tensor(engine: Engine, source: TensorSource, options: ScanOptions) -> LoadedTensor:
@@ -31,8 +33,11 @@ def load_tensor(engine: Engine, source: TensorSource, options: ScanOptions) -> L
     modes = tuple(sorted({layout.mode(name) for name in standardize or ()}))
     if len(modes) == len(layout.axes):
         raise InputError("`--standardize` names every mode, which leaves each cell alone; drop one")
+    first = ScanOptions() if modes else options
+    steps = None if source.for_model else telling_steps(layout, source.cells)
+    first = replace(first, slices=first.slices or steps)
     with step("reading" if modes or options.sampler is None else "reading and sampling"):
-        found = _first_scan(engine, source, ScanOptions() if modes else options)
+        found = _first_scan(engine, source, first)
     summary, scans = found.summary, source.scans + found.reads - 1
     if not summary.entries:
         raise EmptyInput(f"{source.place} is empty: all its values are null or NaN")
@@ -47,6 +52,9 @@ def load_tensor(engine: Engine, source: TensorSource, options: ScanOptions) -> L
             f"{source.place} has {repeats}, as for {cell}; "
             "use `--duplicates sum|mean` to merge them"
         )
+    notes = source.notes + (growth_notes(layout, summary.slices) if steps else ())
+    if options.slices is None:
+        summary.slices = []
     if modes:
         with step("standardizing"):
             scaling = fit_scaling(found.tensor, modes)
@@ -55,7 +63,7 @@ def load_tensor(engine: Engine, source: TensorSource, options: ScanOptions) -> L
         layout = replace(layout, scaling=scaling, table=layout.table | {"standardize": standardize})
         scans += 3
     absent, duplicates = source.cells - summary.rows, summary.rows - summary.entries
-    return LoadedTensor(found, layout, absent, duplicates, source.skipped, scans)
+    return LoadedTensor(found, layout, absent, duplicates, source.skipped, scans, notes)
 
 
 def _first_scan(engine: Engine, source: TensorSource, options: ScanOptions) -> ScanResult:

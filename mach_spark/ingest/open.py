@@ -1,14 +1,17 @@
 """Open an input as a tensor: with a user's table options, or as a model's own data was read."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
+
+import numpy as np
 
 from mach_spark.engine.base import Dataset, Engine
 from mach_spark.errors import InputError
 from mach_spark.ingest.encoding import encode
+from mach_spark.ingest.fields import is_among
 from mach_spark.ingest.source import TensorSource
 from mach_spark.options.checks import flag_of, from_keywords
 from mach_spark.options.table import TableOptions
@@ -16,46 +19,48 @@ from mach_spark.readers.base import OpenArray, OpenTable, ReadJob
 from mach_spark.readers.registry import open_input
 from mach_spark.runtime import Runtime
 from mach_spark.storage.tensors import TensorHeader
+from mach_spark.tensor.blocks import Block, DenseBlock
 from mach_spark.tensor.layout import Layout
-from mach_spark.tensor.wide import RawBlock
+from mach_spark.tensor.packing import without_nans
 
 _COLUMN_OPTIONS = {"modes", "value", "count", "shape", "index_base"}
 
 
 @contextmanager
 def open_tensor(
-    runtime: Runtime, data: Any, options: TableOptions, remembered: Collection[str] = ()
+    runtime: Runtime, data: Any, options: TableOptions, known: Layout | None = None
 ) -> Iterator[TensorSource]:
     """Leave this before publishing a result: it raises if the input has changed meanwhile.
 
-    `remembered` names the options that come from a model and not from the user. They give way
-    where the input has a layout of its own, while the user's would be refused.
+    `known` is the layout of the model that the data is read for. The options that come from it
+    give way where the input has a layout of its own, while the user's would be refused.
     """
-    asked = {name: value for name, value in options.given().items() if name not in remembered}
+    remembered = from_keywords(TableOptions, known.table if known else {}).given()
+    asked = {name: own for name, own in options.given().items() if remembered.get(name) != own}
     with ExitStack() as cleanup:
         found = open_input(data, ReadJob(runtime, options, cleanup))
         if isinstance(found, OpenArray):
-            layout, blocks = Layout(found.axes), cast(Dataset[RawBlock], found.blocks)
-            source = TensorSource(
-                found.place, blocks, layout, math.prod(layout.shape), ordered=True
-            )
+            source = _array(found, options.absent_numbers)
         elif found.header is not None:
             source = _stored(runtime.engine, found, found.header, asked)
         else:
-            source = encode(runtime.engine, found)
+            source = encode(runtime.engine, found, known)
         if (unused := asked.keys() & _COLUMN_OPTIONS) and not source.layout.table:
             flag = flag_of(min(unused))
             raise InputError(f"{source.place} has no columns, so {flag} does not apply")
-        yield replace(source, standardize=options.standardize)
+        if options.counters and source.layout.table and source.layout.last_readings is None:
+            raise InputError(f"{source.place} was prepared without the model's `--counters`")
+        if options.absent_values and not source.layout.table:
+            table = {"absent_values": options.absent_values}
+            source = replace(source, layout=replace(source.layout, table=table))
+        yield replace(source, standardize=options.standardize, for_model=known is not None)
 
 
 def open_like(
     runtime: Runtime, data: Any, layout: Layout, keywords: Mapping[str, Any]
 ) -> AbstractContextManager[TensorSource]:
     """Open new data for a model of this layout. The table options in `keywords` win."""
-    options, own = options_like(layout, keywords), from_keywords(TableOptions, layout.table).given()
-    remembered = [name for name, value in options.given().items() if own.get(name) == value]
-    return open_tensor(runtime, data, options, remembered)
+    return open_tensor(runtime, data, options_like(layout, keywords), layout)
 
 
 def options_like(layout: Layout, keywords: Mapping[str, Any]) -> TableOptions:
@@ -65,12 +70,24 @@ def options_like(layout: Layout, keywords: Mapping[str, Any]) -> TableOptions:
     standardized = set(layout.scaling.modes) if layout.scaling else set()
     if "standardize" in given and set(map(layout.mode, options.standardize or ())) != standardized:
         raise InputError("new data is scaled as the model's own was; leave out `--standardize`")
+    if set(options.counters or ()) != set(layout.table.get("counters", ())):
+        raise InputError("new data has the counters that the model has; leave out `--counters`")
     if "shape" in given and options.shape not in (
         layout.shape,
         tuple(layout.table.get("shape", ())),
     ):
         raise InputError("the model and the data's indices settle the shape; leave out `--shape`")
     return replace(options, shape=None, standardize=None)
+
+
+def _array(found: OpenArray, absent: tuple[float, ...]) -> TensorSource:
+    def without_absent(block: DenseBlock) -> Iterator[Block]:
+        gaps = is_among(block.values, absent) | ~block.present
+        return without_nans(DenseBlock(block.origin, np.where(gaps, np.nan, block.values)))
+
+    layout = Layout(found.axes)
+    blocks: Dataset[Any] = found.blocks.flat_map(without_absent) if absent else found.blocks
+    return TensorSource(found.place, blocks, layout, math.prod(layout.shape), ordered=True)
 
 
 def _stored(

@@ -23,13 +23,13 @@ def fit_scaling(tensor: Tensor, modes: tuple[int, ...]) -> Scaling:
         for total, ufunc, term in zip(totals, _FOLDS, terms, strict=True):
             block.reduce_into(total, ufunc, term)
 
-    count, total, low, high = tensor.blocks.fold(
+    seen, total, low, high = tensor.blocks.fold(
         lambda: [np.full(shape, start) for start in (0.0, 0.0, np.inf, -np.inf)],
         first,
         lambda a, b: [ufunc(x, y) for ufunc, x, y in zip(_FOLDS, a, b, strict=True)],
     )
     varies = high > low
-    count = np.maximum(count, 1)
+    count = np.maximum(seen, 1)
     rough = np.where(low == high, low, total / count)
     width = np.where(varies, high - low, 1.0)
 
@@ -42,5 +42,5 @@ def fit_scaling(tensor: Tensor, modes: tuple[int, ...]) -> Scaling:
         shift, square = tensor.total((2, *shape), second) / count
     deviation, mean = width * np.sqrt(np.maximum(square - shift**2, 0)), rough + width * shift
     # Averaging equal readings leaves differences in the last bits, which are no variation.
-    varies &= width > 8 * np.spacing(np.abs(mean))
-    return Scaling(modes, mean, np.where(varies & (deviation > 0), deviation, 1.0))
+    varies &= (width > 8 * np.spacing(np.abs(mean))) & (deviation > 0)
+    return Scaling(modes, mean, np.where(varies, deviation, 1.0), seen, varies)

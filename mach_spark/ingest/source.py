@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mach_spark.engine.base import Dataset
+from mach_spark.ingest.timed_rows import TimedRows
 from mach_spark.storage.tensors import SampleOrigin
 from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.sampling import HashSampler
@@ -38,3 +39,5 @@ class TensorSource:
     notes: tuple[str, ...] = ()
     origin: SampleOrigin | None = None
     presample: Callable[[HashSampler], Presampled | None] | None = None
+    timed_rows: Callable[[], Dataset[TimedRows]] | None = None  # where there are time buckets
+    for_model: bool = False  # whether it is read as a model's own data was

@@ -27,6 +27,10 @@ class TableKeywords(TypedDict, total=False):
     count: Annotated[bool | None, "Count rows in place of reading values."]
     metrics: Annotated[Names, 'The columns of a wide table that become the mode "metric".']
     time_bucket: Annotated[str | timedelta | None, 'Floor times to a grid, such as "5min".']
+    counters: Annotated[Names, "Metrics that only grow: use their increase per second."]
+    absent_values: Annotated[
+        str | float | Iterable[str | float] | None, "Values that mean no reading, such as -9999."
+    ]
     duplicates: Annotated[str | None, 'What repeated coordinates get: "sum", "mean" or "error".']
     standardize: Annotated[Names, "Take z-scores within each label of these modes."]
     shape: Annotated[Numbers, "Widen the modes of index columns to these lengths."]

@@ -1,5 +1,6 @@
 """How the rows of a table become the entries of a tensor."""
 
+import re
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -14,6 +15,8 @@ from mach_spark.options.checks import (
 )
 
 METRIC = "metric"  # the mode that the columns of a wide table become
+
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,13 @@ class TableOptions:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    counters: tuple[str, ...] | None = None
+    absent_values: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("modes", "metrics", "standardize", "columns"):
+        for name in ("modes", "metrics", "standardize", "columns", "counters"):
             convert(self, name, parse_names)
+        convert(self, "absent_values", _absent_values)
         convert(
             self,
             "shape",
@@ -66,6 +72,10 @@ class TableOptions:
             raise InputError(f"column {self.value or 'value'!r} can't be a mode and the values")
         if self.count and self.duplicates not in (None, "sum"):
             raise InputError("`--count` sums repeated rows; leave out `--duplicates`")
+        if self.counters and (self.count or self.modes is None):
+            raise InputError("`--counters` needs `--modes` with a time, and a column of values")
+        if self.counters and self.time_bucket and self.duplicates == "sum":
+            raise InputError("the rates of `--counters` can't be summed; leave out `--duplicates`")
 
     @property
     def merging(self) -> str:
@@ -81,10 +91,22 @@ class TableOptions:
     def value_columns(self) -> tuple[str, ...]:
         return () if self.count else self.metrics or (self.value or "value",)
 
+    @property
+    def absent_numbers(self) -> tuple[float, ...]:
+        """Those of `absent_values` that are no words."""
+        return tuple(float(own) for own in self.absent_values or () if _NUMBER.fullmatch(own))
+
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         values = ((field, getattr(self, field.name)) for field in fields(self))
         return {field.name: value for field, value in values if value != field.default}
+
+
+def _absent_values(given: object, flag: str) -> tuple[str, ...]:
+    found = tuple(dict.fromkeys(str(value).strip() for value in split_items(given)))
+    if not all(found):
+        raise InputError(f"{flag} takes values such as -9999,65535, not {given!r}")
+    return found
 
 
 def _duration(given: Any) -> str:

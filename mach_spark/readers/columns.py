@@ -1,5 +1,6 @@
 """Find the column that a user means, however the file spells its name."""
 
+import fnmatch
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -43,6 +44,21 @@ def find_column(name: str, available: Sequence[str], place: str) -> str:
     if found is None:
         raise InputError(f"{place} has no column {name!r}; its columns are {_listed(available)}")
     return found
+
+
+def match_names(pattern: str, available: Sequence[str]) -> list[str]:
+    """The name that is spelled like `pattern`, or else all that its * and ? match, in any case."""
+    if pattern in available:
+        return [pattern]
+    if not is_pattern(pattern):
+        return list(filter(None, [match_column(pattern, available)]))
+    # Brackets stand for themselves, as names have units in them.
+    wanted = re.compile(fnmatch.translate(_folded(pattern).replace("[", "[[]")))
+    return [name for name in available if wanted.match(_folded(name))]
+
+
+def is_pattern(name: str) -> bool:
+    return "*" in name or "?" in name
 
 
 def _folded(name: str) -> str:

@@ -5,24 +5,33 @@ import pyarrow as pa
 
 from mach_spark.storage.stored_format import Header, NamedTables
 from mach_spark.tensor.arrow import table_of, to_numpy
+from mach_spark.tensor.counters import Readings
 from mach_spark.tensor.layout import Axis, Layout, Scaling
+
+_CALENDAR = ("months", "zone")
+_SCALING = ("mean", "scale", "count", "varies")
 
 
 def dump_layout(layout: Layout) -> tuple[Header, NamedTables]:
     modes, tables = [], {}
     for number, axis in enumerate(layout.axes, 1):
         modes.append({"name": axis.name, "base": axis.base, "step_ns": axis.step})
+        modes[-1] |= {key: value for key in _CALENDAR if (value := getattr(axis, key))}
         if axis.labels is not None:
             columns = {"index": np.arange(axis.size, dtype=np.int32), "label": axis.labels}
             tables[f"labels-{number}"] = table_of(columns)
     scaling = layout.scaling
     if scaling is not None:
         cells = grid_columns(scaling.mean.shape, scaling.modes)
-        values = {"mean": scaling.mean.ravel(), "scale": scaling.scale.ravel()}
+        values = {n: own.ravel() for n in _SCALING if (own := getattr(scaling, n)) is not None}
         tables["scaling"] = table_of(cells | values)
+    if (last := layout.last_readings) is not None:
+        numbers = (mode + 1 for mode in range(len(modes)) if mode != layout.time_mode)
+        series = {f"i{number}": index for number, index in zip(numbers, last.series, strict=True)}
+        tables["counters"] = table_of(series | {"time": last.times, "value": last.values})
     standardized = None if scaling is None else scaling.modes
     header = {"shape": layout.shape, "modes": modes, "standardized": standardized}
-    return header | {"table": layout.table}, tables
+    return header | {"table": layout.table, "detected": layout.detected}, tables
 
 
 def parse_layout(header: Header, tables: NamedTables) -> Layout:
@@ -30,13 +39,19 @@ def parse_layout(header: Header, tables: NamedTables) -> Layout:
     for number, (mode, size) in enumerate(zip(header["modes"], header["shape"], strict=True), 1):
         table = tables.get(f"labels-{number}")
         labels = None if table is None else to_numpy(table["label"]).reshape(size)
-        axes.append(Axis(mode["name"], size, labels, mode["base"], mode["step_ns"]))
+        calendar = {key: mode[key] for key in _CALENDAR if key in mode}
+        axes.append(Axis(mode["name"], size, labels, mode["base"], mode["step_ns"], **calendar))
     scaling = None
     if (modes := header["standardized"]) is not None:
         shape = [axis.size if mode in modes else 1 for mode, axis in enumerate(axes)]
-        mean, scale = (to_numpy(tables["scaling"][n]).reshape(shape) for n in ("mean", "scale"))
-        scaling = Scaling(tuple(modes), mean, scale)
-    return Layout(tuple(axes), scaling, header["table"])
+        stored = [name for name in _SCALING if name in tables["scaling"].column_names]
+        arrays = {name: to_numpy(tables["scaling"][name]).reshape(shape) for name in stored}
+        scaling = Scaling(tuple(modes), **arrays)
+    last = None
+    if "counters" in tables:
+        *series, times, values = map(to_numpy, tables["counters"].columns)
+        last = Readings(np.stack(series), times, values)
+    return Layout(tuple(axes), scaling, header["table"], header.get("detected", {}), last)
 
 
 def grid_columns(shape: tuple[int, ...], modes: tuple[int, ...] | range) -> dict[str, np.ndarray]:

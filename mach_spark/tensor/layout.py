@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mach_spark.errors import InputError
 from mach_spark.tensor.blocks import Block
+from mach_spark.tensor.counters import Readings
 from mach_spark.tensor.geometry import Shape
+from mach_spark.tensor.time_grid import DAY, SECOND, TimeGrid, wall_clock
 
 TIME = "datetime64[ns]"
-_YEAR = 366 * 24 * 3600 * 10**9
+_YEAR = 366 * DAY
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +29,21 @@ class Axis:
     size: int
     labels: np.ndarray | None = None
     base: int = 0
-    step: int | None = None  # nanoseconds between the labels of a regular time grid
+    step: int | None = None  # nanoseconds between the labels of a time grid, on average
+    months: int = 0  # in a step, if the grid is of calendar months
+    zone: str | None = None  # that times are shown in, and that days start in
 
     @classmethod
     def of(cls, name: str, labels: np.ndarray, step: int | None = None) -> Axis:
         return cls(name, len(labels), labels, step=step)
+
+    def with_labels(self, labels: np.ndarray) -> Axis:
+        """This mode with other labels, on the same grid and in the same zone."""
+        return replace(self, size=len(labels), labels=labels)
+
+    @property
+    def grid(self) -> TimeGrid | None:
+        return None if self.step is None else TimeGrid(self.step, self.months, self.zone)
 
     @property
     def is_time(self) -> bool:
@@ -44,13 +56,22 @@ class Axis:
         positions = np.arange(*index.indices(self.size)) if isinstance(index, slice) else index
         return positions.astype(np.int64) + self.base
 
-    def text(self, index: np.ndarray | slice = slice(None)) -> list[str]:
-        """The labels of these indices as people write them."""
+    def shown(self, index: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Like `at`, but times are what a clock in the mode's zone shows."""
         labels = self.at(index)
+        return wall_clock(labels.view(np.int64), self.zone).view(TIME) if self.zone else labels
+
+    def text(self, index: np.ndarray | slice = slice(None)) -> list[str]:
+        """The labels of these indices as people write them. Times in a zone have their offset."""
+        labels = self.shown(index)
         if not self.is_time:
             return [str(label) for label in labels.tolist()]
-        whole_seconds = not (labels.astype(np.int64) % 10**9).any()
+        whole_seconds = not (labels.astype(np.int64) % SECOND).any()
         spelled = np.datetime_as_string(labels, unit="s" if whole_seconds else "auto")
+        if self.zone:
+            east = (labels - self.at(index)) // np.timedelta64(1, "m")
+            offsets = [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in east]
+            spelled = np.char.add(spelled, np.array(offsets, str))
         return [label.replace("T", " ") for label in spelled.tolist()]
 
     def find(self, labels: np.ndarray) -> np.ndarray:
@@ -72,6 +93,8 @@ class Scaling:
     modes: tuple[int, ...]
     mean: np.ndarray
     scale: np.ndarray
+    count: np.ndarray | None = None  # of the values behind each mean, where that is known
+    varies: np.ndarray | None = None  # False where the scale is 1 for want of a deviation
 
     def apply(self, block: Block) -> Block:
         centred = block.values - block.look_up(self.mean)
@@ -100,6 +123,39 @@ class Layout:
     axes: tuple[Axis, ...]
     scaling: Scaling | None = None
     table: dict[str, Any] = field(default_factory=dict)  # the table options that were given
+    # What was detected and not given, for later data that leaves it open.
+    detected: dict[str, Any] = field(default_factory=dict)
+    last_readings: Readings | None = None  # of the counters, for the first rates of later data
+
+    def grown(self, axes: Sequence[Axis], window: Layout) -> Layout:
+        """This layout after a later window. `axes` have the labels of both."""
+        table = dict(self.table)
+        wider = replace(self, axes=tuple(axes), table=table)
+        if (metrics := table.get("metrics")) and set(metrics) <= set(self._metrics()):
+            table["metrics"] = tuple(wider._metrics())  # Patterns find new columns by themselves.
+        found = (own.readings_in(wider.series_axes) for own in (self, window))
+        readings = [own for own in found if own is not None]
+        last = Readings.joined(readings).latest() if readings else None
+        return replace(wider, detected=self.detected | window.detected, last_readings=last)
+
+    def _metrics(self) -> list[str]:
+        return self.axes[self.mode("metric")].text()
+
+    def readings_in(self, series_axes: Sequence[Axis]) -> Readings | None:
+        """The last readings of the series that these axes have too, by their indices there."""
+        if self.last_readings is None:
+            return None
+        pairs = zip(series_axes, self.series_axes, strict=True)
+        return self.last_readings.renumbered([axis.find(own.at()) for axis, own in pairs])
+
+    @property
+    def time_axis(self) -> Axis:
+        return self.axes[self.time_mode]
+
+    @property
+    def series_axes(self) -> tuple[Axis, ...]:
+        """All modes but time."""
+        return tuple(axis for mode, axis in enumerate(self.axes) if mode != self.time_mode)
 
     @property
     def shape(self) -> Shape:

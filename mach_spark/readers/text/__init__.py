@@ -10,6 +10,7 @@ convert   all the files, with what must be settled across them (conventions)
 
 import dataclasses
 import tempfile
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -29,6 +30,13 @@ def recognize(candidate: Any) -> bool:
 
 
 def open_input(data: FileSet, job: ReadJob) -> OpenTable:
+    with ExitStack() as copies:
+        paths = [copies.enter_context(job.runtime.locate(name).fetch()) for name in data.paths]
+        return open_text(paths, data, job)
+
+
+def open_text(paths: Sequence[Path], data: FileSet, job: ReadJob) -> OpenTable:
+    """`paths` are local files with the text of `data`'s files, whose names messages use."""
     # These load pyarrow.compute, which a job on Parquet indices does without.
     from mach_spark.readers.text.convert import convert_text
     from mach_spark.readers.text.request import TextRequest
@@ -44,8 +52,7 @@ def open_input(data: FileSet, job: ReadJob) -> OpenTable:
         **{name: getattr(options, name) for name in shared},
     )
     folder = Path(job.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="mach-spark-")))
-    with step("parsing the text"), ExitStack() as copies:
-        paths = [copies.enter_context(runtime.locate(name).fetch()) for name in names]
+    with step("parsing the text"):
         converted = convert_text(paths, request, folder, names)
     root = locate(folder)
     if not runtime.on_one_machine:

@@ -145,7 +145,9 @@ class _Converter:
                 columns |= {f"i{mode + 1}": pa.array(index) for mode, index in enumerate(indices)}
             decimal = self._decimals.of(document, layout, batch)
             for name, position in layout.numbers.items():
-                columns[name] = _numbers(name, batch.fields[position], decimal, faults)
+                columns[name] = _numbers(
+                    name, self._present(batch.fields[position]), decimal, faults
+                )
             for position in layout.spare:
                 text = batch.fields[position]
                 filled = pc.binary_length(pc.utf8_trim_whitespace(text)).to_numpy() > 0
@@ -163,6 +165,12 @@ class _Converter:
             times = table[self._request.time].cast(pa.int64()).to_numpy()
             self._span = [min([times.min(), *self._span]), max([times.max(), *self._span])]
         return table.append_column(LINE_COLUMN, pa.array(batch.lines[good], pa.int64()))
+
+    def _present(self, text: pa.Array) -> pa.Array:
+        """The fields, emptied where they are spelled like one of `--absent-values`."""
+        if not (absent := self._request.absent_values):
+            return text
+        return pc.if_else(pc.is_in(pc.utf8_trim_whitespace(text), pa.array(absent)), "", text)
 
     def _labels(
         self,

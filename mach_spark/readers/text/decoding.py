@@ -55,15 +55,16 @@ _NOT_WESTERN = re.compile(
 
 
 def read_chunks(
-    path: Path, name: str, encoding: str | None, notes: list[str]
+    path: Path, name: str, encoding: str | None, notes: list[str], *, json: bool = False
 ) -> Generator[bytes, None, None]:
     """Chunks of a few megabytes of UTF-8, in which every line ends with a line feed."""
     try:
         with ExitStack() as stack:
-            stream = _decompressed(path, name, stack)
+            stream = decompressed(path, name, stack)
             head = stream.read(_HEAD_BYTES)
             encoding = _encoding(head, encoding)
-            _refuse_other_formats(head, encoding, name)
+            if not json:
+                _refuse_other_formats(head, encoding, name)
             line = 1
             for chunk in _whole_lines(_blocks(head, stream, encoding), name):
                 if not chunk.isascii() or b"\0" in chunk:
@@ -75,7 +76,7 @@ def read_chunks(
         raise InputError(f"cannot read {name}: {error}{way_out}") from None
 
 
-def _decompressed(path: Path, name: str, stack: ExitStack) -> Any:
+def decompressed(path: Path, name: str, stack: ExitStack) -> Any:
     raw = stack.enter_context(path.open("rb"))
     magic = raw.peek(10)
     if magic.startswith(b"\x1f\x8b"):

@@ -30,6 +30,7 @@ class TextRequest:
     date_order: str | None = None
     bad_rows: str = "error"
     index_base: int | None = None
+    absent_values: tuple[str, ...] | None = None
     # Label columns that a file may lack.
     optional: tuple[str, ...] = ()
 
