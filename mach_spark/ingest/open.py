@@ -10,6 +10,7 @@ import numpy as np
 
 from mach_spark.engine.base import Dataset, Engine
 from mach_spark.errors import InputError
+from mach_spark.ingest.array_labels import labelled
 from mach_spark.ingest.encoding import encode
 from mach_spark.ingest.fields import is_among
 from mach_spark.ingest.source import TensorSource
@@ -23,7 +24,7 @@ from mach_spark.tensor.blocks import Block, DenseBlock
 from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.packing import without_nans
 
-_COLUMN_OPTIONS = {"modes", "value", "count", "shape", "index_base"}
+_COLUMN_OPTIONS = {"value", "count", "shape", "index_base"}
 
 
 @contextmanager
@@ -37,6 +38,8 @@ def open_tensor(
     """
     remembered = from_keywords(TableOptions, known.table if known else {}).given()
     asked = {name: own for name, own in options.given().items() if remembered.get(name) != own}
+    if known and options.labels is not None and "modes" not in asked:
+        asked["modes"] = known.names  # A labelled array has the model's modes.
     with ExitStack() as cleanup:
         found = open_input(data, ReadJob(runtime, options, cleanup))
         if isinstance(found, OpenArray):
@@ -45,6 +48,11 @@ def open_tensor(
             source = _stored(runtime.engine, found, found.header, asked)
         else:
             source = encode(runtime.engine, found, known)
+        if isinstance(found, OpenArray) or not (found.has_columns or found.header):
+            layout = labelled(source.layout, asked.get("modes"), options.labels, source.place)
+            source = replace(source, layout=layout)
+        elif options.labels is not None:
+            raise InputError(f"`--labels` is for arrays, and {source.place} has its own")
         if (unused := asked.keys() & _COLUMN_OPTIONS) and not source.layout.table:
             flag = flag_of(min(unused))
             raise InputError(f"{source.place} has no columns, so {flag} does not apply")

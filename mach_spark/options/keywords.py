@@ -5,7 +5,7 @@ Editors and mypy read these types, and `documented` copies the descriptions into
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Annotated, Any, TypedDict, TypeVar, get_args, get_type_hints
 
@@ -22,7 +22,13 @@ class RunKeywords(TypedDict, total=False):
 
 
 class TableKeywords(TypedDict, total=False):
-    modes: Annotated[Names, "The columns of labels. Default: indices in the columns i1..id."]
+    modes: Annotated[
+        Names, "The columns of labels (default: indices in i1..id), or an array's mode names."
+    ]
+    labels: Annotated[
+        Mapping[str, Any] | Sequence[Any] | None,
+        "For an array: the labels of its modes, as a dict by mode name or a list.",
+    ]
     value: Annotated[str | None, 'The column of values. Default: "value".']
     count: Annotated[bool | None, "Count rows in place of reading values."]
     metrics: Annotated[Names, 'The columns of a wide table that become the mode "metric".']

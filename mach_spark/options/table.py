@@ -1,6 +1,7 @@
 """How the rows of a table become the entries of a tensor."""
 
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -40,6 +41,7 @@ class TableOptions:
     date_order: str | None = None
     counters: tuple[str, ...] | None = None
     absent_values: tuple[str, ...] | None = None
+    labels: Mapping[str, Any] | Sequence[Any] | None = None  # for the modes of an array
 
     def __post_init__(self) -> None:
         for name in ("modes", "metrics", "standardize", "columns", "counters"):
@@ -53,6 +55,8 @@ class TableOptions:
         convert(self, "index_base", lambda given, flag: whole_number(given, flag, 0, 1))
         convert(self, "time_bucket", lambda given, _: _duration(given))
         convert(self, "count", parse_switch)
+        if not isinstance(self.labels, Mapping | list | tuple | None):
+            raise InputError("`--labels` takes a dict by mode name, or a list for the modes")
         check_choice(self, "duplicates", None, "sum", "mean", "error")
         check_choice(self, "bad_rows", "error", "skip")
         if sum([self.value is not None, self.count, self.metrics is not None]) > 1:

@@ -170,9 +170,20 @@ class Layout:
         folded = [own.casefold() for own in self.names]
         if name in self.names or name.casefold() in folded:
             return self.names.index(name) if name in self.names else folded.index(name.casefold())
-        if name == "time":
+        if name == "time" and self.has_steps:
             return self.time_mode
         raise InputError(f"there is no mode {name!r}; the modes are {', '.join(self.names)}")
+
+    @property
+    def has_time(self) -> bool:
+        """Whether a mode has timestamps, or a name like time."""
+        return any(axis.is_time or named_like_time(axis.name) for axis in self.axes)
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether `time_mode` can stand for time: it is time, or has indices or numbers."""
+        labels = self.axes[self.time_mode].labels
+        return self.has_time or labels is None or labels.dtype != object
 
     @property
     def time_mode(self) -> int:
