@@ -43,7 +43,7 @@ def open_text(paths: Sequence[Path], data: FileSet, job: ReadJob) -> OpenTable:
 
     runtime, options, names = job.runtime, job.options, data.paths
     labels, from_paths = options.label_columns, list(path_columns(names)[0])
-    shared = {f.name for f in dataclasses.fields(TextRequest)} & vars(options).keys()
+    shared = {f.name for f in dataclasses.fields(TextRequest)} & vars(options).keys() - {"labels"}
     request = TextRequest(
         labels=labels,
         numbers=options.value_columns,
