@@ -30,7 +30,7 @@ def from_random_start(x: np.ndarray, ranks: Sequence[int], seed: int, scans: int
         return [np.linalg.qr(random.standard_normal(size))[0] for size in sizes]
 
     with mock.patch("mach_spark.decomposition.tucker.methods.debiased_bases", bases):
-        return mach_spark.decompose(x, ranks, max_scans=scans).accuracy
+        return mach_spark.decompose(x, ranks, p=0.1, max_scans=scans).accuracy
 
 
 def spread(values: Sequence[float], digits: int = 3) -> str:
@@ -45,22 +45,23 @@ def methods(bench: Bench) -> None:
         exact = mach_spark.decompose(x, ranks, p=1, method="hooi")
         plain, single, refined = (
             [mach_spark.decompose(x, ranks, seed=seed, **options) for seed in SEEDS]
-            for options in ({"method": "hooi"}, {"max_scans": 1}, {})
+            for options in ({"method": "hooi"}, {"max_scans": 1}, {"p": 0.1})
         )
         true = [accuracy(x, model.reconstruct()) for model in single]
         scans = [model.fit.scans for model in refined]
         blind = [from_random_start(x, ranks, *pair) for pair in zip(SEEDS, scans, strict=True)]
         columns = [m.accuracy for m in plain], true, [m.accuracy for m in refined], blind
         label = f"{name}, {','.join(map(str, ranks))}"
-        rows.append([label, f"{exact.accuracy:.3f}", *map(spread, columns), spread(scans, 0)])
+        whole = [f"{model.accuracy:.4f}" for model in (exact, mach_spark.decompose(x, ranks))]
+        rows.append([label, *whole, *map(spread, columns), spread(scans, 0)])
 
         pairs = list(zip(single, true, strict=True))
         miss = max(abs(model.accuracy - own) for model, own in pairs)
         covered = sum(m.fit.interval[0] <= own <= m.fit.interval[1] for m, own in pairs)
         rho = np.min([[mode.rho for mode in compare(model, exact)] for model in refined], axis=0)
         estimates.append([name, f"{miss:.3f}", covered, ", ".join(f"{r:.4f}" for r in rho)])
-    names = ["Exact HOOI", "Plain MACH-HOOI", "One scan", "Refined", "Random start", "Scans"]
-    print_table(["Tensor, ranks", *names], rows)
+    names = ["Plain MACH-HOOI", "One scan", "Refined, `-p 0.1`", "Random start", "Scans"]
+    print_table(["Tensor, ranks", "Exact HOOI", "Default", *names], rows)
     names = ["One scan: largest error of the estimate", "Intervals that cover, of 5"]
     print_table(["Tensor", *names, "Refined: least rho in each mode"], estimates)
 

@@ -20,7 +20,13 @@ from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.geometry import FLOAT
 from mach_spark.tensor.merge import even_cuts
-from mach_spark.tensor.products import Factors, add_projections, empty_projection, projection_width
+from mach_spark.tensor.products import (
+    Factors,
+    add_energies,
+    add_projections,
+    empty_projection,
+    projection_width,
+)
 from mach_spark.tensor.stacking import stack_thin_blocks
 from mach_spark.tensor.unfolding import Rows
 
@@ -29,13 +35,15 @@ Keyed = tuple[tuple[int, int], Rows]  # by mode, and by range of its indices
 
 # PySpark looks at its memory only after a hundred elements, so those of a shuffle are small.
 _SHUFFLED_BYTES = 1 << 20
+_ENERGIES = -1  # the key in `Sums` for the slices' sums of squares
 
 
 def project(tensor: Tensor, factors: Sequence[np.ndarray], modes: Sequence[int]) -> list[Matrix]:
     """For each of `modes`, the unfolding of the tensor times all other factors."""
     ranks = [factor.shape[1] for factor in factors]
     summed = summed_modes(tensor.engine, tensor.shape, ranks, modes)
-    found = _summed(tensor, factors, summed) if summed else {}
+    sums = _summed(tensor, factors, summed) if summed else {}
+    found: dict[int, Matrix] = {mode: DriverMatrix(tensor.engine, sums[mode]) for mode in sums}
     joins: dict[int, list[int]] = {}
     for mode in (mode for mode in modes if mode not in found):
         if (joined := joined_mode(tensor.engine, tensor.shape, ranks, mode)) is None:
@@ -45,6 +53,18 @@ def project(tensor: Tensor, factors: Sequence[np.ndarray], modes: Sequence[int])
     for joined, targets in joins.items():
         found |= _by_join(tensor, factors, targets, joined)
     return [found[mode] for mode in modes]
+
+
+def project_with_energies(
+    tensor: Tensor, factors: Sequence[np.ndarray], mode: int
+) -> tuple[Matrix, np.ndarray]:
+    """A mode's projection and its slices' sums of squares, in one scan if the driver sums both."""
+    ranks, shape = [factor.shape[1] for factor in factors], _shape_of(tensor, factors, mode)
+    if not summed_modes(tensor.engine, tensor.shape, ranks, [mode]):
+        energies = tensor.total(shape[:1], lambda sums, block: add_energies(block, mode, sums))
+        return project(tensor, factors, [mode])[0], energies
+    sums = _summed(tensor, factors, [mode], with_energies=True)
+    return DriverMatrix(tensor.engine, sums[mode]), sums[_ENERGIES]
 
 
 def projector_of(tensor: Tensor) -> Callable[[Sequence[np.ndarray], int], Matrix]:
@@ -75,20 +95,27 @@ def _shape_of(tensor: Tensor, factors: Sequence[np.ndarray], mode: int) -> tuple
     return tensor.shape[mode], projection_width([factor.shape[1] for factor in factors], mode)
 
 
-def _summed(tensor: Tensor, factors: Sequence[np.ndarray], modes: list[int]) -> dict[int, Matrix]:
+def _summed(
+    tensor: Tensor, factors: Sequence[np.ndarray], modes: list[int], *, with_energies: bool = False
+) -> Sums:
     shapes = {mode: _shape_of(tensor, factors, mode) for mode in modes}
     widths, most = {mode: shape[1] for mode, shape in shapes.items()}, stack_cells(tensor.engine)
     blocks = tensor.blocks.map_runs(lambda run: stack_thin_blocks(run, widths, most))
     with tensor.engine.broadcast(Factors.of(_needed(factors, modes))) as shared:
 
-        def add(outs: Sums, block: Block) -> None:
-            if not outs:
-                outs |= {mode: empty_projection(block, mode, shapes[mode]) for mode in modes}
+        def add(sums: Sums, block: Block) -> None:
+            outs = {
+                mode: sums[mode] if sums else empty_projection(block, mode, shapes[mode])
+                for mode in modes
+            }
             add_projections(block, shared(), outs)
+            sums |= outs
+            if with_energies:
+                energies = sums.setdefault(_ENERGIES, np.zeros(shapes[modes[0]][0]))
+                add_energies(block, modes[0], energies)
 
         sums = blocks.fold(dict, add, _added)
-    sums = sums or {mode: np.zeros(shape) for mode, shape in shapes.items()}
-    return {mode: DriverMatrix(tensor.engine, array) for mode, array in sums.items()}
+    return sums or {mode: np.zeros(shape) for mode, shape in shapes.items()}
 
 
 def _added(a: Sums, b: Sums) -> Sums:

@@ -27,7 +27,8 @@ class ScanOptions:
 
     sampler: HashSampler | None = None
     largest: bool = False
-    slices: Slices | None = None  # to bring to the driver
+    slices: Slices | None = None  # to bring to the driver, for the detector
+    start: Slices | None = None  # likewise, for the solver to start from
     keep: str = "memory"  # blocks for later scans: "nothing", what fits in "memory", or "all"
     last: bool = False  # whether no later scan follows
 
@@ -95,6 +96,8 @@ def _look(block: Block, total: Summary, options: ScanOptions, mean: bool) -> Blo
     total.add(Summary.of(block, settled, largest=options.largest, floor=total.bound))
     if options.slices is not None:
         total.slices += settled.take(*options.slices)
+    if options.start is not None:
+        total.start += settled.take(*options.start)
     if options.sampler is None:
         return None
     sample, marked = options.sampler.draw(settled)

@@ -1,7 +1,7 @@
 """Linear algebra on arrays that fit in memory."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -92,6 +92,20 @@ def leading_vectors(matrix: np.ndarray, k: int) -> np.ndarray:
         return orthonormal(above_noise(*top_eigenpairs(matrix @ matrix.T, k))[1], k)
     values, vectors = above_noise(*top_eigenpairs(matrix.T @ matrix, k))
     return orthonormal(matrix @ (vectors / values), k)
+
+
+def sequential_bases(
+    array: np.ndarray, ranks: Sequence[int], modes: Iterable[int]
+) -> dict[int, np.ndarray]:
+    """The factors of the sequentially truncated HOSVD in some modes, from the shortest on.
+
+    From Vannieuwenhoven, Vandebril and Meerbergen (2012).
+    """
+    bases = {}
+    for mode in sorted(modes, key=array.shape.__getitem__):
+        bases[mode] = leading_vectors(unfold(array, mode), ranks[mode])
+        array = mode_product(array, bases[mode], mode)
+    return bases
 
 
 def krylov_eigenpairs(

@@ -96,6 +96,15 @@ def _add_dense(
         rows += projected
 
 
+def add_energies(block: Block, mode: int, out: np.ndarray) -> None:
+    """Add the squares of the block's values to `out`, by their index in `mode`."""
+    if isinstance(block, DenseBlock):
+        axes = list(range(block.values.ndim))
+        out[block.slices[mode]] += np.einsum(block.values, axes, block.values, axes, [mode])
+    else:
+        np.add.at(out, block.index[mode], np.square(block.values))
+
+
 def predict(block: Block, core: np.ndarray, factors: Sequence[np.ndarray]) -> np.ndarray:
     """A Tucker model's value for each of `block.values`."""
     if isinstance(block, DenseBlock):

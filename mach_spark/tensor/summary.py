@@ -38,6 +38,7 @@ class Summary:
     partial: bool = False  # whether some blocks were left unseen
     checks: list[SparseBlock] = field(default_factory=list)
     slices: list[Block] = field(default_factory=list)
+    start: list[Block] = field(default_factory=list)
 
     @classmethod
     def of(cls, merged: Block, settled: Block, *, largest: bool, floor: float = 0.0) -> Summary:
@@ -82,6 +83,7 @@ class Summary:
         self.boxes += other.boxes
         self.checks += other.checks
         self.slices += other.slices
+        self.start += other.start
         if self.candidates is None:
             self.candidates = other.candidates
         elif other.candidates is not None and other.candidates.count:

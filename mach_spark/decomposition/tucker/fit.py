@@ -10,6 +10,7 @@ from mach_spark.decomposition.sample_size import empty_sample
 from mach_spark.decomposition.tucker.methods import Solution, SolverInput, solve
 from mach_spark.decomposition.tucker.one_scan import joined
 from mach_spark.decomposition.tucker.plan import FitPlan
+from mach_spark.decomposition.tucker.slices import SliceSample
 from mach_spark.decomposition.tucker.start import Sample
 from mach_spark.distributed.scan import ScanResult
 from mach_spark.distributed.tensor import Tensor
@@ -29,6 +30,14 @@ def solver_input(found: ScanResult, source: TensorSource, plan: FitPlan) -> Solv
         drawn = tensor.collect_if_small("the sample", is_sample=True)
         full = replace(tensor, entries=origin.entries, norm=origin.norm)
         return SolverInput(full, Sample(drawn, p, origin.largest, origin.bound))
+
+    if plan.scan_options.start is not None:
+        mode, indices = plan.scan_options.start
+        shape = (*tensor.shape[:mode], len(indices), *tensor.shape[mode + 1 :])
+        blocks, count = summary.start, sum(block.count for block in summary.start)
+        driver = tensor.engine.driver()
+        drawn = Tensor(driver, driver.distribute(blocks), shape, count, 0, 0.0)
+        return SolverInput(tensor.collect_if_small("the tensor"), SliceSample(drawn))
 
     assert found.sample is not None
     refined = plan.options.method == "refined"
@@ -66,15 +75,17 @@ def _changed(
     blocks: Callable[[SparseBlock], SparseBlock],
 ) -> SolverInput:
     tensor, sample, checks = data.tensor, data.sample, data.checks
-    if sample is not None:
-        sample = replace(sample, drawn=tensors(sample.drawn), largest=blocks(sample.largest))
+    sample = sample and replace(sample, drawn=tensors(sample.drawn))
+    if isinstance(sample, Sample):
+        sample = replace(sample, largest=blocks(sample.largest))
     return SolverInput(tensors(tensor), sample, None if checks is None else blocks(checks))
 
 
 def _scaled(data: SolverInput, scale: float) -> SolverInput:
     scaled = _changed(data, lambda t: t.scaled(scale), lambda b: b.with_values(b.values * scale))
-    sample = scaled.sample and replace(scaled.sample, bound=scaled.sample.bound * scale)
-    return replace(scaled, sample=sample)
+    if not isinstance(scaled.sample, Sample):
+        return scaled
+    return replace(scaled, sample=replace(scaled.sample, bound=scaled.sample.bound * scale))
 
 
 def _used_indices(data: SolverInput, plan: FitPlan) -> dict[int, np.ndarray]:

@@ -19,6 +19,8 @@ Projector = Callable[[list[np.ndarray], int], Matrix]
 
 SWEEPS = 50
 TOLERANCE = 1e-6
+SLACK = 2e-4
+_TWO_STARTS = 1 << 17  # cells
 
 
 def iterate(
@@ -27,10 +29,12 @@ def iterate(
     norm: float,
     tolerance: float = TOLERANCE,
     sweeps: int = SWEEPS,
+    slack: float = 0.0,
 ) -> tuple[Tucker, bool]:
     """Sweep until the fit improves by less than `tolerance` of itself. Also: whether it did.
 
     `projector(factors, n)` is the mode-n unfolding of the tensor times all other factors.
+    The sweeps also stop at a gain of less than `slack` of both the fit and the error.
     """
     factors, ranks = list(start), [factor.shape[1] for factor in start]
     last, fit = len(ranks) - 1, 0.0
@@ -42,7 +46,7 @@ def iterate(
                 core = dense.fold(projection.premultiplied(factors[mode]), mode, ranks)
             projection.release()
         before, fit = fit, accuracy_of(energy(core), norm**2)
-        if fit - before <= tolerance * fit:
+        if fit - before <= max(tolerance * fit, slack * min(fit, 1 - fit)):
             log.debug("HOOI at ranks %s took %d sweeps", ranks, sweep + 1)
             return Tucker(core, factors), True
     return Tucker(core, factors), False
@@ -57,8 +61,19 @@ def hooi(
 
 
 def hooi_of_array(engine: Engine, array: np.ndarray, ranks: Sequence[int]) -> Tucker:
-    """HOOI of a small dense tensor on the driver. Ranks are cut to its shape."""
+    """HOOI of a small dense tensor on the driver. Ranks are cut to its shape.
+
+    HOOI has local optima, so where that is cheap it runs from the HOSVD as well as the ST-HOSVD.
+    """
     tensor = Tensor.of(engine.driver(), DenseBlock((0,) * array.ndim, array), array.shape)
-    pairs = enumerate(np.minimum(ranks, array.shape).tolist())
-    start = [dense.leading_vectors(dense.unfold(array, mode), rank) for mode, rank in pairs]
-    return iterate(projector_of(tensor), start, tensor.norm or 1.0)[0]
+    modes, ranks = range(array.ndim), np.minimum(ranks, array.shape).tolist()
+    sequential = dense.sequential_bases(array, ranks, modes)
+    starts = [[sequential[mode] for mode in modes]]
+    if array.size <= _TWO_STARTS:
+        starts.append([dense.leading_vectors(dense.unfold(array, m), ranks[m]) for m in modes])
+    first, *others = (
+        iterate(projector_of(tensor), start, tensor.norm or 1.0, slack=SLACK)[0] for start in starts
+    )
+    # Rounding must not decide between two ends that are as good, or engines would disagree.
+    enough = energy(first.core) * (1 + SLACK)
+    return next((model for model in others if energy(model.core) > enough), first)

@@ -7,14 +7,15 @@ import numpy as np
 
 from mach_spark.decomposition.tucker import masked, search
 from mach_spark.decomposition.tucker.estimate import Holdout
-from mach_spark.decomposition.tucker.hooi import hooi
-from mach_spark.decomposition.tucker.hosvd import hosvd
+from mach_spark.decomposition.tucker.hooi import SLACK, hooi, iterate
+from mach_spark.decomposition.tucker.hosvd import hosvd, hosvd_factors
 from mach_spark.decomposition.tucker.one_scan import Split, best_model
 from mach_spark.decomposition.tucker.plan import DEFAULT_SCANS, FitPlan
 from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, oversampled
 from mach_spark.decomposition.tucker.refine import refine
+from mach_spark.decomposition.tucker.slices import SliceSample, bases_of_slices, basis_by_scan
 from mach_spark.decomposition.tucker.start import Sample, debiased_bases
-from mach_spark.distributed.projection import core_of
+from mach_spark.distributed.projection import core_of, projector_of
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.progress import step
 from mach_spark.models.tucker_form import Tucker
@@ -29,7 +30,7 @@ class SolverInput:
     """What the first scan left. Of a stored sample's `tensor`, only the totals are real."""
 
     tensor: Tensor
-    sample: Sample | None  # None with p = 1
+    sample: Sample | SliceSample | None  # None with p = 1
     checks: SparseBlock | None = None  # entries drawn independently of the sample
 
 
@@ -60,15 +61,7 @@ def _at_ranks(
             model, converged = _published(tensor, plan, ranks)
         found = Solution(model, accuracy_of(energy(model.core), tensor.norm**2), 1, converged)
     elif plan.options.method == "refined":
-        widths = oversampled(tensor.shape, ranks.working, tensor.entries)
-        with step("finding a start in the sample"):
-            bases = debiased_bases(sample, widths)
-        if warm is not None:
-            pairs = zip(warm.factors, bases, strict=True)
-            bases = [np.linalg.qr(np.hstack(pair))[0][:, : pair[1].shape[1]] for pair in pairs]
-        refined = refine(tensor, bases, ranks.working, scans - 1)
-        accuracy = accuracy_of(energy(refined.model.core), tensor.norm**2)
-        found = Solution(refined.model, accuracy, 1 + refined.passes, refined.converged)
+        found = _refined(tensor, sample, ranks.working, scans, warm)
     else:
         model, converged = _mach(sample.drawn, plan, ranks)
         with step("measuring the accuracy on all entries"):
@@ -83,6 +76,29 @@ def _at_ranks(
     return replace(_present(tensor, Tucker(filled, found.model.factors)), scans=found.scans)
 
 
+def _refined(
+    tensor: Tensor, sample: Sample | SliceSample, ranks: Shape, scans: int, warm: Tucker | None
+) -> Solution:
+    widths, mode = oversampled(tensor.shape, ranks, tensor.entries), tensor.longest
+    sliced, used = isinstance(sample, SliceSample), 1
+    with step("finding a start in the sample"):
+        if isinstance(sample, Sample):
+            bases = debiased_bases(sample, widths)
+        else:
+            bases = bases_of_slices(sample, mode, widths)
+    for own, factor in enumerate(warm.factors if warm else ()):
+        if len(bases[own]):
+            bases[own] = np.linalg.qr(np.hstack([factor, bases[own]]))[0][:, : widths[own]]
+    if sliced and scans > 2:
+        with step("projecting on the start"):
+            bases[mode], used = basis_by_scan(tensor, bases, mode, ranks[mode]), 2
+    elif sliced:  # The one exact pass that is left gives a model from the other bases alone.
+        bases[mode] = np.eye(tensor.shape[mode], widths[mode])
+    refined = refine(tensor, bases, ranks, scans - used, settled=used == 2)
+    accuracy = accuracy_of(energy(refined.model.core), tensor.norm**2)
+    return Solution(refined.model, accuracy, used + refined.passes, refined.converged)
+
+
 def _present(tensor: Tensor, start: Tucker) -> Solution:
     with step("fitting the present cells"):
         model, converged = masked.fit_present(tensor, start)
@@ -93,7 +109,18 @@ def _present(tensor: Tensor, start: Tucker) -> Solution:
 def _published(tensor: Tensor, plan: FitPlan, ranks: Ranks) -> tuple[Tucker, bool]:
     if plan.options.method == "hosvd":
         return hosvd(tensor, ranks.working, ranks.uncompressed), True
+    if plan.options.method == "refined" and plan.options.p is None:
+        return _whole(tensor, ranks.working)
     return hooi(tensor, ranks.working, ranks.uncompressed)
+
+
+def _whole(tensor: Tensor, ranks: Shape) -> tuple[Tucker, bool]:
+    """Exact HOOI, from a start that spares the longest mode's costly Gram matrix."""
+    widths = oversampled(tensor.shape, ranks, tensor.entries)
+    full = [mode for mode, width in enumerate(widths) if width == tensor.shape[mode]]
+    bases = hosvd_factors(tensor, widths, full, skip=tensor.longest)
+    start = refine(tensor, bases, ranks, 1).model.factors
+    return iterate(projector_of(tensor), start, tensor.norm, slack=SLACK)
 
 
 def _mach(drawn: Tensor, plan: FitPlan, ranks: Ranks) -> tuple[Tucker, bool]:
@@ -109,7 +136,7 @@ def _mach(drawn: Tensor, plan: FitPlan, ranks: Ranks) -> tuple[Tucker, bool]:
 
 def _from_sample(data: SolverInput, plan: FitPlan, ranks: Ranks) -> Solution:
     tensor, sample = data.tensor, data.sample
-    assert sample is not None
+    assert isinstance(sample, Sample)
     totals, converged = (tensor.entries, tensor.norm, plan.masked), True
     if plan.options.method == "refined":
         with step("fitting the sample"):

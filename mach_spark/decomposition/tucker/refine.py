@@ -38,13 +38,25 @@ class _ExactPass:
     next_bases: Callable[[], list[np.ndarray]]  # which can cost as much as a scan
 
 
-def refine(tensor: Tensor, bases: list[np.ndarray], ranks: Sequence[int], passes: int) -> Refined:
-    """`bases` is overwritten, so that no more than two sets of them are held at once."""
+def refine(
+    tensor: Tensor,
+    bases: list[np.ndarray],
+    ranks: Sequence[int],
+    passes: int,
+    *,
+    settled: bool = False,
+) -> Refined:
+    """`bases` is overwritten, so that no more than two sets of them are held at once.
+
+    `settled` says that the longest mode's basis comes from an exact projection on the others, so
+    that the first pass need not repeat that projection.
+    """
     best, total, number = None, tensor.norm**2, 0
     while True:
         number += 1
         with step(f"exact pass {number}"), ExitStack() as projections:
-            found = _exact_pass(tensor, bases, ranks, projections)
+            spared = tensor.longest if settled and number == 1 else None
+            found = _exact_pass(tensor, bases, ranks, spared, projections)
             captured, before = energy(found.model.core), 0.0 if best is None else energy(best.core)
             log.debug(
                 "accuracy %.5f, prospect %.5f",
@@ -66,15 +78,21 @@ def _noticeable(captured: float, gain: float, total: float) -> bool:
 
 
 def _exact_pass(
-    tensor: Tensor, bases: list[np.ndarray], ranks: Sequence[int], stack: ExitStack
+    tensor: Tensor,
+    bases: list[np.ndarray],
+    ranks: Sequence[int],
+    spared: int | None,
+    stack: ExitStack,
 ) -> _ExactPass:
-    """The engine keeps the projections until `stack` closes."""
-    widths, longest = [basis.shape[1] for basis in bases], tensor.longest
-    projections = project(tensor, bases, range(tensor.order))
-    for projection in projections:
+    """Mode `spared` keeps its basis. The engine keeps the projections until `stack` closes."""
+    widths = [basis.shape[1] for basis in bases]
+    modes = [mode for mode in range(tensor.order) if mode != spared]
+    longest, shortest = (pick(modes, key=tensor.shape.__getitem__) for pick in (max, min))
+    projections = dict(zip(modes, project(tensor, bases, modes), strict=True))
+    for projection in projections.values():
         stack.callback(projection.release)
-    condensed = [projection.condensed() for projection in projections]
-    arrays = [dense.fold(small, mode, widths) for mode, (small, _) in enumerate(condensed)]
+    condensed = {mode: projection.condensed() for mode, projection in projections.items()}
+    arrays = {mode: dense.fold(small, mode, widths) for mode, (small, _) in condensed.items()}
 
     core, turns = hooi_of_array(tensor.engine, arrays[longest], ranks)
     lifted = condensed[longest][1](turns[longest])
@@ -84,19 +102,18 @@ def _exact_pass(
 
     # The other projections know the longest mode only through its old basis.
     known = [*turns[:longest], np.linalg.qr(bases[longest].T @ factor)[0], *turns[longest + 1 :]]
-    shortest = tensor.shape.index(min(tensor.shape))
     within = dense.fold(projections[shortest].premultiplied(bases[shortest]), shortest, widths)
     seen = energy(dense.multiply(within, known))
-    narrow, gain = [], 0.0
-    for mode, array in enumerate(arrays):
+    narrow, gain = {}, 0.0
+    for mode, array in arrays.items():
         others = [None if m == mode else turn for m, turn in enumerate(known)]
-        narrow.append(dense.unfold(dense.multiply(array, others), mode))
+        narrow[mode] = dense.unfold(dense.multiply(array, others), mode)
         if mode != longest:
             inside = dense.unfold(dense.multiply(within, others), mode)
             gain += _top_energy(narrow[mode], ranks[mode]) - _top_energy(inside, ranks[mode])
 
     def next_basis(mode: int) -> np.ndarray:
-        if widths[mode] == tensor.shape[mode]:  # The old one misses nothing.
+        if mode == spared or widths[mode] == tensor.shape[mode]:  # A whole basis misses nothing.
             return bases[mode]
         small, lift = condensed[mode]
         leading = dense.leading_vectors(narrow[mode], min(ranks[mode], len(small)))
@@ -105,6 +122,8 @@ def _exact_pass(
     captured = energy(core)
     # What the old basis hid from the other modes may be as far from settled as it is large.
     prospect = gain * captured / (seen or 1.0) + (captured - seen) ** 2 / (captured or 1.0)
+    if spared is not None:  # Its basis dates from before what this pass has gained.
+        prospect += captured - seen
     return _ExactPass(
         Tucker(core, factors), prospect, lambda: [*map(next_basis, range(tensor.order))]
     )

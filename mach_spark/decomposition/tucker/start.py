@@ -11,6 +11,7 @@ from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.planner.solving import EXACT_GRAM_WIDTH
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Block, SparseBlock
+from mach_spark.tensor.products import add_energies
 
 _KRYLOV_STEPS = 4  # a start need not converge
 
@@ -63,10 +64,8 @@ def _slice_squares(tensor: Tensor, modes: list[int]) -> dict[int, np.ndarray]:
     starts = dict(zip(modes, np.cumsum([0, *(tensor.shape[m] for m in modes)]), strict=False))
 
     def add(total: np.ndarray, block: Block) -> None:
-        entries = block.entries()
-        squares = np.square(entries.values)
         for mode, start in starts.items():
-            np.add.at(total[start:], entries.index[mode], squares)
+            add_energies(block, mode, total[start:])
 
     sums = tensor.total((sum(tensor.shape[mode] for mode in modes),), add)
     return {mode: sums[start : start + tensor.shape[mode]] for mode, start in starts.items()}

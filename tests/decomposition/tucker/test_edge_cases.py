@@ -8,6 +8,7 @@ from tests import reference as ref
 
 METHODS = {
     "default": {},
+    "sampled": {"p": 0.1},
     "exact": {"p": 1},
     "hooi": {"method": "hooi", "p": 0.5},
     "hosvd": {"method": "hosvd", "p": 0.5},
@@ -50,7 +51,7 @@ def test_with_every_method(case, method):
     model = mach_spark.decompose(data := make(), ranks, **METHODS[method])
     ref.assert_well_formed(model, ranks)
     assert np.isfinite(model.accuracy)
-    if whole and method in ("default", "exact", "masked"):
+    if whole and method in ("default", "sampled", "exact", "masked"):
         scale = np.abs(data).max()
         assert model.accuracy == pytest.approx(1, abs=1e-6)
         assert ref.distance(model.reconstruct() / scale, data / scale) < 1e-6

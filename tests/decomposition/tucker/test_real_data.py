@@ -14,23 +14,33 @@ from tests.support import real_data
 SEEDS = range(5)
 
 
-@functools.lru_cache(maxsize=1)
+@functools.cache
 def loaded(name):
     case = CASES[name]
     return case.load() if case.file is None else case.load(real_data(case.file))
 
 
+@functools.cache
 def exact_hooi(name):
     x = np.nan_to_num(loaded(name))
     return ref.hooi(x, CASES[name].ranks, sweeps=15)
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_default_is_as_good_as_exact_hooi_in_four_scans(name):
+def test_the_default_is_as_good_as_exact_hooi_in_one_scan(name):
+    x = np.nan_to_num(loaded(name))
+    model = mach_spark.decompose(loaded(name), CASES[name].ranks)
+    assert model.fit.scans == 1
+    assert model.accuracy >= ref.accuracy(x, ref.times(*exact_hooi(name))) - 0.001
+    assert model.accuracy == pytest.approx(ref.accuracy(x, model.reconstruct()), abs=1e-6)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_refined_sample_is_as_good_as_exact_hooi_in_four_scans(name):
     x, (core, factors) = np.nan_to_num(loaded(name)), exact_hooi(name)
     exact = ref.accuracy(x, ref.times(core, factors))
     for seed in SEEDS:
-        model = mach_spark.decompose(loaded(name), CASES[name].ranks, seed=seed)
+        model = mach_spark.decompose(loaded(name), CASES[name].ranks, p=0.1, seed=seed)
         assert model.fit.scans <= 4
         assert model.accuracy >= exact - 0.01
         assert model.accuracy == pytest.approx(ref.accuracy(x, model.reconstruct()), abs=1e-6)

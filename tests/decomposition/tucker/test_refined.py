@@ -16,18 +16,20 @@ def exact_accuracy(x, ranks):
     ("shape", "ranks"),
     [((30, 25, 20, 22), (4, 3, 5, 4)), ((14, 15, 16, 13, 12), (3,) * 5)],
 )
-def test_high_orders_reach_exact_hooi(shape, ranks):
+@pytest.mark.parametrize("p", [None, 0.1])
+def test_high_orders_reach_exact_hooi(shape, ranks, p):
     x = ref.planted(shape, [rank + 3 for rank in ranks], noise=0.5)
-    model = mach_spark.decompose(x, ranks)
+    model = mach_spark.decompose(x, ranks, p=p)
     assert model.fit.scans <= 4
     assert model.accuracy >= exact_accuracy(x, ranks) - 0.01
     assert model.accuracy == pytest.approx(ref.accuracy(x, model.reconstruct()), abs=1e-9)
 
 
-def test_a_matrix_reaches_its_truncated_svd():
+@pytest.mark.parametrize("p", [None, 0.1])
+def test_a_matrix_reaches_its_truncated_svd(p):
     x = ref.planted((80, 300), (7, 7), noise=0.5)
     best = 1 - np.linalg.norm(np.linalg.svd(x, compute_uv=False)[4:]) / np.linalg.norm(x)
-    assert mach_spark.decompose(x, (4, 4)).accuracy == pytest.approx(best, abs=0.002)
+    assert mach_spark.decompose(x, (4, 4), p=p).accuracy == pytest.approx(best, abs=0.002)
 
 
 @pytest.mark.parametrize("shape", [(30_000, 8_000, 50), (9_000, 7_000, 40, 30)])
@@ -39,7 +41,7 @@ def test_long_sparse_modes_keep_the_energy_of_exact_hooi(shape):
     assert np.sum(refined.core**2) >= 0.98 * np.sum(exact.core**2)
 
 
-def test_a_spike_that_the_coin_misses_is_still_found():
+def test_a_spike_that_the_sample_misses_is_still_found():
     x = ref.planted((60, 50, 70), (2, 2, 2), noise=0.1)
     x[7, 8, 9] = 400
     for seed in range(3):
