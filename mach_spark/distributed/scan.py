@@ -12,6 +12,7 @@ from mach_spark.engine.base import Dataset, Engine
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.geometry import INDEX, Shape
 from mach_spark.tensor.merge import settle
+from mach_spark.tensor.moments import Moments
 from mach_spark.tensor.norms import norm
 from mach_spark.tensor.sampling import HashSampler
 from mach_spark.tensor.stacking import coalesced
@@ -29,6 +30,7 @@ class ScanOptions:
     largest: bool = False
     slices: Slices | None = None  # to bring to the driver, for the detector
     start: Slices | None = None  # likewise, for the solver to start from
+    moments: Shape | None = None  # the shape of the tables to gather them in
     keep: str = "memory"  # blocks for later scans: "nothing", what fits in "memory", or "all"
     last: bool = False  # whether no later scan follows
 
@@ -96,6 +98,9 @@ def _look(block: Block, total: Summary, options: ScanOptions, mean: bool) -> Blo
     total.add(Summary.of(block, settled, largest=options.largest, floor=total.bound))
     if options.slices is not None:
         total.slices += settled.take(*options.slices)
+    if options.moments is not None and settled.count:
+        total.moments = total.moments or Moments.empty(options.moments)
+        total.moments.add_block(settled)
     if options.start is not None:
         total.start += settled.take(*options.start)
     if options.sampler is None:

@@ -6,14 +6,15 @@ from typing import Any
 
 from mach_spark import words
 from mach_spark.distributed.merging import UnmergedBlocks, scan_and_merge
-from mach_spark.distributed.scan import ScanOptions, ScanResult, cached_as_asked, scan
+from mach_spark.distributed.scan import ScanOptions, ScanResult
 from mach_spark.engine.base import Engine
 from mach_spark.engine.progress import log, step
 from mach_spark.errors import EmptyInput, InputError
 from mach_spark.ingest.growing import growth_notes, telling_steps
-from mach_spark.ingest.scaling import fit_scaling
+from mach_spark.ingest.scaling import check_scaling_memory, standardized
 from mach_spark.ingest.source import TensorSource
 from mach_spark.tensor.layout import Layout
+from mach_spark.tensor.moments import table_shape
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,15 @@ def load_tensor(engine: Engine, source: TensorSource, options: ScanOptions) -> L
     modes = tuple(sorted({layout.mode(name) for name in standardize or ()}))
     if len(modes) == len(layout.axes):
         raise InputError("`--standardize` names every mode, which leaves each cell alone; drop one")
-    first = ScanOptions() if modes else options
+    first = options
+    if modes:
+        check_scaling_memory(engine, table := table_shape(layout.shape, modes))
+        first = ScanOptions(slices=options.slices, start=options.start, moments=table)
     steps = None if source.for_model else telling_steps(layout, source.cells)
     first = replace(first, slices=first.slices or steps)
     with step("reading" if modes or options.sampler is None else "reading and sampling"):
         found = _first_scan(engine, source, first)
-    summary, scans = found.summary, source.scans + found.reads - 1
+    summary = found.summary
     if not summary.entries:
         raise EmptyInput(f"{source.place} is empty: all its values are null or NaN")
     # Standardizing also takes the values' differences and their plain sum.
@@ -57,11 +61,9 @@ def load_tensor(engine: Engine, source: TensorSource, options: ScanOptions) -> L
         summary.slices = []
     if modes:
         with step("standardizing"):
-            scaling = fit_scaling(found.tensor, modes)
-            scaled = cached_as_asked(found.tensor.blocks.map(scaling.apply), options)
-            found = scan(engine, scaled, layout.shape, options)
+            found, scaling = standardized(found, modes, options)
         layout = replace(layout, scaling=scaling, table=layout.table | {"standardize": standardize})
-        scans += 3
+    scans = source.scans + found.reads - 1
     absent, duplicates = source.cells - summary.rows, summary.rows - summary.entries
     return LoadedTensor(found, layout, absent, duplicates, source.skipped, scans, notes)
 

@@ -1,46 +1,72 @@
-"""The mean and standard deviation within each index of some modes."""
+"""Standardize a scanned tensor by the moments that its scan has gathered."""
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
+from mach_spark.distributed.scan import ScanOptions, ScanResult, Slices, cached_as_asked, scan
 from mach_spark.distributed.tensor import Tensor
+from mach_spark.engine.base import Engine
 from mach_spark.tensor.blocks import Block
+from mach_spark.tensor.geometry import FLOAT, Shape
 from mach_spark.tensor.layout import Scaling
+from mach_spark.tensor.moments import Moments, table_shape
+from mach_spark.tensor.norms import norm
 
-_FOLDS = (np.add, np.add, np.minimum, np.maximum)
+
+def check_scaling_memory(engine: Engine, table: Shape) -> None:
+    tables = 16 * (engine.budget.slots + 1) if engine.shares_memory else 24
+    nbytes = FLOAT * tables * math.prod(table)
+    engine.budget.check_memory(nbytes, "`--standardize`", "standardize by fewer modes")
 
 
 def fit_scaling(tensor: Tensor, modes: tuple[int, ...]) -> Scaling:
-    """Two scans. The second works on deviations as shares of the range, so nothing cancels."""
-    shape = tuple(length if mode in modes else 1 for mode, length in enumerate(tensor.shape))
-    cells = int(np.prod(shape, dtype=float))
-    tables = 8 * (tensor.engine.budget.slots + 1) if tensor.engine.shares_memory else 16
-    tensor.engine.budget.check_memory(
-        8 * tables * cells, "`--standardize`", "standardize by fewer modes"
-    )
+    """By a scan of its own."""
+    check_scaling_memory(tensor.engine, table := table_shape(tensor.shape, modes))
+    found = scan(tensor.engine, tensor.blocks, tensor.shape, ScanOptions(moments=table))
+    return _scaling_of(found.summary.moments or Moments.empty(table), modes)[0]
 
-    def first(totals: list[np.ndarray], block: Block) -> None:
-        terms = (np.ones(block.values.shape), block.values, block.values, block.values)
-        for total, ufunc, term in zip(totals, _FOLDS, terms, strict=True):
-            block.reduce_into(total, ufunc, term)
 
-    seen, total, low, high = tensor.blocks.fold(
-        lambda: [np.full(shape, start) for start in (0.0, 0.0, np.inf, -np.inf)],
-        first,
-        lambda a, b: [ufunc(x, y) for ufunc, x, y in zip(_FOLDS, a, b, strict=True)],
-    )
-    varies = high > low
-    count = np.maximum(seen, 1)
-    rough = np.where(low == high, low, total / count)
-    width = np.where(varies, high - low, 1.0)
-
-    def second(sums: np.ndarray, block: Block) -> None:
-        deviations = (block.values - block.look_up(rough)) / block.look_up(width)
-        block.reduce_into(sums[0], np.add, deviations)
-        block.reduce_into(sums[1], np.add, np.square(deviations))
-
-    with np.errstate(over="ignore"):  # in absent cells, which are left out
-        shift, square = tensor.total((2, *shape), second) / count
-    deviation, mean = width * np.sqrt(np.maximum(square - shift**2, 0)), rough + width * shift
+def _scaling_of(moments: Moments, modes: tuple[int, ...]) -> tuple[Scaling, float]:
+    """Also: the norm of the values once they are scaled."""
+    counts, low, high, above, spread = moments
+    low, high = (np.where(counts > 0, bound, 0.0) for bound in (low, high))
+    mean, deviation = low + above, spread / np.sqrt(np.maximum(counts, 1))
     # Averaging equal readings leaves differences in the last bits, which are no variation.
-    varies &= (width > 8 * np.spacing(np.abs(mean))) & (deviation > 0)
-    return Scaling(modes, mean, np.where(varies, deviation, 1.0), seen, varies)
+    varies = (high - low > 8 * np.spacing(np.abs(mean))) & (deviation > 0)
+    scale, rounding = np.where(varies, deviation, 1.0), mean - low - above
+    scaled_norm = norm(np.hypot(spread, np.sqrt(counts) * rounding) / scale)
+    return Scaling(modes, mean, scale, counts, varies), scaled_norm
+
+
+def standardized(
+    found: ScanResult, modes: tuple[int, ...], options: ScanOptions
+) -> tuple[ScanResult, Scaling]:
+    """What a scan of the standardized tensor would find. Only a sample takes a further scan."""
+    tensor, summary = found.tensor, found.summary
+    assert summary.moments is not None
+    scaling, scaled_norm = _scaling_of(summary.moments, modes)
+    blocks = tensor.blocks.map(scaling.apply)
+    # The few passes that follow a start from slices scale blocks for less than keeping them costs.
+    blocks = blocks if options.start else cached_as_asked(blocks, options)
+    if options.sampler is not None or options.largest:
+        again = scan(tensor.engine, blocks, tensor.shape, options)
+        return replace(again, reads=found.reads + 1), scaling
+
+    def scaled(parts: list[Block], slices: Slices | None) -> list[Block]:
+        if slices is None:
+            return []
+        mode, wanted = slices
+        indices = [np.arange(length) for length in scaling.mean.shape]
+        own = scaling.at([*indices[:mode], wanted, *indices[mode + 1 :]])
+        return [own.apply(part) for part in parts]
+
+    summary = replace(
+        summary,
+        norm=scaled_norm,
+        slices=scaled(summary.slices, options.slices),
+        start=scaled(summary.start, options.start),
+    )
+    tensor = replace(tensor, blocks=blocks, norm=scaled_norm)
+    return replace(found, tensor=tensor, summary=summary), scaling

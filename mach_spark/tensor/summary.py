@@ -10,6 +10,7 @@ import numpy as np
 
 from mach_spark.tensor.blocks import Block, DenseBlock, SparseBlock, concatenate
 from mach_spark.tensor.geometry import INDEX, Box
+from mach_spark.tensor.moments import Moments
 from mach_spark.tensor.norms import SAFE_SQUARES, norm
 from mach_spark.tensor.wide import RawBlock, WideBlock
 
@@ -39,6 +40,7 @@ class Summary:
     checks: list[SparseBlock] = field(default_factory=list)
     slices: list[Block] = field(default_factory=list)
     start: list[Block] = field(default_factory=list)
+    moments: Moments | None = None
 
     @classmethod
     def of(cls, merged: Block, settled: Block, *, largest: bool, floor: float = 0.0) -> Summary:
@@ -84,6 +86,9 @@ class Summary:
         self.checks += other.checks
         self.slices += other.slices
         self.start += other.start
+        if self.moments and other.moments:
+            self.moments.add(other.moments)
+        self.moments = self.moments or other.moments
         if self.candidates is None:
             self.candidates = other.candidates
         elif other.candidates is not None and other.candidates.count:
