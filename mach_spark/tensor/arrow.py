@@ -80,6 +80,6 @@ def normalized(text: pa.Array, form: Literal["NFC", "NFKC"]) -> pa.Array:
     """For distinct labels. Arrow's own function decomposes, in any form, before version 26."""
     import pyarrow.compute as pc
 
-    other = pc.invert(pc.string_is_ascii(text)).fill_null(False)
+    other = pc.and_not_kleene(text.is_valid(), pc.string_is_ascii(text))
     composed = [unicodedata.normalize(form, label) for label in text.filter(other).to_pylist()]
     return pc.replace_with_mask(text, other, pa.array(composed, text.type)) if composed else text
