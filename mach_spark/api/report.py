@@ -7,11 +7,10 @@ from mach_spark.errors import InputError
 from mach_spark.models.base import Model
 from mach_spark.models.compare import compare
 from mach_spark.models.store import as_model
-from mach_spark.monitor.results import read_scores
+from mach_spark.monitor.results import batches_in
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.keywords import RunKeywords, documented
 from mach_spark.options.run import RunOptions
-from mach_spark.report.heat_map import summarize_scores
 from mach_spark.runtime import start_runtime
 from mach_spark.storage.location import PathLike
 from mach_spark.storage.output import publishing
@@ -35,7 +34,7 @@ def report(
     output
         The file to write.
     scores
-        A directory that `score` or `stream` wrote.
+        A directory that `score`, `stream` or `detect` wrote.
     against
         A second model to compare with, such as the exact one.
 
@@ -46,7 +45,7 @@ def report(
     >>> f"{model.accuracy:.1%}" in Path("report.html").read_text(encoding="utf-8")
     True
     """
-    from mach_spark.report.page import Comparison, ScoresSection, render
+    from mach_spark.report.page import Comparison, read_section, render
 
     run = from_keywords(RunOptions, options)
     with start_runtime(run, model, output, scores, against) as runtime:
@@ -58,13 +57,12 @@ def report(
         with publishing(runtime.locate(output), overwrite=run.overwrite) as partial:
             if scores is not None:
                 directory = runtime.locate(scores)
-                summary = read_scores(directory)
-                if foreign := [mode for mode in summary.per if mode not in model.modes]:
+                with step("reading the scores"):
+                    scored = read_section(batches_in(directory) or [directory])
+                if foreign := [mode for mode in scored.summary.per if mode not in model.modes]:
                     raise InputError(
                         f"the scores {directory} are per {foreign[0]!r}, and the model's modes "
                         f"are {', '.join(model.modes)}; give the model that made them"
                     )
-                with step("reading the scores"):
-                    scored = ScoresSection(summary, *summarize_scores(directory, summary))
             with step("drawing the report"):
                 partial.write_bytes(render(model, name, scored, comparison).encode())

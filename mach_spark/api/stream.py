@@ -22,6 +22,7 @@ def stream(
     forget: float | None = 1.0,
     p: float | str | None = None,
     seed: int | None = 0,
+    max_rank: int | None = None,
     **options: Unpack[JobKeywords],
 ) -> StreamResult:
     """Score each batch of new files, then fold it into a saved model. Runs until interrupted.
@@ -53,6 +54,9 @@ def stream(
         The share of a large window's entries that its fit starts on. Default: "auto".
     seed
         Of that sample.
+    max_rank
+        How far ranks may rise to keep the `max_error` that the model was fitted with. Default:
+        twice the first ranks, and at least 16.
 
     Examples
     --------

@@ -19,6 +19,7 @@ def update(
     forget: float | None = 1.0,
     p: float | str | None = None,
     seed: int | None = 0,
+    max_rank: int | None = None,
     **options: Unpack[JobKeywords],
 ) -> UpdateResult:
     """Fold new data into a model. Entries that the model may hold already are left out.
@@ -35,6 +36,9 @@ def update(
         The share of a large window's entries that its fit starts on. Default: "auto".
     seed
         Of that sample.
+    max_rank
+        How far ranks may rise to keep the `max_error` that the model was fitted with. Default:
+        twice the first ranks, and at least 16.
 
     Examples
     --------
@@ -45,7 +49,7 @@ def update(
     >>> model.shape, mach_spark.update(model, rows[rows.time >= "2024-01-02"]).model.shape
     ((8, 4, 288), (8, 4, 600))
     """
-    keywords = {**options, "forget": forget, "p": p, "seed": seed}
+    keywords = {**options, "forget": forget, "p": p, "seed": seed, "max_rank": max_rank}
     with start_runtime(from_keywords(RunOptions, options), data, model) as runtime:
         if isinstance(model, Model):
             return update_model(runtime, model, data, keywords)

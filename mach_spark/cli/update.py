@@ -16,6 +16,7 @@ def configure(parser: ArgumentParser) -> None:
     shared.add_model(parser)
     shared.add_input(parser)
     add_folding(parser)
+    shared.add_sampling(parser, "auto")
     shared.add_reading(parser)
     shared.add_engine(parser)
 
@@ -24,7 +25,9 @@ def add_folding(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--forget", metavar="1.0", help="each new window multiplies the past's weight by this"
     )
-    shared.add_sampling(parser, "auto")
+    parser.add_argument(
+        "--max-rank", metavar="N", help="how far ranks may rise to keep the model's --max-error"
+    )
 
 
 def run(model: str, data: str, **options: Any) -> shared.Outcome:
@@ -32,7 +35,9 @@ def run(model: str, data: str, **options: Any) -> shared.Outcome:
     now = result.model
     record = to_record(result, ("entries", "late", "steps", "sampled", "new_labels", "notes"))
     record |= {"model": model, "shape": now.shape, "ranks": now.ranks, "accuracy": now.accuracy}
-    heading = f"Updated {model}" if result.entries else f"Nothing is new, so {model} is unchanged"
+    change = result.rank_change
+    record |= {"waiting": result.waiting, "rank_change": change and change.to_json()}
+    heading = f"Updated {model}" if result.changed else f"Nothing is new, so {model} is unchanged"
     return shared.Outcome(record | {"updates": now.fit.updates}, [heading, *summary(result)])
 
 
@@ -40,6 +45,8 @@ def summary(result: UpdateResult) -> list[str]:
     rows = [("folded in", f"{result.entries:,} entries in {words.plural(result.steps, 'step')}")]
     if result.new_labels:
         rows.append(("new", listed(result.new_labels)))
+    if result.rank_change:
+        rows.append(("ranks", result.rank_change.describe()))
     return [*shared.aligned(rows + state(result.model, result.late)), *shared.noted(result.notes)]
 
 

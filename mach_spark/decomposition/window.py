@@ -1,39 +1,46 @@
 """A window of new data, as the update of any kind of model takes it."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.distributed.scan import ScanOptions, scan
 from mach_spark.distributed.tensor import Tensor
-from mach_spark.errors import InputError
-from mach_spark.tensor.layout import Scaling
-from mach_spark.tensor.sampling import HashSampler
+from mach_spark.tensor.blocks import Block
+
+
+@dataclass(frozen=True)
+class Rescaling:
+    """The old data is `gain` * z + `shift` in the new scaling, where it was z in the old one.
+
+    The tables are in the old model's indices, and have length 1 in all modes but `modes`.
+    """
+
+    modes: tuple[int, ...]
+    gain: np.ndarray
+    shift: np.ndarray
+    count: np.ndarray  # of the old entries
+    total: np.ndarray  # of the old entries, in the new scaling
+
+
+@dataclass(frozen=True)
+class Past:
+    """The data that the model stands for, less the cells that the window replaces."""
+
+    entries: int
+    norm: float  # in the new scaling
+    seen: np.ndarray  # which of the old model's steps have had data
+    rescaling: Rescaling | None
 
 
 @dataclass(frozen=True)
 class Window:
-    """New entries, and for each of their indices the index in the widened model."""
+    """New entries in the new scaling, and for each of their indices that in the widened model."""
 
     tensor: Tensor
     sample: Tensor | None
     positions: list[np.ndarray]
     time: int
-
-
-def make_window(
-    new: Tensor,
-    scaling: Scaling | None,
-    positions: list[np.ndarray],
-    time: int,
-    sampler: HashSampler | None,
-) -> Window:
-    """The new entries in the model's units, with exact totals, and on the driver if small."""
-    blocks = new.blocks if scaling is None else new.blocks.map(scaling.at(positions).apply)
-    found = scan(new.engine, blocks.cache(), new.shape, ScanOptions(sampler))
-    if not math.isfinite(found.tensor.norm):
-        raise InputError("the new values are too large for the model's scale")
-    sample = found.sample if found.sample and found.sample.entries else None
-    sample = sample and sample.collect_if_small("the sample", is_sample=True)
-    return Window(found.tensor.collect_if_small("the window"), sample, positions, time)
+    past: Past
+    replaces: Callable[[Block], np.ndarray] | None  # which values take the place of earlier ones
+    max_rank: int | None  # up to which ranks may rise to keep the model's `max_error`

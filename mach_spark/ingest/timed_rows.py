@@ -17,6 +17,10 @@ class TimedRows:
     wide_mode: int | None
     times: np.ndarray  # nanoseconds since 1970
 
+    def indices(self, mode: int) -> np.ndarray:
+        """Each row's index in a mode other than that of a wide table's metrics."""
+        return self.keys[mode - (self.wide_mode is not None and self.wide_mode < mode)]
+
     def entries(self, since: int) -> tuple[SparseBlock, np.ndarray]:
         """An entry and its time for each value that is present, from the time `since` on."""
         rows = np.flatnonzero(self.times >= since)

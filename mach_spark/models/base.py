@@ -192,6 +192,6 @@ def write_model(model: Model, location: Location, *, overwrite: bool) -> None:
     if model.baseline is not None:
         dump_baseline(model.baseline, header, tables)
     if model.history is not None:
-        dump_history(model.history, tables)
+        dump_history(model.history, header, tables)
     with publishing(location, overwrite=overwrite, marker=MODEL.marker) as partial:
         MODEL.write(partial, header, tables)

@@ -7,16 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
 from mach_spark.errors import InputError
-from mach_spark.ingest.scaling import fit_scaling
 from mach_spark.models.align import MOST_UNKNOWN, positions_in
-from mach_spark.models.base import Model
 from mach_spark.models.baseline import Baseline
-from mach_spark.options.table import METRIC
 from mach_spark.tensor.geometry import FLOAT
-from mach_spark.tensor.layout import TIME, Axis, Layout, Scaling, stray_limit
+from mach_spark.tensor.layout import TIME, Axis, Layout, stray_limit
+from mach_spark.tensor.time_grid import TimeGrid
 
 
 @dataclass(frozen=True)
@@ -39,10 +36,7 @@ class Growth:
             [positions_in(*pair) for pair in zip(axes, own.axes, strict=True)]
             for own in (known, window)
         )
-        table = dict(known.table)
-        if "metrics" in table:
-            table["metrics"] = tuple(axes[known.mode(METRIC)].text())
-        return cls(Layout(tuple(axes), known.scaling, table), old, new)
+        return cls(known.grown(axes, window), old, new)
 
     def added(self, mode: int) -> np.ndarray:
         """The indices of a mode that the model did not have."""
@@ -74,40 +68,6 @@ class Growth:
             known, centre=centre, spread=spread, counts=self.table(known.counts, modes, 0)
         )
 
-    def scaling(self, model: Model, window: Tensor) -> Scaling | None:
-        """Series keep their mean and scale. Those that had no data take them from the window."""
-        if (known := model.layout.scaling) is None:
-            return None
-        modes = known.modes
-        if self.layout.time_mode in modes:
-            raise InputError("the model is standardized by time, which new times can't be")
-        unset = (known.mean == 0) & (known.scale == 1)  # also a series of zeros, which has counts
-        others = tuple(mode for mode in range(window.order) if mode not in modes)
-        unset &= model.baseline is not None and ~model.baseline.counts.any(others, keepdims=True)
-        mean, scale = (
-            self.table(np.where(unset, np.nan, table), modes, np.nan)
-            for table in (known.mean, known.scale)
-        )
-        grid = np.ix_(*(own if mode in modes else [0] for mode, own in enumerate(self.window)))
-        if (new := np.isnan(mean[grid])).any():
-            own, usual = fit_scaling(window, modes), self._usual(scale, modes)[grid]
-            flat = own.scale == 1
-            # A short window shows only part of a series' range, which would give it undue weight.
-            least = np.fmax(np.where(flat, np.nan, own.scale), usual)
-            new &= ~flat | (own.mean != 0)
-            mean[grid], scale[grid] = (
-                np.where(new, own.mean, mean[grid]),
-                np.where(new, least, scale[grid]),
-            )
-        return Scaling(modes, np.nan_to_num(mean), np.nan_to_num(scale, nan=1.0))
-
-    def _usual(self, scale: np.ndarray, modes: tuple[int, ...]) -> np.ndarray:
-        """For each series, the median scale of its metric, or NaN."""
-        peers = tuple(mode for mode in modes if self.layout.names[mode] != METRIC)
-        known = np.ma.masked_invalid(scale)
-        usual = np.ma.median(known, axis=peers, keepdims=True) if peers else known
-        return np.broadcast_to(np.ma.filled(usual, np.nan), scale.shape)
-
 
 def _union(known: Axis, new: Axis, *, is_time: bool) -> Axis:
     if new.labels is None:
@@ -124,8 +84,8 @@ def _union(known: Axis, new: Axis, *, is_time: bool) -> Axis:
             f"{known.name!r} has labels such as {known.text(slice(1))[0]!r} in the model, but of "
             f"another type in the data, such as {new.text(slice(1))[0]!r}"
         )
-    if known.step is not None:
-        return _longer_grid(known, new, known.step)
+    if known.grid is not None:
+        return _longer_grid(known, new, known.grid)
     fresh = labels[known.find(labels) < 0]
     if not len(fresh):
         return known
@@ -133,20 +93,20 @@ def _union(known: Axis, new: Axis, *, is_time: bool) -> Axis:
     if len(texts) > 1:
         own, fresh = (part.astype(str).astype(object) for part in (own, fresh))
     joined = np.concatenate([own, fresh])
-    return Axis.of(known.name, np.sort(joined) if ascending else joined)
+    return known.with_labels(np.sort(joined) if ascending else joined)
 
 
-def _longer_grid(known: Axis, new: Axis, step: int) -> Axis:
-    if new.step != step:
+def _longer_grid(known: Axis, new: Axis, grid: TimeGrid) -> Axis:
+    if new.grid != grid:
         raise InputError(f"the data's {known.name!r} is not on the model's grid of time buckets")
     ends = np.array([0, -1])
     (first, last), (low, high) = (
-        (a.at(ends).view(np.int64) // step).tolist() for a in (known, new)
+        grid.numbers(a.at(ends).view(np.int64)).tolist() for a in (known, new)
     )
-    if max(low - last, first - high) > stray_limit(last - first + high - low, step):
+    if max(low - last, first - high) > stray_limit(last - first + high - low, grid.step):
         raise InputError(
             f"the data starts at {new.text(slice(1))[0]}, far from the model's times, which run "
             f"from {' to '.join(known.text(ends))}; check its dates, or decompose it afresh"
         )
-    grid = np.arange(min(first, low), max(last, high) + 1) * step
-    return Axis.of(known.name, grid.view(TIME), step)
+    starts = grid.starts(np.arange(min(first, low), max(last, high) + 1))
+    return known.with_labels(starts.view(TIME))

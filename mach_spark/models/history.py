@@ -1,11 +1,34 @@
-"""What a model remembers of its updates."""
+"""What a model remembers of the windows that it was made from."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.storage.stored_format import Header, NamedTables
+from mach_spark.models.tails import Tails, dump_tails, parse_tails
+from mach_spark.storage.stored_format import Header, NamedTables, from_record, to_record
 from mach_spark.tensor.arrow import table_of, to_numpy
+
+# These keys are in model.json and in `--json`. They are a format, and must stay.
+_CHANGE_KEYS = ("time", "before", "after")
+
+
+@dataclass(frozen=True)
+class RankChange:
+    """An update changed a model's ranks from `before` to `after`, to keep its `max_error`.
+
+    `time` is the step at which a new pattern appears, or the window's first if no rank rose.
+    """
+
+    time: str
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+
+    def describe(self) -> str:
+        before, after = (",".join(map(str, ranks)) for ranks in (self.before, self.after))
+        return f"{before} to {after} at {self.time}"
+
+    def to_json(self) -> Header:
+        return to_record(self, _CHANGE_KEYS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,17 +37,27 @@ class History:
 
     weights: np.ndarray  # for each step; NaN for one that has had no data
     latest: tuple[np.ndarray, ...]  # for each mode, each label's last step or -1; empty for time
+    horizon: int  # a series without a tail has no cell after this step
+    tails: Tails | None = None
+    rank_changes: tuple[RankChange, ...] = ()
 
 
-def dump_history(history: History, tables: NamedTables) -> None:
+def dump_history(history: History, header: Header, tables: NamedTables) -> None:
+    own = header["history"] = {"horizon": history.horizon}
+    own["rank_changes"] = [change.to_json() for change in history.rank_changes]
     tables["weights"] = table_of({"weight": history.weights})
     for number, latest in enumerate(history.latest, 1):
         tables[f"latest-{number}"] = table_of({"step": latest})
+    if history.tails is not None:
+        dump_tails(history.tails, own, tables)
 
 
 def parse_history(header: Header, tables: NamedTables) -> History | None:
     if "weights" not in tables:
         return None
-    numbers = range(1, len(header["shape"]) + 1)
+    weights, numbers = to_numpy(tables["weights"]["weight"]), range(1, len(header["shape"]) + 1)
     latest = tuple(to_numpy(tables[f"latest-{number}"]["step"]) for number in numbers)
-    return History(to_numpy(tables["weights"]["weight"]), latest)
+    if (own := header.get("history")) is None:  # as release 0.1 stored it
+        return History(weights, latest, len(weights) - 1)
+    changes = tuple(from_record(RankChange, one, _CHANGE_KEYS) for one in own["rank_changes"])
+    return History(weights, latest, own["horizon"], parse_tails(own, tables), changes)

@@ -1,8 +1,8 @@
 """Score files as they arrive, and fold them into a model.
 
 A batch has two steps, each of which happens whole or not at all: its scores are published, then
-the model is replaced. When a batch comes again after a crash, scores that exist are kept, since the
-model may have moved on, and the update leaves out what the model holds. So each counts once.
+the model is replaced. When a batch comes again after a crash, either the model holds it, so that
+nothing in it is new and its scores are kept, or both steps are made again. So each counts once.
 """
 
 from __future__ import annotations
@@ -14,10 +14,12 @@ from typing import Any
 from mach_spark import words
 from mach_spark.engine.progress import log
 from mach_spark.errors import EmptyInput, InputError
-from mach_spark.ingest.open import options_like
-from mach_spark.models.align import NothingKnown
-from mach_spark.models.base import MODEL, Model
+from mach_spark.ingest.open import open_like, options_like
+from mach_spark.models.base import MODEL, Model, write_model
+from mach_spark.models.history import RankChange
 from mach_spark.models.store import read_model
+from mach_spark.monitor.batches import score_batch
+from mach_spark.monitor.delivery import receive
 from mach_spark.monitor.results import (
     BATCH,
     SCORES,
@@ -25,20 +27,18 @@ from mach_spark.monitor.results import (
     batch_in,
     batches_in,
     combined,
-    dump_scores,
     read_scores,
 )
-from mach_spark.monitor.scoring import no_scores, per_modes, score_in
-from mach_spark.monitor.update import update_saved
+from mach_spark.monitor.scoring import per_modes
+from mach_spark.monitor.update import UpdateResult, check_update, fold
 from mach_spark.monitor.watch import FileBatch, watch, watcher_session
 from mach_spark.options.checks import from_keywords
-from mach_spark.options.fit import UpdateOptions
 from mach_spark.options.monitor import ScoreOptions, WatchOptions
 from mach_spark.options.run import RunOptions
 from mach_spark.readers.base import FileList
 from mach_spark.runtime import Runtime, start_runtime
 from mach_spark.storage.location import Location, PathLike, is_hidden
-from mach_spark.storage.output import check_output, exclusive, publishing
+from mach_spark.storage.output import check_output, exclusive
 
 _LEASE_SECONDS = 120  # HDFS frees a dead process's lock after a minute.
 
@@ -55,6 +55,7 @@ class StreamResult:
     sampled: int = 0
     late: int = 0
     scores: Scores | None = None
+    rank_changes: tuple[RankChange, ...] = ()
 
 
 def run_stream(
@@ -89,7 +90,7 @@ def run_stream(
 
 def _check_model(model: Model, saved: Location, keywords: Mapping[str, Any]) -> None:
     options_like(model.layout, keywords)
-    from_keywords(UpdateOptions, keywords)
+    check_update(model, keywords)
     per_modes(model.layout, from_keywords(ScoreOptions, keywords).per)
     check_output(saved, overwrite=True, marker=MODEL.marker)
     if model.baseline is None:
@@ -138,8 +139,9 @@ class _Job:
         try:
             if not files:
                 raise EmptyInput("its files are empty or gone")
-            scores = self._score(runtime, batch, files)
-            update = update_saved(runtime, self.model, files, self.keywords)
+            self._check_owner(batch)
+            with exclusive(self.model):
+                scores, update = self._score_and_fold(runtime, batch, files)
         except EmptyInput as reason:
             log.warning("batch %d has no entries: %s", batch.number, reason)
             return done
@@ -150,6 +152,9 @@ class _Job:
             words.plural(scores.alerts, "alert"),
             f"{update.entries:,}",
         )
+        changes = [update.rank_change] if update.rank_change else []
+        for change in changes:
+            log.warning("the ranks changed from %s", change.describe())
         return replace(
             done,
             model=update.model,
@@ -157,28 +162,28 @@ class _Job:
             sampled=done.sampled + update.sampled,
             late=done.late + update.late,
             scores=combined([done.scores, scores]) if done.scores else scores,
+            rank_changes=(*done.rank_changes, *changes),
         )
 
-    def _score(self, runtime: Runtime, batch: FileBatch, files: FileList) -> Scores:
-        self._check_owner(batch)
-        own, prefix = batch_in(self.output, batch.number), f"{self.source}/"
+    def _score_and_fold(
+        self, runtime: Runtime, batch: FileBatch, files: FileList
+    ) -> tuple[Scores, UpdateResult]:
+        model, own = read_model(self.model), batch_in(self.output, batch.number)
+        prefix = f"{self.source}/"
         listing = [
             {"path": file.path.removeprefix(prefix), "size": file.size, "modified": file.modified}
             for file in files
         ]
-        if SCORES.holds(own):
-            scored = SCORES.read(own)[0]["files"]
-            if all(file in scored for file in listing):  # Else one was mended since.
-                return read_scores(own)
-        remark = {"stream": batch.stream, "files": listing}
-        model = read_model(self.model)
-        try:
-            return score_in(runtime, model, files, self.keywords, own, remark, overwrite=True)
-        except NothingKnown as strange:  # such as a new host's first file
-            scores = no_scores(model, from_keywords(ScoreOptions, self.keywords), strange.unknown)
-            with publishing(own, overwrite=True, marker=SCORES.marker) as partial:
-                SCORES.write(partial, dump_scores(scores) | remark, {})
-            return scores
+        with open_like(runtime, files, model.layout, self.keywords) as source:
+            delivery = receive(runtime.engine, model, source, scored=True)
+            update = fold(model, delivery, self.keywords)
+            if not delivery.changed and SCORES.holds(own):
+                return read_scores(own), update
+            remark = {"stream": batch.stream, "files": listing}
+            scores = score_batch(model, delivery.new, self.keywords, own, remark, delivery.notes)
+        if update.changed:
+            write_model(update.model, self.model, overwrite=True)
+        return scores, update
 
     def _check_owner(self, batch: FileBatch) -> None:
         previous = batch_in(self.output, batch.number - 1)  # It saves listing all of them.

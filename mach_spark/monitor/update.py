@@ -2,39 +2,50 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mach_spark import words
 from mach_spark.decomposition.sample_size import choose_p
-from mach_spark.decomposition.solvers import SOLVERS
-from mach_spark.decomposition.window import make_window
-from mach_spark.engine.base import Engine
-from mach_spark.engine.progress import log, step
+from mach_spark.decomposition.solvers import SOLVERS, check_updatable
+from mach_spark.decomposition.window import Past, Window
+from mach_spark.distributed.scan import ScanOptions, scan
+from mach_spark.distributed.tensor import Tensor
+from mach_spark.engine.progress import step
 from mach_spark.errors import InputError
-from mach_spark.ingest.load import LoadedTensor
 from mach_spark.ingest.open import open_like
-from mach_spark.ingest.source import TensorSource
-from mach_spark.models.align import read_raw
 from mach_spark.models.base import MODEL, Model, write_model
 from mach_spark.models.growth import Growth
+from mach_spark.models.history import RankChange
 from mach_spark.models.store import read_model
+from mach_spark.models.tails import Cells
 from mach_spark.monitor import detector
-from mach_spark.monitor.watermark import Watermark, advanced, history_of, is_partial, widened
+from mach_spark.monitor.delivery import Delivery, NewEntries, receive
+from mach_spark.monitor.rescaling import rescale
+from mach_spark.monitor.watermark import (
+    SeriesCells,
+    advanced,
+    history_of,
+    is_partial,
+    last_steps,
+    widened,
+)
 from mach_spark.options.checks import from_keywords
-from mach_spark.options.fit import UpdateOptions
+from mach_spark.options.update import UpdateOptions
 from mach_spark.runtime import Runtime
 from mach_spark.storage.location import Location
 from mach_spark.storage.output import check_output, exclusive, published
+from mach_spark.tensor.layout import Scaling
+from mach_spark.tensor.norms import norm
 from mach_spark.tensor.sampling import HashSampler
 
 
 @dataclass(frozen=True)
 class UpdateResult:
-    """The model as it is now. With no `entries`, it is the one from before."""
+    """The model as it is now, and what the window brought."""
 
     model: Model
     entries: int  # that were folded in
@@ -43,6 +54,9 @@ class UpdateResult:
     sampled: int
     new_labels: dict[str, list[str]]  # for each mode but time that has any, the first few
     notes: tuple[str, ...]
+    rank_change: RankChange | None = None
+    waiting: int = 0  # entries of a time bucket that is not full yet
+    changed: bool = True  # False if the window had no new row, so that the model is as it was
 
 
 def update_saved(
@@ -54,7 +68,7 @@ def update_saved(
         model = read_model(saved)
         check_output(saved, overwrite=True, marker=MODEL.marker)
         result = update_model(runtime, model, data, keywords)
-        if result.entries:
+        if result.changed:
             write_model(result.model, saved, overwrite=True)
     return result
 
@@ -62,65 +76,113 @@ def update_saved(
 def update_model(
     runtime: Runtime, model: Model, data: Any, keywords: Mapping[str, Any]
 ) -> UpdateResult:
-    """`keywords` are options of the update and of the table."""
-    options = from_keywords(UpdateOptions, keywords)
+    """`keywords` are options of the update, of scoring and of the table."""
+    check_update(model, keywords)
     with open_like(runtime, data, model.layout, keywords) as source:
-        result = _fold(runtime.engine, model, source, options)
-    if result.late:
-        total = result.late + result.entries
-        late = f"{result.late:,} of {total:,} entries are late or repeated, and were left out"
-        log.warning("%s: %s", source.place, late)
-    return result
+        return fold(model, receive(runtime.engine, model, source, scored=False), keywords)
 
 
-def _fold(
-    engine: Engine, model: Model, source: TensorSource, options: UpdateOptions
-) -> UpdateResult:
-    time = model.layout.time_mode
-    growth = Growth.of(engine, model.layout, source.layout)
-    raw, loaded = read_raw(engine, source, model.layout, "all")
-    before = widened(history_of(model), growth)
-    watermark = Watermark.of(before, growth.window, time)
-    arrivals = watermark.arrivals(raw)
-    late, notes = raw.entries - arrivals.entries, source.notes
-    if loaded.skipped:
-        notes += (f"{words.plural(loaded.skipped, 'malformed row')} skipped",)
-    if not arrivals.entries:
-        return UpdateResult(model, 0, late, 0, 0, {}, notes)
+def check_update(model: Model, keywords: Mapping[str, Any]) -> None:
+    check_updatable(model)
+    if from_keywords(UpdateOptions, keywords).max_rank and model.fit.max_error is None:
+        raise InputError("`--max-rank` is for a model that was fitted with `--max-error`")
 
-    used = np.flatnonzero(arrivals.last[time] >= 0)
-    new = (raw.where(watermark.admits) if late else raw).take(time, used)
-    scaling = growth.scaling(model, new)
-    positions = [own[used] if mode == time else own for mode, own in enumerate(growth.window)]
-    p = choose_p(engine, options.p or "auto", new.shape, model.ranks, arrivals.entries, True)
-    sampler = HashSampler(p, options.seed) if p < 1 and model.fit.missing == "zero" else None
-    window = make_window(new, scaling, positions, time, sampler)
-    history = advanced(before, arrivals, growth.window, time, options.forget)
-    new_labels = growth.new_labels()
-    held = not new_labels and is_partial(model, before, growth, arrivals)
-    if held:
-        notes += ("the window has only a part of its steps, so the patterns stay as they were",)
+
+def fold(model: Model, delivery: Delivery, keywords: Mapping[str, Any]) -> UpdateResult:
+    result = UpdateResult(model, 0, 0, 0, 0, {}, ())
+    if delivery.new is not None:
+        result = _fold_entries(model, delivery.new, keywords)
+    if delivery.changed:
+        result = replace(result, model=delivery.remembered_by(result.model))
+    waiting = 0 if delivery.tails is None else int(delivery.tails.cells.waiting.sum())
+    notes = delivery.notes + result.notes
+    return replace(
+        result, late=delivery.late, notes=notes, waiting=waiting, changed=delivery.changed
+    )
+
+
+def _fold_entries(model: Model, new: NewEntries, keywords: Mapping[str, Any]) -> UpdateResult:
+    options, time = from_keywords(UpdateOptions, keywords), model.layout.time_mode
+    model = replace(model, history=(known := history_of(model)))
+    growth = Growth.of(new.tensor.engine, model.layout, new.layout)
+    before, last = widened(known, growth), last_steps(new.tensor, growth.window, time)
+    used = np.flatnonzero(last[time] >= 0)
+    scaling, past = _past(model, growth, new)
+    window = _window(model, growth, new, used, scaling, past, options)
+    history, new_labels = advanced(before, growth, last, options.forget), growth.new_labels()
+    held = not new_labels and is_partial(model, before, growth, last)
     with step("updating"):
         fitted = SOLVERS[model.kind].update(model, growth, window, history.weights, held)
-    fitted = replace(fitted, layout=replace(growth.layout, scaling=scaling), history=history)
+
+    changes, sampled = history_of(fitted).rank_changes, (window.sample or window.tensor).entries
+    record = replace(
+        fitted.fit,
+        sampled=model.fit.sampled + sampled,
+        estimated=True,
+        interval=None,
+        updates=model.fit.updates + 1,
+    )
+    layout, history = (
+        replace(growth.layout, scaling=scaling),
+        replace(history, rank_changes=changes),
+    )
+    fitted = replace(fitted, layout=layout, history=history, fit=record)
     fitted = replace(
         fitted, baseline=detector.update(fitted, growth, window, before, options.forget)
     )
-    sampled = (window.sample or window.tensor).entries
-    fitted = _recorded(fitted, loaded, sampled)
-    return UpdateResult(fitted, arrivals.entries, late, len(used), sampled, new_labels, notes)
-
-
-def _recorded(model: Model, loaded: LoadedTensor, sampled: int) -> Model:
-    fit = model.fit
-    record = replace(
-        fit,
-        sampled=fit.sampled + sampled,
-        estimated=True,
-        interval=None,
-        absent=fit.absent + loaded.absent,
-        duplicates=fit.duplicates + loaded.duplicates,
-        skipped=fit.skipped + loaded.skipped,
-        updates=fit.updates + 1,
+    change = changes[-1] if changes != known.rank_changes else None
+    notes = tuple(_notes(fitted, held))
+    return UpdateResult(
+        fitted, window.tensor.entries, 0, len(used), sampled, new_labels, notes, change
     )
-    return replace(model, fit=record)
+
+
+def _past(model: Model, growth: Growth, new: NewEntries) -> tuple[Scaling | None, Past]:
+    """The scaling once the window is in, and the model's data in that scaling."""
+    fit, seen = model.fit, ~np.isnan(history_of(model).weights)
+    entries = fit.entries - new.replaced.count
+    if model.layout.scaling is None:
+        share = min(1.0, norm(new.replaced.values) / fit.norm)
+        return None, Past(entries, fit.norm * math.sqrt(1 - share**2), seen, None)
+    replaced = Tensor.of(new.tensor.engine.driver(), new.replaced, new.tensor.shape)
+    scaling, rescaling, kept = rescale(model, growth, new.tensor, replaced)
+    return scaling, Past(entries, kept, seen, rescaling)
+
+
+def _window(
+    model: Model,
+    growth: Growth,
+    new: NewEntries,
+    used: np.ndarray,
+    scaling: Scaling | None,
+    past: Past,
+    options: UpdateOptions,
+) -> Window:
+    """The steps that are `used`, scaled, with exact totals, and on the driver if they are small."""
+    time, engine = model.layout.time_mode, new.tensor.engine
+    raw = new.tensor.take(time, used)
+    positions = [own[used] if mode == time else own for mode, own in enumerate(growth.window)]
+    p = choose_p(engine, options.p or "auto", raw.shape, model.ranks, raw.entries, True)
+    sampler = HashSampler(p, options.seed) if p < 1 and model.fit.missing == "zero" else None
+    blocks = raw.blocks if scaling is None else raw.blocks.map(scaling.at(positions).apply)
+    found = scan(engine, blocks.cache(), raw.shape, ScanOptions(sampler))
+    if not math.isfinite(math.hypot(found.tensor.norm, past.norm)):
+        raise InputError("the new values are too large for the model's scale")
+    sample = found.sample if found.sample and found.sample.entries else None
+    sample = sample and sample.collect_if_small("the sample", is_sample=True)
+
+    replaces = None
+    for cells in new.replaced.take(time, used):
+        own = Cells.of_rows(cells.index, cells.values, np.zeros(cells.count, np.int64))
+        replaces = SeriesCells.of(own, raw.shape, time).holds
+    tensor = found.tensor.collect_if_small("the window")
+    return Window(tensor, sample, positions, time, past, replaces, options.max_rank)
+
+
+def _notes(model: Model, held: bool) -> list[str]:
+    if held:
+        return ["the window has only a part of its steps, so the patterns stay as they were"]
+    if (bound := model.fit.max_error) is not None and (error := 1 - model.accuracy) > bound:
+        short = f"the error is {error:.3g}, above --max-error {bound:g}"
+        return [f"{short}; raise --max-rank, or decompose all the data again"]
+    return []

@@ -79,12 +79,3 @@ def _rank(given: object, flag: str) -> Rank:
     if given is None or (isinstance(given, str) and given in ("all", "auto")):
         return given or "all"
     return whole_number(given, flag, 1)
-
-
-@dataclass(frozen=True)
-class UpdateOptions(SampleOptions):
-    forget: float = 1.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "forget", parse_share(self.forget, "`--forget`"))

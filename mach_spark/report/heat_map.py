@@ -13,8 +13,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from mach_spark.errors import InputError
-from mach_spark.monitor.results import Scores, batches_in
+from mach_spark.monitor.results import Scores
 from mach_spark.storage.location import Location, is_hidden
+from mach_spark.storage.output import published
 from mach_spark.tensor.arrow import to_numpy
 
 ROWS = 40
@@ -40,13 +41,14 @@ class HeatMap:
     names: np.ndarray | None  # the times, if they are text; `span` then counts them
 
 
-def summarize_scores(directory: Location, scores: Scores) -> tuple[list[Offender], HeatMap | None]:
+def summarize_scores(
+    folders: list[Location], scores: Scores
+) -> tuple[list[Offender], HeatMap | None]:
     """The worst hosts, worst first, and the heat map if the scores are per time."""
     if not scores.rows:
         return [], None
-    # Listed once, as a stream may add a batch between the two passes.
-    folders = batches_in(directory) or [directory]
-    files = [file for own in folders for file in own.children() if not is_hidden(file.name)]
+    listed = (file for folder in folders for file in published(folder).children())
+    files = [file for file in listed if not is_hidden(file.name)]
     hosts, times = _totals(files, scores)
     order = [("alerts", "descending"), ("peak", "descending"), ("label", "ascending")]
     worst = [Offender(**row) for row in hosts.sort_by(order).slice(0, ROWS).to_pylist()]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -11,13 +11,12 @@ import numpy as np
 from mach_spark import __version__, words
 from mach_spark.models.base import Model
 from mach_spark.models.compare import Agreement, shared_rows
+from mach_spark.monitor.results import Scores, combined, read_scores
 from mach_spark.report import model_plots, score_plots
 from mach_spark.report.components import components, outlying, prominent
 from mach_spark.report.figures import short
-from mach_spark.report.heat_map import HeatMap, Offender
-
-if TYPE_CHECKING:
-    from mach_spark.monitor.results import Scores
+from mach_spark.report.heat_map import HeatMap, Offender, summarize_scores
+from mach_spark.storage.location import Location
 
 _MOST_BARS = 12
 _MOST_TRACES = 10
@@ -34,6 +33,13 @@ class ScoresSection:
 class Comparison:
     other: Model
     modes: list[Agreement]
+
+
+def read_section(folders: list[Location]) -> ScoresSection:
+    """Of one directory of scores, or of consecutive batches."""
+    summaries = [read_scores(folder) for folder in folders]
+    summary = combined(summaries) if len(summaries) > 1 else summaries[0]
+    return ScoresSection(summary, *summarize_scores(folders, summary))
 
 
 def render(

@@ -83,15 +83,15 @@ def test_a_batch_that_comes_again_counts_once(
     x, model, saved, inbox, run, tmp_path, monkeypatch, updated
 ):
     deliver(inbox, "a.parquet", day(x, 3), 0)
-    update_in = streaming.update_in
+    write_model = streaming.write_model
 
-    def crash(*arguments):
+    def crash(*arguments, **keywords):
         if updated:
-            update_in(*arguments)
+            write_model(*arguments, **keywords)
         raise RuntimeError("power cut")
 
     with monkeypatch.context() as patch:
-        patch.setattr(streaming, "update_in", crash)
+        patch.setattr(streaming, "write_model", crash)
         with pytest.raises(RuntimeError, match="power cut"):
             run()
     run()

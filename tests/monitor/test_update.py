@@ -88,16 +88,6 @@ def test_a_new_host_joins_with_a_past_of_zeros(x):
     assert mach_spark.score(result.model, day(x, 5)).rows == len(HOSTS) * DAY
 
 
-def test_a_new_series_is_standardized_by_its_first_window(x):
-    x = x + 1000 * np.arange(len(HOSTS))[:, None, None]
-    x[4, :, : 3 * DAY] = np.nan
-    model = fleets.trained(x, standardize="host,metric")
-    updated = update(model, rows(x, 3 * DAY)).model
-    means = np.delete(updated.layout.scaling.mean, 4, axis=0)
-    np.testing.assert_array_equal(means, model.layout.scaling.mean)
-    np.testing.assert_allclose(updated.layout.scaling.mean[4, :, 0], np.nanmean(x[4], axis=1))
-
-
 def test_the_same_window_twice_changes_no_byte(x, saved):
     assert update(saved, day(x, 3), forget=0.5).entries == CELLS * DAY
     before = contents(saved)

@@ -24,7 +24,7 @@ def surveyed(directory, scores, times):
     for part in range(2):
         rows.iloc[part::2].to_parquet(directory / f"part-{part}.parquet", index=False)
     summary = SimpleNamespace(per=("host", "time"), time="time", rows=len(rows), threshold=2)
-    return summarize_scores(locate(directory), summary)
+    return summarize_scores([locate(directory)], summary)
 
 
 @pytest.mark.parametrize("kind", TIMES)

@@ -11,13 +11,16 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mach_spark.decomposition.prior import Prior
-from mach_spark.decomposition.tucker.hooi import SWEEPS, iterate
+from mach_spark.decomposition.tucker.hooi import SWEEPS, hooi_of_array, iterate
 from mach_spark.decomposition.tucker.masked import normal_equations, residual_energy
 from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, working_ranks
+from mach_spark.decomposition.tucker.rescaled import error_gain, rescaled
+from mach_spark.decomposition.tucker.tracking import onset, rank_caps, tracked
 from mach_spark.decomposition.window import Window
 from mach_spark.distributed.matrix import DriverMatrix, Matrix
 from mach_spark.distributed.projection import project
@@ -25,10 +28,12 @@ from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
 from mach_spark.models.base import Model
 from mach_spark.models.growth import Growth
+from mach_spark.models.history import RankChange
 from mach_spark.models.tucker import TuckerModel
 from mach_spark.models.tucker_form import Tucker, canonical, contracted, expanded, with_orthonormal
 from mach_spark.tensor import dense
-from mach_spark.tensor.geometry import FLOAT
+from mach_spark.tensor.blocks import Block
+from mach_spark.tensor.geometry import FLOAT, Shape
 from mach_spark.tensor.norms import accuracy_of, energy
 from mach_spark.tensor.products import predict, projection_width
 
@@ -41,43 +46,112 @@ def update_tucker(
 ) -> Model:
     """`held` keeps the patterns. Projections of a step's parts add up, while fits to them don't."""
     assert isinstance(model, TuckerModel)
-    ranks = _ranks(window.tensor.engine, model, growth)
-    fit, tensor, working = model.fit, window.tensor, ranks.working
-    lengths = [*growth.layout.shape]
-    lengths[window.time] = tensor.shape[window.time] + working[window.time]
-    largest = max(length * projection_width(working, m) for m, length in enumerate(lengths))
-    tensor.engine.budget.check_memory(3 * FLOAT * largest, "the update", "give a shorter window")
+    fit, engine, entries = model.fit, window.tensor.engine, window.tensor.entries
+    pairs = zip(model.ranks, model.matrices, strict=True)
+    ranks = working_ranks(["all" if m is None else r for r, m in pairs], growth.layout.shape)
+    _check_memory(window, growth, ranks)
 
     # In units of the whole norm, no square overflows.
-    norm = math.hypot(fit.norm, tensor.norm)
+    norm = math.hypot(window.past.norm, window.tensor.norm) or fit.norm
     sample = window.sample and window.sample.scaled(1 / norm)
-    window = replace(window, tensor=tensor.scaled(1 / norm), sample=sample)
-    old = contracted(model.core / norm, model.matrices)
-
-    def fold(known: Tucker, rest: Window) -> Tucker:
-        if held:
-            return projected(known, rest, known, working)
-        return fold_in(known, rest, weights, working)
+    window = replace(window, tensor=window.tensor.scaled(1 / norm), sample=sample)
+    old = best = stored = contracted(model.core, model.matrices)
+    if window.past.rescaling is not None:
+        old = rescaled(engine, old, window.past, window.time, zeros=fit.missing == "zero")
+        best = _cut_down(engine, old, stored.core.shape) if held or fit.missing == "ignore" else old
+    old, best = (Tucker(own.core / norm, own.factors) for own in (old, best))
 
     if fit.missing == "ignore":
-        missed = (max(1 - fit.accuracy, 1e-6) * fit.norm / norm) ** 2
-        new = fold(*filled(old, growth, window, missed / fit.entries))
-        accuracy = 1 - math.sqrt(missed + residual_energy(window.tensor, new.at(window.positions)))
+        error = max(1 - fit.accuracy, 1e-6) * error_gain(stored, window.past.rescaling)
+        missed = error * fit.norm / norm
+        known, rest = filled(best, growth, window, missed**2 / fit.entries)
+        patterns = known
+        error_of = functools.partial(_masked_error, old, growth, window, missed)
     else:
-        new = fold(padded(old, growth), window)
-        accuracy = accuracy_of(energy(new.core), 1.0)
+        known, patterns = padded(old, growth), padded(best, growth)
+        rest, error_of = _less_replaced(known, window), functools.partial(_projection_error)
+
+    def fold(working: Shape) -> Tucker:
+        _check_memory(window, growth, replace(ranks, working=working))
+        return fold_in(known, rest, weights, working)
+
+    if held:
+        new = projected(known, rest, patterns, ranks.working)
+    elif fit.max_error is None:
+        new = fold(ranks.working)
+    else:
+        changes = model.history.rank_changes if model.history else ()
+        first = changes[0].before if changes else model.ranks
+        caps = rank_caps(first, model.ranks, growth.layout.shape, window.max_rank)
+        new = tracked(fold, error_of, ranks.working, caps, fit.max_error)
+        model = _with_rank_change(model, growth, window, new)
+
+    totals: dict[str, Any] = {"norm": norm, "entries": window.past.entries + entries}
+    record = replace(fit, accuracy=1 - error_of(new), **totals)
     new = canonical(Tucker(new.core * norm, new.factors), ranks.uncompressed)
     core, matrices = expanded(new, ranks.uncompressed)
-    record = replace(fit, norm=norm, accuracy=accuracy, entries=fit.entries + tensor.entries)
     return replace(model, core=core, matrices=matrices, fit=record)
 
 
-def _ranks(engine: Engine, model: Model, growth: Growth) -> Ranks:
-    pairs = zip(model.ranks, model.matrices, strict=True)
-    shape = growth.layout.shape
-    ranks = working_ranks(["all" if matrix is None else rank for rank, matrix in pairs], shape)
-    check_model_memory(engine, shape, ranks)
-    return ranks
+def _check_memory(window: Window, growth: Growth, ranks: Ranks) -> None:
+    engine, working, lengths = window.tensor.engine, ranks.working, [*growth.layout.shape]
+    check_model_memory(engine, growth.layout.shape, ranks)
+    lengths[window.time] = window.tensor.shape[window.time] + working[window.time]
+    largest = max(length * projection_width(working, m) for m, length in enumerate(lengths))
+    engine.budget.check_memory(3 * FLOAT * largest, "the update", "give a shorter window")
+
+
+def _cut_down(engine: Engine, model: Tucker, ranks: Shape) -> Tucker:
+    core, turns = hooi_of_array(engine, model.core, ranks)
+    return Tucker(core, [factor @ turn for factor, turn in zip(model.factors, turns, strict=True)])
+
+
+def _less_replaced(old: Tucker, window: Window) -> Window:
+    """What must be added to the old model, for the sum to have the window's values."""
+    if (replaces := window.replaces) is None:
+        return window
+    view = old.at(window.positions)
+
+    def rest(block: Block) -> Block:
+        if not (mask := replaces(block)).any():
+            return block
+        return block.with_values(block.values - mask * predict(block, *view))
+
+    return replace(window, tensor=window.tensor.map(rest))
+
+
+def _projection_error(new: Tucker) -> float:
+    """It takes what the old model missed as lost, although the new patterns may hold some of it."""
+    return 1 - accuracy_of(energy(new.core), 1.0)
+
+
+def _masked_error(old: Tucker, growth: Growth, window: Window, missed: float, new: Tucker) -> float:
+    """Of three parts: what the old model missed, what the new one loses of it, and the window's."""
+    now = new.at(growth.old)
+    turns = [before.T @ after for before, after in zip(old.factors, now.factors, strict=True)]
+    lost = old.energy() - 2 * np.vdot(dense.multiply(old.core, turns), now.core) + now.energy()
+    present = window.past.entries / math.prod(map(len, old.factors))
+    own = residual_energy(window.tensor, new.at(window.positions))
+    return math.sqrt(missed**2 + present * max(lost, 0.0) + own)
+
+
+def _with_rank_change(
+    model: TuckerModel, growth: Growth, window: Window, new: Tucker
+) -> TuckerModel:
+    if new.core.shape == model.ranks:
+        return model
+    time, steps = window.time, window.positions[window.time]
+    step = steps[0]
+    if (np.array(new.core.shape) > model.ranks).any():
+        core, factors = padded(contracted(model.core, model.matrices), growth)
+        patterns, rows = np.linalg.qr(dense.unfold(core, time).T)[0], new.factors[time][steps]
+        whole, familiar = dense.unfold(new.core, time), _turned(new, factors, time) @ patterns
+        novelty = np.square(rows @ whole).sum(axis=1) - np.square(rows @ familiar).sum(axis=1)
+        step = steps[onset(novelty)]
+    [when] = growth.layout.axes[time].text(np.array([step]))
+    assert model.history is not None
+    changes = (*model.history.rank_changes, RankChange(when, model.ranks, new.core.shape))
+    return replace(model, history=replace(model.history, rank_changes=changes))
 
 
 def fold_in(old: Tucker, window: Window, weights: np.ndarray, ranks: Sequence[int]) -> Tucker:
