@@ -12,10 +12,12 @@ _HOMES = {
     "Agreement": "models.compare",
     "Bound": "decomposition.tucker.bound",
     "DemoResult": "api.demo",
+    "DetectResult": "api.detect",
     "Evaluation": "api.evaluate",
     "Fit": "models.fit",
     "Incident": "monitor.results",
     "Model": "models.base",
+    "RankChange": "models.history",
     "Scores": "monitor.results",
     "Silence": "monitor.results",
     "StoredTensor": "api.prepare",
@@ -24,6 +26,7 @@ _HOMES = {
     "UpdateResult": "monitor.update",
     "decompose": "api.decompose",
     "demo": "api.demo",
+    "detect": "api.detect",
     "evaluate": "api.evaluate",
     "export": "api.export",
     "generate": "api.generate",
@@ -41,6 +44,8 @@ if TYPE_CHECKING:
     from mach_spark.api.decompose import decompose as decompose
     from mach_spark.api.demo import DemoResult as DemoResult
     from mach_spark.api.demo import demo as demo
+    from mach_spark.api.detect import DetectResult as DetectResult
+    from mach_spark.api.detect import detect as detect
     from mach_spark.api.evaluate import Evaluation as Evaluation
     from mach_spark.api.evaluate import evaluate as evaluate
     from mach_spark.api.export import export as export
@@ -58,6 +63,7 @@ if TYPE_CHECKING:
     from mach_spark.models.base import Model as Model
     from mach_spark.models.compare import Agreement as Agreement
     from mach_spark.models.fit import Fit as Fit
+    from mach_spark.models.history import RankChange as RankChange
     from mach_spark.monitor.results import Incident as Incident
     from mach_spark.monitor.results import Scores as Scores
     from mach_spark.monitor.results import Silence as Silence

@@ -22,6 +22,7 @@ from mach_spark import __version__
 from mach_spark.errors import InputError
 
 COMMANDS = {
+    "detect": "find the incidents in a table, and carry on with each next window",
     "decompose": "fit a Tucker model to a tensor or a table",
     "prepare": "turn a table into a stored tensor with labels",
     "sample": "store MACH's sample of a tensor",

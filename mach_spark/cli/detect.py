@@ -1,0 +1,63 @@
+import shlex
+from argparse import ArgumentParser
+from typing import Any
+
+from mach_spark import words
+from mach_spark.api.detect import DetectResult, detect
+from mach_spark.cli import score, shared, update
+from mach_spark.ingest.guess.command import AmbiguousTable, as_flags
+from mach_spark.monitor.results import dump_scores
+from mach_spark.storage.stored_format import to_record
+
+REQUIRED = ("data", "output")
+_KEYS = ("output", "report", "chosen", "warm_up", "entries", "late", "repeated", "incident_count")
+
+
+def configure(parser: ArgumentParser) -> None:
+    shared.add_input(parser)
+    add = parser.add_argument
+    add("--output", metavar="DIR", help="for the model, the scores and the report")
+    add("--overwrite", action="store_true", help="start afresh where DIR holds an earlier run")
+    score.add_scoring(parser)
+    update.add_folding(parser)
+    add("--seed", help="of the samples that large fits start on (default: 0)")
+    add = parser.add_argument_group("the first run").add_argument
+    add("--warm-up", metavar="STEPS|2d", help="to learn from and not score (default: a quarter)")
+    add("--ranks", metavar="4,4,4", help="of the model (default: auto)")
+    add("--max-error", metavar="0.1", help="in place of --ranks: the error that the model keeps")
+    add("--missing", metavar="zero|ignore", help="what absent cells mean to the model")
+    shared.add_table(parser)
+    shared.add_engine(parser)
+
+
+def run(data: str, output: str, **options: Any) -> shared.Outcome:
+    try:
+        result = detect(data, output, **options)
+    except AmbiguousTable as error:
+        error.command = shlex.join(["mach-spark", "detect", data, "--output", output])
+        error.options |= {name: own for name, own in options.items() if own is not False}
+        raise
+    model, scores, change = result.model, result.scores, result.rank_change
+    record = to_record(result, (*_KEYS, "notes")) | {"scores": scores and dump_scores(scores)}
+    record |= {"shape": model.shape, "ranks": model.ranks, "accuracy": model.accuracy}
+    return shared.Outcome(record | {"rank_change": change and change.to_json()}, summary(result))
+
+
+def summary(result: DetectResult) -> list[str]:
+    model, scores = result.model, result.scores
+    lines = [f"Chose {as_flags(result.chosen)}"] * bool(result.chosen)
+    if result.repeated:
+        lines.append(f"Nothing is new, so {result.output} is unchanged")
+    else:
+        lines.append(f"{'Wrote' if result.warm_up else 'Updated'} {result.output}")
+    rows = [("tensor", shared.described(model.shape, model.modes))]
+    if result.warm_up:
+        [end] = model.layout.time_axis.text(slice(result.warm_up - 1, result.warm_up))
+        rows.append(("warm-up", f"{words.plural(result.warm_up, 'step')}, up to {end}"))
+    if result.late and not result.repeated:
+        rows.append(("left out", f"{result.late:,} entries, as late or repeated"))
+    if result.rank_change:
+        rows.append(("ranks", result.rank_change.describe()))
+    lines += shared.aligned(rows) + (score.summary(scores) if scores else [])
+    others = [note for note in result.notes if not scores or note not in scores.notes]
+    return [*lines, *shared.noted(others), f"Open {result.report}"]

@@ -1,0 +1,48 @@
+"""Start a model from the first part of a table, whose later steps are then scored."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mach_spark.errors import InputError
+from mach_spark.models.base import Model
+from mach_spark.monitor.delivery import NewEntries
+from mach_spark.monitor.training import train
+from mach_spark.monitor.watermark import last_steps
+from mach_spark.options.fit import FitOptions
+from mach_spark.readers.times.parsing import parse_duration
+from mach_spark.tensor.layout import Axis
+from mach_spark.tensor.time_grid import DAY
+
+FEWEST_STEPS = 32  # before which the detector judges no series
+_SHARE = 4  # By default, one part in so many of the table warms up.
+
+
+def warm_up_steps(table: NewEntries, asked: int | str | None) -> int:
+    """How many of the table's steps to learn from, counted from its first that has data."""
+    time, tensor = table.layout.time_mode, table.tensor
+    clock, positions = table.layout.axes[time], [np.arange(n) for n in tensor.shape]
+    used = np.flatnonzero(last_steps(tensor, positions, time)[time] >= 0)
+    if asked is not None:
+        return min(clock.size, int(used[0]) + _as_steps(asked, clock))
+    # A model that has seen a whole day does not take the first evening for an incident.
+    day = 0 if clock.step is None else min(DAY // clock.step, len(used) // 2)
+    count = max(FEWEST_STEPS, day, len(used) // _SHARE)
+    return int(used[count]) if count < len(used) else clock.size
+
+
+def _as_steps(asked: int | str, clock: Axis) -> int:
+    if isinstance(asked, int):
+        return asked
+    if clock.step is None:
+        raise InputError(f"{clock.name!r} has no time buckets, so give `--warm-up` in steps")
+    return -(-parse_duration(asked) // clock.step)
+
+
+def warm_up(first: NewEntries, standardize: tuple[str, ...] | None, options: FitOptions) -> Model:
+    source = replace(first.as_source("the warm-up"), standardize=standardize)
+    model = train(first.tensor.engine, source, options)
+    # The fit's advice is for `decompose`, and soon outdated by the later steps.
+    return replace(model, fit=replace(model.fit, notes=()))

@@ -1,0 +1,188 @@
+"""One command from a table to its incidents, which carries on with each next window."""
+
+import json
+import shlex
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mach_spark import InputError, decompose, detect, load, score
+from mach_spark.cli import main
+from mach_spark.report import page
+from mach_spark.storage.local import LocalLocation
+from tests import fleets
+from tests.comparing import assert_same_model, contents
+from tests.fleets import DAY, TIMES, assert_same_scores, day, rows, spiked
+
+SPIKES = {("h4", str(TIMES[2 * DAY + 7])), ("h7", str(TIMES[3 * DAY + 50]))}
+
+
+@pytest.fixture(autouse=True)
+def plain_report(monkeypatch):
+    """Drawing takes most of a run's time, and has tests of its own."""
+    monkeypatch.setattr(page, "render", lambda model, _, scored, __: f"{model}{scored.summary}")
+
+
+@pytest.fixture(scope="module")
+def x():
+    return spiked(spiked(fleets.values(), "h4", "disk", 2 * DAY + 7), "h7", "cpu", 3 * DAY + 50)
+
+
+@pytest.fixture
+def out(x, tmp_path):
+    detect(rows(x, 0, 3 * DAY), tmp_path / "out")
+    return tmp_path / "out"
+
+
+def stored(directory):
+    return pd.read_parquet(directory / "scores").drop(columns="batch")
+
+
+def worst(result):
+    incident = result.scores.incidents[0]
+    return incident.labels["host"], incident.start
+
+
+def test_a_repeated_window_changes_nothing_and_has_its_first_scores(x, out):
+    runs = [detect(day(x, number), out) for number in (3, 4)]
+    before = contents(out)
+    for number, first in zip((3, 4), runs, strict=True):
+        again = detect(day(x, number), out)
+        assert (again.repeated, again.entries, again.scores) == (True, 0, first.scores)
+    assert detect(rows(x, 5, 9), out).scores is None
+    assert contents(out) == before
+
+
+def test_windows_that_are_cut_inside_buckets_score_like_whole_ones(x, tmp_path):
+    table = rows(x, 0, 2 * DAY)
+    parts = [table.assign(time=table.time + pd.Timedelta(minutes=5 * n)) for n in range(3)]
+    table = pd.concat(part.assign(value=part.value + n) for n, part in enumerate(parts))
+    for name, minutes in ("whole", 0), ("cut", 5):
+        edges = [TIMES[0], *TIMES[[120, 121, 150]] + pd.Timedelta(minutes=minutes), TIMES[-1]]
+        for start, stop in pairwise(edges):
+            window = table[table.time.between(start, stop, "left")]
+            detect(window, tmp_path / name, time_bucket="15min", warm_up="1d")
+    assert_same_scores(stored(tmp_path / "cut"), stored(tmp_path / "whole"))
+    assert_same_model(load(tmp_path / "cut" / "model"), load(tmp_path / "whole" / "model"))
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_a_run_that_is_killed_at_any_point_can_be_made_again(x, tmp_path, monkeypatch, first):
+    """Before each change of a name on the disk, a copy stands for what a kill would leave."""
+    live, states, window = tmp_path / "live", [], rows(x, 0, DAY) if first else day(x, 1)
+    if not first:
+        detect(rows(x, 0, DAY), live)
+
+    def watched(method):
+        def change(*arguments):
+            states.append(contents(live))
+            return method(*arguments)
+
+        return change
+
+    with monkeypatch.context() as patch:
+        patch.setattr(LocalLocation, "replace", lambda *_: False)  # as on HDFS and NFS
+        patch.setattr(LocalLocation, "rename", watched(LocalLocation.rename))
+        unbroken = detect(window, live)
+    assert len(states) >= 3
+    for number, files in enumerate(states):
+        left = tmp_path / str(number)
+        for name, data in files.items():
+            (left / name).parent.mkdir(parents=True, exist_ok=True)
+            (left / name).write_bytes(data)
+        again = detect(window, left)
+        assert again.scores == unbroken.scores
+        assert_same_model(load(left / "model"), unbroken.model)
+        assert_same_scores(stored(left), stored(live), 0)
+        assert (left / "report.html").read_bytes() == (live / "report.html").read_bytes()
+
+
+def test_a_short_first_window_is_all_warm_up(x, tmp_path):
+    first = detect(rows(x, 0, 20), tmp_path, threshold=7, per="metric,time")
+    assert (first.scores.rows, first.warm_up) == (0, 20)
+    assert "went to the warm-up" in first.notes[-1]
+    later = detect(rows(x, 20, DAY), tmp_path).scores
+    assert (later.threshold, later.per, later.rows) == (7, ("metric", "time"), 5 * (DAY - 20))
+
+
+def test_it_carries_on_from_a_model_of_decompose(x, tmp_path):
+    fleets.trained(x, output=tmp_path / "model")
+    result = detect(day(x, 3), tmp_path)
+    assert worst(result) in SPIKES
+    assert result.model.fit.updates == 1
+
+
+def test_an_array_needs_no_options(x, tmp_path):
+    result = detect(x[..., : 3 * DAY], tmp_path)
+    assert result.scores.incidents[0].start == str(2 * DAY + 7)
+
+
+def test_overwrite_starts_afresh(x, out):
+    detect(day(x, 3), out)
+    assert detect(day(x, 5), out, overwrite=True).model.shape[2] == DAY
+    assert stored(out).time.min() > TIMES[5 * DAY]
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda table: table, {"per": "metric,time"}, "leave out `per`"),
+        (lambda table: table, {"forget": 2}, "`forget`"),
+        (lambda table: table.assign(value=np.inf), {}, "inf"),
+        (lambda table: table.assign(time=table.time + pd.Timedelta(days=20000)), {}, "far from"),
+        (lambda table: table[:0], {}, "empty"),
+    ],
+)
+def test_a_bad_window_changes_nothing(x, out, change, options, message):
+    before = contents(out)
+    with pytest.raises(InputError, match=message):
+        detect(change(day(x, 3)), out, **options)
+    assert contents(out) == before
+
+
+def test_what_it_did_not_write_is_not_replaced(x, tmp_path):
+    (tmp_path / "a").mkdir()
+    (tmp_path / "a" / "report.html").write_text("mine")
+    score(fleets.trained(x), day(x, 3), output=tmp_path / "b" / "scores")
+    decompose(x, (1, 1, 1), output=tmp_path / "c" / "scores")
+    (tmp_path / "d" / "model").mkdir(parents=True)
+    (tmp_path / "d" / "model" / "weights.bin").write_text("mine")
+    before = contents(tmp_path)
+    for name in "abcd":
+        with pytest.raises(InputError, match=r"exists|other|no model\.json"):
+            detect(day(x, 3), tmp_path / name)
+    assert contents(tmp_path) == before
+
+
+def test_the_printed_choices_are_options_that_give_the_same_result(x, tmp_path, capsys):
+    rows(x, 0, 2 * DAY).rename(columns={"host": "my host"}).to_parquet(tmp_path / "t.parquet")
+    command = ["detect", str(tmp_path / "t.parquet"), "--output"]
+    assert main([*command, str(tmp_path / "a")]) == 0
+    chose, *flags = shlex.split(capsys.readouterr().out.splitlines()[0])
+    assert (chose, flags[:2]) == ("Chose", ["--modes", "my host,metric,time"])
+    assert main([*command, str(tmp_path / "b"), *flags, "--json"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert (record["chosen"], record["scores"]["rows"]) == ({}, len(stored(tmp_path / "a")))
+    assert main([*command, str(tmp_path / "b"), *flags]) == 0
+    assert "Nothing is new" in capsys.readouterr().out
+
+
+def test_an_ambiguous_table_gets_a_command_that_works(x, tmp_path, capsys):
+    table = rows(x, 0, DAY).rename(columns={"time": "sent"})
+    table.assign(got=table.sent).to_parquet(path := tmp_path / "a b.parquet")
+    assert main(["detect", str(path), "--output", str(tmp_path / "out"), "--threshold", "5"]) == 2
+    doubt, command = capsys.readouterr().err.splitlines()[-2:]
+    assert "'sent' or 'got'" in doubt
+    assert not (tmp_path / "out").exists()
+    assert main([*shlex.split(command)[1:], "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["scores"]["threshold"] == 5
+
+
+@pytest.mark.spark
+def test_spark_finds_the_same(x, spark, tmp_path):
+    for engine in "local", "spark":
+        for window in rows(x, 0, DAY), day(x, 1):
+            detect(window, tmp_path / engine, engine=engine, ranks=3)
+    assert_same_scores(stored(tmp_path / "spark"), stored(tmp_path / "local"), 1e-5)
