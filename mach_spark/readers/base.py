@@ -1,8 +1,8 @@
 """The interface of a reader: it recognizes its format, and opens it as a table or an array."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ from mach_spark.engine.base import Dataset
 from mach_spark.errors import InputError
 from mach_spark.options.table import TableOptions
 from mach_spark.readers.table import Table
+from mach_spark.readers.views import MakeView
 from mach_spark.runtime import Runtime
 from mach_spark.storage.location import FileInfo, Location
 from mach_spark.storage.tensors import TensorHeader
@@ -48,6 +49,8 @@ class FileSet:
     root: Location
     files: list[FileInfo]
     place: str
+    make_view: MakeView | None = None  # where a lake table's log says what columns the files hold
+    notes: tuple[str, ...] = ()
 
     @property
     def paths(self) -> list[str]:
@@ -62,6 +65,8 @@ class ReadJob:
     options: TableOptions
     cleanup: ExitStack
     preview: int | None = None  # if set, only that many rows are wanted, but of all the columns
+    # What a model's own data showed, such as its decimal mark.
+    detected: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,8 @@ class OpenTable:
     scans: int = 0  # that opening took
     notes: tuple[str, ...] = ()  # what was guessed
     has_modes: bool = False  # True where the format says which columns are modes, as NetCDF does
+    takes_value: bool = False  # as for an array, where the rows only stand for one
+    detected: Mapping[str, Any] = field(default_factory=dict)  # for the model to remember
 
 
 @dataclass(frozen=True)
@@ -86,6 +93,8 @@ class OpenArray:
     place: str
     blocks: Dataset[DenseBlock]
     axes: tuple[Axis, ...]
+    notes: tuple[str, ...] = ()
+    takes_value: bool = False  # True where `--value` chooses among the arrays of a file
 
 
 class Reader(Protocol):
@@ -102,3 +111,17 @@ def mixed_files(place: str, first: str, second: str) -> InputError:
     return InputError(
         f"{place} mixes files that can't be read as one, such as {first} and {second}; use a glob"
     )
+
+
+@contextmanager
+def readable_as(kind: str, place: str) -> Iterator[None]:
+    """Around a library that decodes a file. Such libraries report damage by errors of any class."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:300] or type(error).__name__
+        raise InputError(
+            f"cannot read {place} as {kind}; it may be truncated or damaged ({reason})"
+        ) from error
