@@ -146,7 +146,7 @@ def _redraw(model: Model, name: str, outputs: Outputs) -> None:
 
     batches, current = batches_in(outputs.scores), published(outputs.report)
     with step("drawing the report"):
-        scored = read_section(batches[-_REPORTED_WINDOWS:]) if batches else None
+        scored = read_section(batches, _REPORTED_WINDOWS) if batches else None
         page = render(model, name, scored, None).encode()
     if not current.exists() or current.read_bytes() != page:
         with publishing(outputs.report, overwrite=True) as partial:

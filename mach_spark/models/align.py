@@ -70,12 +70,13 @@ def align(tensor: Tensor, own: Layout, layout: Layout, free: int | None = None) 
             if len(used := np.flatnonzero(count)):
                 unknown[layout.names[mode]] = own.axes[mode].text(used[:MOST_UNKNOWN])
     if left_out == tensor.entries:
-        advice = "; use score or update for new times" * (layout.names[layout.time_mode] in unknown)
+        new_times = layout.has_steps and layout.time_axis.name in unknown
+        advice = "; use score or update for new times" * new_times
         raise NothingKnown(unknown, advice)
     for mode in strange:
         known = np.flatnonzero(~strange[mode])
         tensor, positions[mode] = tensor.take(mode, known), positions[mode][known]
-        axes[mode] = Axis.of(axes[mode].name, axes[mode].at(known))
+        axes[mode] = axes[mode].with_labels(axes[mode].at(known))
     if (scaling := layout.scaling) is not None:
         if free in scaling.modes:
             raise InputError("the model is standardized by time, which new times can't be")

@@ -39,25 +39,32 @@ class HeatMap:
     grid: np.ndarray  # (rows, columns)
     span: np.ndarray  # where the first column starts and the last one ends
     names: np.ndarray | None  # the times, if they are text; `span` then counts them
+    ends: np.ndarray  # the first and the last time
 
 
-def summarize_scores(
-    folders: list[Location], scores: Scores
-) -> tuple[list[Offender], HeatMap | None]:
-    """The worst hosts, worst first, and the heat map if the scores are per time."""
+@dataclass(frozen=True)
+class Overview:
+    hosts: int
+    alerting: int  # hosts with an alert
+    worst: list[Offender]  # worst first
+    heat: HeatMap | None  # if the scores are per time
+
+
+def summarize_scores(folders: list[Location], scores: Scores) -> Overview:
     if not scores.rows:
-        return [], None
+        return Overview(0, 0, [], None)
     listed = (file for folder in folders for file in published(folder).children())
     files = [file for file in listed if not is_hidden(file.name)]
     hosts, times = _totals(files, scores)
     order = [("alerts", "descending"), ("peak", "descending"), ("label", "ascending")]
     worst = [Offender(**row) for row in hosts.sort_by(order).slice(0, ROWS).to_pylist()]
+    counts = len(hosts), int(np.count_nonzero(to_numpy(hosts["alerts"])))
     if times is None:
-        return worst, None
+        return Overview(*counts, worst, None)
     labels = [offender.label for offender in worst]
     if len(hosts) <= ROWS:
         labels.sort(key=lambda label: (len(label) * label.isdigit(), label))
-    return worst, _heat(files, scores, labels, len(hosts) - len(labels), times)
+    return Overview(*counts, worst, _heat(files, scores, labels, len(hosts) - len(labels), times))
 
 
 def _totals(files: list[Location], scores: Scores) -> tuple[pa.Table, pa.Array | None]:
@@ -102,9 +109,8 @@ def _heat(
         np.maximum.at(grid, cell, _sided(rows, scores.threshold))
     grid[grid == -np.inf] = np.nan
     span = np.array([origin, origin + columns * width])
-    return HeatMap(
-        labels, left_out, grid.reshape(-1, columns), span, to_numpy(times) if text else None
-    )
+    names, ends = to_numpy(times) if text else None, to_numpy(times)[[0, -1]]
+    return HeatMap(labels, left_out, grid.reshape(-1, columns), span, names, ends)
 
 
 def _sided(rows: pa.Table, threshold: float) -> np.ndarray:

@@ -15,18 +15,19 @@ from mach_spark.monitor.results import Scores, combined, read_scores
 from mach_spark.report import model_plots, score_plots
 from mach_spark.report.components import components, outlying, prominent
 from mach_spark.report.figures import short
-from mach_spark.report.heat_map import HeatMap, Offender, summarize_scores
+from mach_spark.report.heat_map import Overview, summarize_scores
 from mach_spark.storage.location import Location
 
 _MOST_BARS = 12
 _MOST_TRACES = 10
+_MOST_RANK_CHANGES = 10
 
 
 @dataclass(frozen=True)
 class ScoresSection:
     summary: Scores
-    offenders: list[Offender]
-    heat: HeatMap | None
+    overview: Overview
+    left_out: int  # earlier batches
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,12 @@ class Comparison:
     modes: list[Agreement]
 
 
-def read_section(folders: list[Location]) -> ScoresSection:
-    """Of one directory of scores, or of consecutive batches."""
-    summaries = [read_scores(folder) for folder in folders]
+def read_section(folders: list[Location], most: int | None = None) -> ScoresSection:
+    """Of one directory of scores, or of the last `most` of consecutive batches."""
+    shown = folders if most is None else folders[-most:]
+    summaries = [read_scores(folder) for folder in shown]
     summary = combined(summaries) if len(summaries) > 1 else summaries[0]
-    return ScoresSection(summary, *summarize_scores(folders, summary))
+    return ScoresSection(summary, summarize_scores(shown, summary), len(folders) - len(shown))
 
 
 def render(
@@ -54,11 +56,16 @@ def render(
     )
     templates.filters.update(short=short, dims=words.dims, plural=words.plural, number=_number)
     templates.filters.update(some=words.some, percent="{:.1%}".format, commas="{:,}".format)
-    return templates.get_template("report.html").render(
+    time = model.layout.time_axis
+    return templates.get_template(
+        "report.html"
+    ).render(
         name=name,
         version=__version__,
         model=model,
         compression=model.compression(),
+        clock=" UTC" if time.is_time and time.zone is None else "",  # A zone's times have offsets.
+        rank_changes=model.history and model.history.rank_changes[::-1][:_MOST_RANK_CHANGES],
         modes=[
             _mode(model, mode, shares) for mode, shares in enumerate(model.component_energies())
         ],
@@ -99,9 +106,9 @@ def _mode(model: Model, mode: int, shares: np.ndarray) -> dict[str, Any]:
 
 
 def _scores(model: Model, scored: ScoresSection) -> dict[str, Any]:
-    summary, heat, traces = scored.summary, scored.heat, []
+    summary, overview, traces = scored.summary, scored.overview, []
+    heat, time = overview.heat, model.layout.time_axis
     if summary.time is not None:
-        time = model.layout.axes[model.layout.mode(summary.time)]
         traces = [
             (incident, score_plots.incident_trace(incident, incident.trace, time))
             for incident in summary.incidents[:_MOST_TRACES]
@@ -110,9 +117,13 @@ def _scores(model: Model, scored: ScoresSection) -> dict[str, Any]:
     return {
         "summary": summary,
         "who": " / ".join(name for name in summary.per if name != summary.time),
-        "offenders": [offender for offender in scored.offenders if offender.alerts],
+        "offenders": [offender for offender in overview.worst if offender.alerts],
+        "hosts": overview.hosts,
+        "alerting": overview.alerting,
+        "left_out": scored.left_out,
+        "period": heat and time.with_labels(heat.ends).text(),
         "heat": heat,
-        "heat_map": heat and score_plots.heat_map(heat, summary.threshold),
+        "heat_map": heat and score_plots.heat_map(heat, summary.threshold, time),
         "traces": traces,
     }
 

@@ -25,14 +25,16 @@ _COLOURS = LinearSegmentedColormap.from_list(
 
 
 @svg
-def heat_map(heat: HeatMap, threshold: float) -> Figure:
+def heat_map(heat: HeatMap, threshold: float, time: Axis) -> Figure:
     labels = [short(label) for label in heat.labels]
     labels += [f"the other {heat.left_out:,}"] * bool(heat.left_out)
     figure = Figure(figsize=(10.5, max(1.5, 0.6 + 0.125 * len(labels))))
     axes = figure.subplots()
     middle = max(threshold, 1e-9)
     top = float(np.clip(np.nanmax(heat.grid), 1.5 * middle, 10 * middle))
-    left, right = dates.date2num(heat.span) if heat.span.dtype.kind == "M" else heat.span
+    dated = heat.span.dtype.kind == "M"
+    span = time.with_labels(heat.span).shown() if dated else heat.span
+    left, right = dates.date2num(span) if dated else span
     image = axes.imshow(
         heat.grid.clip(0, top),
         cmap=_COLOURS,
@@ -45,7 +47,7 @@ def heat_map(heat: HeatMap, threshold: float) -> Figure:
     axes.tick_params(axis="y", length=0)
     if heat.left_out:
         axes.axhline(len(labels) - 1.5, color=INK, linewidth=0.6)
-    mark_times(axes, heat.span, heat.names, 10)
+    mark_times(axes, span, heat.names, 10)
     bar = figure.colorbar(image, pad=0.012, fraction=0.015, aspect=40)
     highest = f"{top:.3g}{'+' * bool(np.nanmax(heat.grid) > top)}"
     bar.set_ticks([0, middle, top], labels=["0", f"{threshold:.3g}\nalert", highest])
@@ -59,9 +61,10 @@ def incident_trace(incident: Incident, trace: Trace, time: Axis) -> Figure:
     axes, kind = figure.subplots(), time.at(slice(0, 1)).dtype.kind
     names = np.array(trace.times, object) if kind == "O" else None
     if names is None:
-        times = np.array(
-            [*trace.times, incident.start, incident.end], TIME if kind == "M" else float
-        )
+        # Without their offsets, the times of a zone are those of its clocks.
+        spelled = [*trace.times, str(incident.start), str(incident.end)]
+        spelled = [text[: -len("+00:00")] for text in spelled] if time.zone else spelled
+        times = np.array(spelled, TIME if kind == "M" else float)
         places, (start, end) = times[:-2], times[-2:]
     else:
         places = np.arange(len(names))

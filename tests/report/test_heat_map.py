@@ -8,6 +8,7 @@ from mach_spark.report import heat_map as module
 from mach_spark.report.heat_map import COLUMNS, ROWS, summarize_scores
 from mach_spark.report.score_plots import heat_map
 from mach_spark.storage.locate import locate
+from mach_spark.tensor.layout import Axis
 
 STEPS = 3 * COLUMNS
 TIMES = {
@@ -24,7 +25,8 @@ def surveyed(directory, scores, times):
     for part in range(2):
         rows.iloc[part::2].to_parquet(directory / f"part-{part}.parquet", index=False)
     summary = SimpleNamespace(per=("host", "time"), time="time", rows=len(rows), threshold=2)
-    return summarize_scores([locate(directory)], summary)
+    overview = summarize_scores([locate(directory)], summary)
+    return overview.worst, overview.heat
 
 
 @pytest.mark.parametrize("kind", TIMES)
@@ -39,7 +41,7 @@ def test_cells_keep_the_highest_score_of_the_worst_hosts_and_of_the_rest(
     shown, binned = list(map(int, heat.labels)), scores.reshape(-1, COLUMNS, 3).max(axis=2)
     np.testing.assert_array_equal(heat.grid[:-1], binned[shown])
     np.testing.assert_array_equal(heat.grid[-1], np.delete(binned, shown, 0).max(axis=0))
-    assert "the other 9" in heat_map(heat, 2)
+    assert "the other 9" in heat_map(heat, 2, Axis.of("time", heat.ends))
 
 
 def test_a_score_at_the_threshold_is_not_coloured_as_an_alert(tmp_path):

@@ -26,7 +26,7 @@ def drawn(tmp_path, model, **options):
 def test_a_model_is_shown_with_its_figures_labels_and_dates(tmp_path):
     model = handmade([HOSTS, named("metric", ["cpu", "mem"]), hourly(120)], (3, 2, 2))
     text = drawn(tmp_path, model).text
-    assert "Accuracy 80.0%" in text
+    assert "Reconstruction accuracy 80.0%" in text
     assert f"Compression {5000 / (12 + 90 + 4 + 240):.3g}×" in text  # noqa: RUF001
     assert f"c1 {0.96 * np.square(model.core[0]).sum() / np.square(model.core).sum():.1%}" in text
     assert "mem {:.3f} {:.3f}".format(*model.factors[1][1]) in text
@@ -157,3 +157,12 @@ def test_the_command_writes_the_same_file_again_only_when_told(tmp_path, trouble
     assert main(command) == 2
     assert main([*command, "--overwrite"]) == 0
     assert (tmp_path / "r.html").read_bytes() == first
+
+
+def test_a_report_with_scores_leads_with_what_happened(small_report):
+    text = Page(small_report).text
+    top, model = text.split("The model of host")
+    assert "From 2024-03-01 00:00:00 to 2024-03-10 23:00:00 UTC" in top
+    assert top.index(f"Worst {HOSTILE[:8]}") < top.index("Scores over time")
+    assert "ccuracy" not in top
+    assert "Reconstruction accuracy" in model
