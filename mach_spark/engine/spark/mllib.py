@@ -21,7 +21,10 @@ _SPARSE, _DENSE = 0, 1
 
 
 def indexed_row_matrix(rows: Dataset[Rows], shape: tuple[int, int]) -> IndexedRowMatrix:
-    return IndexedRowMatrix(_frame(rows), *shape)  # type: ignore[arg-type]
+    """The executors keep the rows, since a text input's temporary files end with the call."""
+    assert isinstance(rows, SparkDataset)
+    with rows.engine.job():
+        return IndexedRowMatrix(_frame(rows).localCheckpoint(), *shape)  # type: ignore[arg-type]
 
 
 def compute_svd(rows: Dataset[Rows], width: int, k: int) -> tuple[np.ndarray, np.ndarray]:

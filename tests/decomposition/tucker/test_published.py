@@ -159,3 +159,10 @@ def test_unfoldings_are_mllib_matrices(spark, mode, transpose, density):
     for row in matrix.rows.collect():
         found[row.index] = row.vector.toArray()
     np.testing.assert_array_equal(found.T if transpose else found, ref.unfold(x, mode))
+
+
+@pytest.mark.spark
+def test_the_unfolding_of_a_text_file_outlives_the_call(spark, tmp_path):
+    (tmp_path / "t.csv").write_text("i1,i2,value\n0,0,1\n1,1,2\n")
+    rows = mach_spark.unfold(tmp_path / "t.csv", 0).rows.collect()
+    assert {row.index: list(row.vector) for row in rows} == {0: [1, 0], 1: [0, 2]}
