@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -18,6 +18,7 @@ from mach_spark.tensor.unfolding import Rows, unfolding_rows
 
 _KRYLOV_STEPS = 200
 _KRYLOV_TOLERANCE = 1e-8
+_COPIES_IN_TRANSIT = 4  # that the JVM holds of what a job returns
 
 
 class Matrix(ABC):
@@ -131,9 +132,13 @@ class RowMatrix(Matrix):
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         product = np.zeros((self.height, weights.shape[1]))
+        waves = 1
+        if not self.engine.shares_memory:
+            sent = product.nbytes + self.height * np.dtype(np.int64).itemsize
+            waves = math.ceil(_COPIES_IN_TRANSIT * sent / self.engine.budget.result)
         with self.rows() as rows, self.engine.broadcast(weights) as shared:
-            parts = rows.map(lambda part: (part.numbers, part.operand @ shared()))
-            for numbers, part in parts.fetch(product.nbytes):
+            parts = rows.flat_map(lambda own: _by_wave(own, own.operand @ shared(), waves))
+            for _, (numbers, part) in parts.fetch(waves):
                 product[numbers] = part
         return product
 
@@ -177,6 +182,16 @@ class RowMatrix(Matrix):
                 )
             finally:
                 kept.release()
+
+
+def _by_wave(
+    rows: Rows, values: np.ndarray, waves: int
+) -> Iterator[tuple[int, tuple[np.ndarray, np.ndarray]]]:
+    """Deal rows out by their numbers, so that no wave gets more than its share of the matrix."""
+    assert rows.numbers is not None
+    for wave in range(waves):
+        own = rows.numbers % waves == wave if waves > 1 else slice(None)
+        yield wave, (rows.numbers[own], values[own])
 
 
 def unfolding(tensor: Tensor, column_modes: Sequence[int], *, numbered: bool) -> RowMatrix:

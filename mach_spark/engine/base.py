@@ -78,8 +78,10 @@ class Dataset(ABC, Generic[T]):
     @abstractmethod
     def collect(self) -> list[T]: ...
 
-    def fetch(self, nbytes: int) -> Iterable[T]:
-        """Like `collect`, for about `nbytes` that the caller need not hold all at once."""
+    def fetch(self, partitions: int) -> Iterable[T]:
+        """For (key, value) elements with keys below `partitions`: like `collect`, but the driver
+        is sent the elements of one key at a time, and so need not hold them all at once.
+        """
         return self.collect()
 
     @abstractmethod

@@ -7,14 +7,15 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_type
-from pyspark.sql.types import AtomicType, DataType, TimestampType
+from pyspark.sql.types import AtomicType, DataType, StructType, TimestampType
 
 from mach_spark.engine.base import Dataset
 from mach_spark.engine.progress import log
 from mach_spark.engine.spark.frames import from_frame
 from mach_spark.engine.spark.rdd import SparkEngine
 from mach_spark.errors import InputError
-from mach_spark.readers.table import RowBatch, Table, ValueRange
+from mach_spark.readers.nested import leaves
+from mach_spark.readers.table import RowBatch, Table, ValueRange, first_batches
 from mach_spark.tensor.arrow import one_chunk
 from mach_spark.tensor.kernels.hashing import HASH_BITS
 from mach_spark.tensor.sampling import HashSampler
@@ -28,10 +29,19 @@ class SparkTable(Table):
         if frame.isStreaming:
             raise InputError("a streaming DataFrame can't be scanned; use the stream command")
         self._engine, self._frame, self.place = engine, frame, place
-        self.schema = pa.schema([(f.name, _arrow_type(f.dataType)) for f in frame.schema])
+        columns = leaves(pa.schema([(f.name, _arrow_type(f.dataType)) for f in frame.schema]))
+        self._paths = {leaf.name: leaf.path for leaf in columns}
+        self.schema = pa.schema([leaf.field for leaf in columns])
 
     def _column(self, name: str) -> Column:
-        return F.col("`{}`".format(self.column(name).name.replace("`", "``")))
+        path = self._paths[self.column(name).name]
+        return F.col(".".join("`{}`".format(own.replace("`", "``")) for own in path))
+
+    def head(self, rows: int) -> pa.Table:
+        names = [field.name for field in self.schema if field.type != pa.null()]
+        first = SparkTable(self._engine, self._frame.limit(rows), self.place)
+        usable = pa.schema([self.schema.field(name) for name in names])
+        return first_batches(usable, first.read(names, rows).collect(), rows)
 
     def read(
         self, names: Sequence[str], rows: int, indices: Sequence[str] = ()
@@ -80,6 +90,8 @@ class SparkTable(Table):
 
 def _arrow_type(kind: DataType) -> pa.DataType:
     """Null for what can't be a label or a value, so that unused columns may hold anything."""
+    if isinstance(kind, StructType):
+        return pa.struct([(field.name, _arrow_type(field.dataType)) for field in kind])
     if isinstance(kind, TimestampType):  # PySpark's versions differ in how they take the zone.
         return pa.timestamp("us", "UTC")
     try:

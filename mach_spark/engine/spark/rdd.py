@@ -86,7 +86,7 @@ class SparkEngine(Engine):
         except Exception as error:
             if (refusal := unpack_refusal(str(error))) is not None:
                 raise refusal from None
-            if "CRC checksum verification failed" in str(error):  # in Spark's own Parquet reader
+            if "CRC checksum verification failed" in str(error):  # of a user's DataFrame
                 name = found[1] if (found := _READING.search(str(error))) else "a Parquet file"
                 raise errors.InputError(f"{name} is damaged: a page fails its checksum") from None
             if "java.lang.OutOfMemoryError" in str(error):
@@ -158,13 +158,15 @@ class SparkDataset(Dataset[T]):
         with self.engine.job():
             return self.rdd.collect()
 
-    def fetch(self, nbytes: int) -> Iterator[T]:
-        # The JVM holds a job's result several times over, so it comes a few partitions at a time.
-        partitions = range(self.rdd.getNumPartitions())
-        step = max(1, len(partitions) * self.engine.budget.result // (8 * nbytes + 1))
-        for start in partitions[::step]:
+    def fetch(self, partitions: int) -> Iterator[Any]:
+        if partitions == 1:
+            yield from self.collect()
+            return
+        # Shuffled, as any one of the present partitions could be above spark.driver.maxResultSize.
+        by_key = self._with_room().partitionBy(partitions, int)
+        for partition in range(partitions):
             with self.engine.job():
-                wave = self.rdd.context.runJob(self.rdd, iter, partitions[start : start + step])
+                wave = by_key.context.runJob(by_key, iter, [partition])
             yield from wave
 
     def group_by_key(self, partitions: int) -> SparkDataset[tuple[Any, list[Any]]]:
