@@ -9,14 +9,15 @@ import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from threadpoolctl import ThreadpoolController
 
 from mach_spark.engine.base import AUTOMATIC, Budget, Dataset, Engine, ForcedRoutes, T, U
-from mach_spark.engine.machine import usable_cores
+from mach_spark.engine.machine import usable_cores, visible_cores
 from mach_spark.engine.progress import Progress
 from mach_spark.engine.spill import Handle, MemoryPool, SpillCache
 
@@ -31,6 +32,22 @@ _REUSED_BYTES = 16 << 20
 @functools.cache
 def thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@contextmanager
+def within_quota() -> Iterator[None]:
+    """Keep BLAS and Arrow to a container's share of the cores. They size themselves by the host."""
+    if (cores := usable_cores()) == visible_cores():
+        yield
+        return
+    before = pa.cpu_count()
+    pa.set_cpu_count(min(before, cores))
+    now = min((pool["num_threads"] for pool in thread_pools().info()), default=cores)
+    try:
+        with thread_pools().limit(limits=min(now, cores)):
+            yield
+    finally:
+        pa.set_cpu_count(before)
 
 
 class LocalEngine(Engine):

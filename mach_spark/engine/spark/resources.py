@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 import re
 import sys
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from mach_spark.engine.machine import INTERPRETER, MIB, machine_memory
+from mach_spark.engine.machine import INTERPRETER, MIB, machine_memory, usable_cores
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -45,7 +44,7 @@ def allot(settings: dict[str, str], memory: int | None, *, heap: int, cores: int
     task_cores = math.ceil(float(settings.get("spark.task.cpus", 1)))
     here = (memory or machine_memory()) - heap - JVM_NATIVE
     if local := re.fullmatch(r"local(?:\[(\*|\d+).*)?", settings["spark.master"]):
-        threads = (os.cpu_count() or 1) if local[1] == "*" else int(local[1] or 1)
+        threads = usable_cores() if local[1] == "*" else int(local[1] or 1)
         slots = max(1, threads // task_cores)
         data = here - (slots + 1) * INTERPRETER
         driver, task = data // 2, data // 2 // slots

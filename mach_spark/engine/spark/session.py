@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from mach_spark.engine.machine import MIB
+from mach_spark.engine.machine import MIB, usable_cores
 from mach_spark.engine.spark.resources import local_heap
 from mach_spark.engine.spark.shipping import ship_package
 from mach_spark.errors import InputError, cleaning_up
@@ -37,7 +37,7 @@ _LOCAL_DEFAULTS = {
     "spark.driver.host": "127.0.0.1",
     "spark.driver.bindAddress": "127.0.0.1",
     "spark.ui.enabled": "false",
-    "spark.sql.shuffle.partitions": str(2 * (os.cpu_count() or 1)),
+    "spark.sql.shuffle.partitions": str(2 * usable_cores()),
 }
 
 
@@ -177,6 +177,8 @@ def _jvm(master: str, memory: int | None) -> Iterator[None]:
         environment["SPARK_LOCAL_IP"] = "127.0.0.1"
         # The optimizing compiler would take a core from the Python workers for most of a short job.
         options.append("-XX:TieredStopAtLevel=1")
+        # `local[*]` takes the JVM's count, and not every JVM knows a container's limit.
+        options.append(f"-XX:ActiveProcessorCount={usable_cores()}")
     environment["SPARK_SUBMIT_OPTS"] = " ".join([*options, os.environ.get("SPARK_SUBMIT_OPTS", "")])
 
     # The JVM's output goes through a filter to stderr, since stdout is for results.
@@ -213,9 +215,14 @@ def _relay(output: IO[bytes]) -> None:
                     sys.stderr.write(line.decode(errors="replace"))
 
 
-def _check_java() -> None:
+def has_java() -> bool:
     home = os.environ.get("JAVA_HOME")
-    if not shutil.which("java", path=os.path.join(home, "bin") if home else None):
+    return bool(shutil.which("java", path=os.path.join(home, "bin") if home else None))
+
+
+def _check_java() -> None:
+    if not has_java():
+        home = os.environ.get("JAVA_HOME")
         where = f"JAVA_HOME ({home}) has none" if home else "there is none on PATH"
         raise NoJava(where)
 
