@@ -183,7 +183,9 @@ def test_input_that_changes_between_scans_is_refused(change, engine, request, ca
     caplog.handler.addFilter(after_the_first_scan)
     request.addfinalizer(lambda: caplog.handler.removeFilter(after_the_first_scan))
     with pytest.raises(mach_spark.InputError, match=r"part-1\.parquet changed while"):
-        mach_spark.decompose(tensor, ranks=(3, 3, 3), engine=engine, output=tmp_path / "model")
+        mach_spark.decompose(
+            tensor, ranks=(3, 3, 3), p=0.1, engine=engine, output=tmp_path / "model"
+        )
     assert not (tmp_path / "model").exists()
 
 

@@ -15,5 +15,5 @@ def recognize(candidate: Any) -> bool:
 
 def open_input(data: FileSet, job: ReadJob) -> OpenTable:
     header = read_tensor_header(data.root)
-    table = parquet_table(job.runtime.engine, data, data.paths)
+    table = parquet_table(job, data, data.paths)
     return OpenTable(table, TableOptions(shape=header.layout.shape), header=header)

@@ -1,37 +1,31 @@
 """Locations behind Hadoop's FileSystem API, reached through the Spark driver's JVM.
 
-This gives every file system that Spark has, with the cluster's own configuration and credentials,
-and needs no libhdfs.
+This gives every file system that Spark has, with the cluster's own settings and credentials.
+Only the driver can use it.
 """
 
 from __future__ import annotations
 
 import errno
-import logging
 import tempfile
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
+
 from mach_spark.errors import InputError
-from mach_spark.storage.location import FileInfo, Location, escape_glob, is_hidden
+from mach_spark.storage import hdfs
+from mach_spark.storage.leases import file_lease, object_lease
+from mach_spark.storage.location import FileInfo, Location
+from mach_spark.storage.names import escape_glob, is_hidden, split_uri
+from mach_spark.storage.remote import RangeFile, RemoteLocation, hadoop_errno
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-log = logging.getLogger(__name__)
-
-_ERRNO = {
-    "FileNotFoundException": errno.ENOENT,
-    "AccessControlException": errno.EACCES,
-    "QuotaExceededException": errno.EDQUOT,
-    "FileAlreadyExistsException": errno.EEXIST,
-    "AlreadyBeingCreatedException": errno.EBUSY,
-    "RecoveryInProgressException": errno.EBUSY,
-    "UnsupportedOperationException": errno.ENOTSUP,
-}
+_OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "wasb", "wasbs", "oss", "obs", "cos", "cosn", "swift"}
 
 
 def default_is_local(spark: SparkSession) -> bool:
@@ -39,34 +33,59 @@ def default_is_local(spark: SparkSession) -> bool:
     return _configuration(spark).get("fs.defaultFS", "file:///").startswith("file:")
 
 
+def settings(spark: SparkSession, pattern: str) -> dict[str, str]:
+    """The settings whose names match a regular expression."""
+    return dict(_configuration(spark).getValByRegex(pattern))
+
+
 def resolve(text: str, spark: SparkSession) -> Location:
     jvm: Any = spark.sparkContext._jvm
+    configuration, scheme = _configuration(spark), split_uri(text)[0]
+    # Only some vendors' Hadoop knows s3://, and it then has a class for it.
+    as_s3a = scheme == "s3" and not configuration.get("fs.s3.impl")
     try:
         with _as_os_error(text):
             path_class = jvm.org.apache.hadoop.fs.Path
-            path = path_class(text)
-            system = path.getFileSystem(_configuration(spark))
+            path = path_class(f"s3a{text[2:]}" if as_s3a else text)
+            system = path.getFileSystem(configuration)
             return HadoopLocation(jvm, path_class, system, system.makeQualified(path))
     except OSError as error:
-        raise InputError(f"Spark cannot open {text}: {error.strerror}") from error
+        reason = error.strerror
+        if error.errno == errno.ENOSYS and scheme in ("s3", "s3a"):
+            version = jvm.org.apache.hadoop.util.VersionInfo.getVersion()
+            reason = (
+                "it lacks the jars for S3; give spark-submit --packages "
+                f"org.apache.hadoop:hadoop-aws:{version}, or set spark.jars.packages to that"
+            )
+        elif error.errno == errno.ENOSYS:
+            reason = f"{reason}; check the scheme, or give spark-submit its connector's --jars"
+        raise InputError(f"Spark cannot open {text}: {reason}") from error
 
 
-class HadoopLocation(Location):
+class HadoopLocation(RemoteLocation):
+    portable = False
+
     def __init__(self, jvm: Any, path_class: Any, system: Any, path: Any) -> None:
         self._jvm, self._path_class, self._system, self._path = jvm, path_class, system, path
         self.uri = path.toString()
-        self.local = None
         self.name = self.uri.rpartition("/")[2]
+        self.renames = split_uri(self.uri)[0] not in _OBJECT_STORES
 
     def _at(self, path: Any) -> HadoopLocation:
         return HadoopLocation(self._jvm, self._path_class, self._system, path)
+
+    def direct(self) -> Location | None:
+        if split_uri(self.uri)[0] != "hdfs":
+            return None
+        found = self._system.getConf().getValByRegex(hdfs.CLIENT_SETTINGS)
+        return hdfs.resolve(self.uri, dict(found))
 
     @property
     def parent(self) -> Location:
         return self._at(self._path.getParent() or self._path)
 
     def child(self, name: str) -> Location:
-        return self._at(self._path_class(f"{self.uri.rstrip('/')}/{name}"))
+        return self._at(self._path_class(f"{self.uri.removesuffix('/')}/{name}"))
 
     def children(self, prefix: str = "") -> list[Location]:
         with _as_os_error(self):
@@ -86,6 +105,17 @@ class HadoopLocation(Location):
         with _as_os_error(self):
             return self._system.isDirectory(self._path)
 
+    def info(self) -> FileInfo:
+        with _as_os_error(self):
+            return self._info(self._system.getFileStatus(self._path))
+
+    def _info(self, status: Any) -> FileInfo:
+        return FileInfo(self.uri, status.getLen(), status.getModificationTime() * 10**6)
+
+    def open(self) -> pa.NativeFile:
+        file = RangeFile(lambda start, length: self.read_bytes(length, start), self.info().size)
+        return pa.PythonFile(file, "r")
+
     def read_bytes(self, limit: int | None = None, start: int = 0) -> bytes:
         if limit is None:
             with self.fetch() as copy:  # py4j moves bytes as base64 text, which is slow.
@@ -99,29 +129,22 @@ class HadoopLocation(Location):
             finally:
                 stream.close()
 
-    def write_bytes(self, data: bytes) -> None:
+    @contextmanager
+    def create(self) -> Iterator[pa.NativeFile]:
         with tempfile.TemporaryDirectory(prefix="mach-spark-") as directory:
             source = Path(directory, "data")
-            source.write_bytes(data)
-            self.upload(source)
+            with pa.OSFile(str(source), "wb") as file:
+                yield file
+            self._upload_file(source)
 
-    @contextmanager
-    def fetch(self) -> Iterator[Path]:
-        with tempfile.TemporaryDirectory(prefix="mach-spark-") as directory:
-            copy = Path(directory, self.name or "root")
-            with _as_os_error(self):
-                # The last argument leaves out Hadoop's .crc side files.
-                self._system.copyToLocalFile(False, self._path, self._file(copy), True)
-            yield copy
+    def _download(self, target: Path) -> None:
+        with _as_os_error(self):
+            # The last argument leaves out Hadoop's .crc side files.
+            self._system.copyToLocalFile(False, self._path, self._file(target), True)
 
-    def upload(self, source: Path) -> None:
-        if source.is_dir():
-            self.mkdir()
-            for entry in source.iterdir():
-                self.child(entry.name).upload(entry)
-        else:
-            with _as_os_error(self):
-                self._system.copyFromLocalFile(False, True, self._file(source), self._path)
+    def _upload_file(self, source: Path) -> None:
+        with _as_os_error(self):
+            self._system.copyFromLocalFile(False, True, self._file(source), self._path)
 
     def mkdir(self) -> None:
         with _as_os_error(self):
@@ -140,65 +163,27 @@ class HadoopLocation(Location):
             if not self._system.rename(self._path, self._path_class(target.uri)):
                 raise OSError(errno.EIO, f"cannot move {self} there", target.uri)
 
-    def replace(self, target: Location) -> bool:
-        return False
-
-    def sync(self) -> None:
-        """Nothing to do: closing a file has already waited for its replicas."""
+    def lock(self, wait: float) -> AbstractContextManager[None]:
+        return file_lease(self, self._held_open, wait) if self.renames else object_lease(self, wait)
 
     @contextmanager
-    def lock(self, wait: float) -> Iterator[None]:
-        # HDFS leases a file to one writer. The client renews the lease while it lives, and
-        # another may take it over a minute after the last renewal.
-        deadline = time.monotonic() + wait
-        stream = None
-        while stream is None:
-            try:
-                with _as_os_error(self):
-                    if self.exists():
-                        stream = self._system.append(self._path)
-                    else:
-                        stream = self._system.create(self._path, False)
-            except OSError as error:
-                if error.errno == errno.ENOTSUP:
-                    log.warning("%s cannot be locked; run one update at a time", self.parent)
-                    break
-                if error.errno not in (errno.EBUSY, errno.EEXIST):
-                    raise
-                if time.monotonic() >= deadline:
-                    raise TimeoutError(self.uri) from error
-                time.sleep(1)
+    def _held_open(self) -> Iterator[None]:
+        with _as_os_error(self):
+            system, path = self._system, self._path
+            stream = system.append(path) if self.exists() else system.create(path, False)
         try:
             yield
         finally:
-            if stream is not None:
-                with suppress(OSError), _as_os_error(self):  # The lease lapses by itself.
-                    stream.close()
-
-    def _matches(self) -> list[Location]:
-        try:
-            with _as_os_error(self):
-                statuses = self._system.globStatus(self._path) or []
-        except OSError as error:
-            raise InputError(f"cannot list {self}: {error.strerror}") from error
-        matches = [self._at(status.getPath()) for status in statuses]
-        literal = set(self.uri.split("/"))
-        return [m for m in matches if not any(map(is_hidden, set(m.uri.split("/")) - literal))]
+            with suppress(OSError), _as_os_error(self):  # The lease lapses by itself.
+                stream.close()
 
     def _walk(self) -> Iterator[FileInfo]:
-        try:
-            with _as_os_error(self):
-                statuses = self._system.listStatus(self._path)
-        except OSError as error:
-            raise InputError(f"cannot read {self}: {error.strerror}") from error
+        with _as_os_error(self):
+            statuses = self._system.listStatus(self._path)
         for status in statuses:
             entry = self._at(status.getPath())
-            if entry != self and is_hidden(entry.name):
-                continue
-            if status.isDirectory():
-                yield from entry._walk()
-            elif not entry.name.endswith("._COPYING_"):  # an unfinished `hdfs dfs -put`
-                yield FileInfo(entry.uri, status.getLen(), status.getModificationTime() * 10**6)
+            if entry == self or not is_hidden(entry.name):
+                yield from entry._walk() if status.isDirectory() else [entry._info(status)]
 
     def _file(self, path: Path) -> Any:
         return self._path_class(f"file://{path.absolute()}")
@@ -220,6 +205,5 @@ def _as_os_error(place: object) -> Iterator[None]:
     except (Py4JJavaError, PySparkException) as error:
         cause = error.java_exception.toString() if isinstance(error, Py4JJavaError) else error
         line = str(cause).partition("\n")[0]
-        kind = f"{type(error).__name__} {line}"
-        code = next((code for name, code in _ERRNO.items() if name in kind), errno.EIO)
+        code = hadoop_errno(f"{type(error).__name__} {line}")
         raise OSError(code, line.partition("Exception: ")[2] or line, str(place)) from error

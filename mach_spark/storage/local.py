@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import glob
 import os
 import shutil
 import sys
@@ -11,8 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mach_spark.errors import InputError
-from mach_spark.storage.location import FileInfo, Location, is_hidden
+import pyarrow as pa
+
+from mach_spark.storage.location import FileInfo, Location
+from mach_spark.storage.names import is_hidden
 
 _AT_FDCWD = -100
 _RENAME_EXCHANGE = 2
@@ -42,6 +43,17 @@ class LocalLocation(Location):
 
     def is_dir(self) -> bool:
         return os.path.isdir(self.local)
+
+    def info(self) -> FileInfo:
+        status = self.local.stat()
+        return FileInfo(str(self.local), status.st_size, status.st_mtime_ns)
+
+    def open(self) -> pa.NativeFile:
+        return pa.OSFile(str(self.local))
+
+    def create(self) -> pa.NativeFile:
+        self.parent.mkdir()
+        return pa.OSFile(str(self.local), "wb")
 
     def read_bytes(self, limit: int | None = None, start: int = 0) -> bytes:
         with self.local.open("rb") as file:
@@ -98,27 +110,13 @@ class LocalLocation(Location):
         with filelock.FileLock(self.local, timeout=wait):
             yield
 
-    def _matches(self) -> list[Location]:
-        # Directories that exist are literal, even with brackets in their names.
-        base = next(parent for parent in self.local.parents if os.path.exists(parent))
-        names = glob.glob(str(self.local.relative_to(base)), root_dir=base, recursive=True)
-        return [
-            LocalLocation(base / name)
-            for name in names
-            if os.path.exists(base / name) and not any(map(is_hidden, Path(name).parts))
-        ]
-
     def _walk(self) -> Iterator[FileInfo]:
-        try:
-            if self.is_dir():
-                for child in self.children():
-                    if not is_hidden(child.name):
-                        yield from child._walk()
-            else:
-                status = self.local.stat()
-                yield FileInfo(str(self.local), status.st_size, status.st_mtime_ns)
-        except OSError as error:
-            raise InputError(f"cannot read {self}: {error.strerror}") from error
+        if not self.is_dir():
+            yield self.info()
+            return
+        for child in self.children():
+            if not is_hidden(child.name):
+                yield from child._walk()
 
 
 def _exchange(first: str, second: str) -> bool:

@@ -1,29 +1,29 @@
-"""Outputs that appear whole or not at all, and never replace anything by accident."""
+"""Outputs that appear whole or not at all, and never replace anything by accident.
+
+An output is written under a hidden name and then renamed. Where a rename is not one step, a
+directory is committed as versions.py describes, and a file by one put.
+"""
 
 from __future__ import annotations
 
 import errno
+import functools
 import logging
 import os
-import re
-import socket
 import tempfile
-import time
-import uuid
-import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from mach_spark.errors import InputError, cleaning_up
+from mach_spark.storage import versions
 from mach_spark.storage.locate import locate
 from mach_spark.storage.location import Location
+from mach_spark.storage.owner import PARTIAL, is_abandoned, partial_name
 
 log = logging.getLogger(__name__)
 
-# The output's own name comes last, so that writers which look at the suffix see the right one.
-_PARTIAL = re.compile(r"\.partial-(?P<machine>\w+)-(?P<pid>\d+)-(?P<started>\d+)-\w+-")
-_ABANDONED_SECONDS = 2 * 24 * 3600
+_LARGEST_PUT = 64 << 20  # A larger file is uploaded in parts, which takes no condition.
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -37,11 +37,11 @@ def check_output(location: Location, *, overwrite: bool, marker: str | None = No
     try:
         _check_replaceable(location, overwrite, marker)
         directory = location.parent
-        while not directory.exists() and directory != directory.parent:
+        while location.renames and not directory.exists() and directory != directory.parent:
             directory = directory.parent
-        if not directory.is_dir():
+        if directory.exists() and not directory.is_dir():
             raise InputError(f"cannot write {location}: {directory} is not a directory")
-        probe = directory.child(_partial_name(location))
+        probe = directory.child(partial_name(location.name))
         try:
             probe.write_bytes(b"\0")
         finally:
@@ -55,26 +55,27 @@ def check_output(location: Location, *, overwrite: bool, marker: str | None = No
 def publishing(
     location: Location, *, overwrite: bool, marker: str | None = None
 ) -> Iterator[Location]:
-    """Yield a hidden sibling to create, which takes the place of `location` on success."""
+    """Yield a file or directory to create, which takes the place of `location` on success."""
     location = _followed(location)
     if location.parent.is_dir():
         _clear_abandoned(location.parent)  # First, as they may be what fills the disk.
     check_output(location, overwrite=overwrite, marker=marker)
-    location.parent.mkdir()
-    partial = location.parent.child(_partial_name(location))
+    check = functools.partial(_check_replaceable, location, overwrite, marker)
+    if location.renames:
+        commit = _by_rename(location, check)
+    elif marker is None:
+        commit = _by_put(location, check, overwrite)
+    else:
+        commit = versions.new_version(location, check)
     try:
-        yield partial
-        partial.sync()
-        _check_replaceable(location, overwrite, marker)  # Another run may have finished first.
-        _swap(partial, location)
+        with commit as partial:
+            yield partial
     except OSError as error:
         if error.errno in _NO_ROOM:
             reason = f"no room to write {location}, which is unchanged: {error.strerror}"
             raise OSError(error.errno, reason) from error
         raise
-    finally:
-        with cleaning_up("remove partial output"):
-            partial.remove()
+    _discard_previous(location)
 
 
 @contextmanager
@@ -91,11 +92,21 @@ def writing(location: Location, *, overwrite: bool, marker: str | None = None) -
 
 
 def published(location: Location) -> Location:
-    """Where to read an output: the copy set aside, if its writer died between two renames."""
-    if location.exists():
-        return location
-    previous = _previous(_followed(location))
-    return previous if previous.exists() else location
+    """Where to read an output. That is itself, unless it has versions or was set aside."""
+    if (place := versions.current(location)).exists():
+        return place
+    previous = _previous(_followed(location))  # if its writer died between two renames
+    return previous if previous.exists() else place
+
+
+def is_published(location: Location, name: str = "") -> bool:
+    """Whether an output exists, or the file of this name in it, even while it is being replaced."""
+    place, before = published(location), None
+    while place != before:
+        if (place.child(name) if name else place).exists():
+            return True
+        place, before = published(location), place
+    return False
 
 
 @contextmanager
@@ -114,7 +125,8 @@ def exclusive(location: Location, *, wait: float = 600) -> Iterator[None]:
             raise InputError(f"another job is updating {location}; retry when it ends") from None
         except OSError as error:
             raise InputError(f"cannot write {location}: {error.strerror or error}") from error
-        yield
+        with versions.guarding_reads():
+            yield
 
 
 def _check_replaceable(location: Location, overwrite: bool, marker: str | None) -> None:
@@ -126,18 +138,48 @@ def _check_replaceable(location: Location, overwrite: bool, marker: str | None) 
         raise InputError(f"{location} is not a regular file; name another output")
     if path is not None and (os.path.ismount(path) or path == Path.cwd()):
         raise InputError(f"the directory {location} cannot be replaced; name an output inside it")
-    if current.is_dir():
+    if current.is_dir() or current.parent == location:
         if not current.children():
             return
         if marker is None:
             raise InputError(f"{location} exists and is a directory; name a file to write")
-        if overwrite and not current.child(marker).exists():
+        if overwrite and not is_published(location, marker):
             raise InputError(
                 f"{location} has no {marker}, so it is not an earlier output of this kind and "
                 "`--overwrite` will not replace it; remove it or name another output"
             )
+    elif marker is not None and not location.renames:
+        raise InputError(f"{location} exists and is a file; remove it or name another output")
     if not overwrite:
         raise InputError(f"{location} exists; use `--overwrite` to replace it")
+
+
+@contextmanager
+def _by_rename(location: Location, check: Callable[[], None]) -> Iterator[Location]:
+    location.parent.mkdir()
+    partial = location.parent.child(partial_name(location.name))
+    try:
+        yield partial
+        partial.sync()
+        check()  # Another run may have finished first.
+        _swap(partial, location)
+    finally:
+        with cleaning_up("remove partial output"):
+            partial.remove()
+
+
+@contextmanager
+def _by_put(location: Location, check: Callable[[], None], overwrite: bool) -> Iterator[Location]:
+    with tempfile.TemporaryDirectory(prefix="mach-spark-") as directory:
+        file = Path(directory, location.name)
+        yield locate(file)
+        check()
+        if overwrite or file.stat().st_size > _LARGEST_PUT:
+            location.upload(file)
+            return
+        versions.warn_unless_conditional(location, location)
+        if not location.put_if(file.read_bytes(), None):
+            raise versions.overtaken(location)
 
 
 def _swap(partial: Location, location: Location) -> None:
@@ -152,12 +194,17 @@ def _swap(partial: Location, location: Location) -> None:
         except OSError:
             previous.rename(location)
             raise
-    if previous.exists():
-        # Renamed first: a copy that is half deleted must never be taken for the output.
-        discarded = location.parent.child(_partial_name(location))
-        with suppress(OSError):
+
+
+def _discard_previous(location: Location) -> None:
+    with suppress(OSError):
+        if not (previous := _previous(location)).exists():
+            return
+        if location.renames:  # A copy that is half deleted must never be taken for the output.
+            discarded = location.parent.child(partial_name(location.name))
             previous.rename(discarded)
-            discarded.remove()
+            previous = discarded
+        previous.remove()
 
 
 def _followed(location: Location) -> Location:
@@ -170,32 +217,9 @@ def _previous(location: Location) -> Location:
     return location.parent.child(f".previous-{location.name}")
 
 
-def _partial_name(location: Location) -> str:
-    owner = f"{_machine()}-{os.getpid()}-{int(time.time())}-{uuid.uuid4().hex[:6]}"
-    return f".partial-{owner}-{location.name[-48:]}"
-
-
-def _machine() -> str:
-    """Names the space in which process ids mean something: a host, or a container on it."""
-    name = socket.gethostname()
-    with suppress(OSError):
-        name += os.readlink("/proc/self/ns/pid")
-    return f"{zlib.crc32(name.encode()):08x}"
-
-
 def _clear_abandoned(directory: Location) -> None:
-    """Delete what killed runs left. On another machine only age can tell that a run is dead."""
     with suppress(OSError):
-        for entry in directory.children(".partial-"):
-            if not (owner := _PARTIAL.match(entry.name)):
-                continue
-            dead = owner["machine"] == _machine() and not _is_running(int(owner["pid"]))
-            if dead or time.time() - int(owner["started"]) > _ABANDONED_SECONDS:
+        for entry in directory.children(PARTIAL):
+            if is_abandoned(entry.name):
                 with suppress(OSError):
                     entry.remove()
-
-
-def _is_running(pid: int) -> bool:
-    import psutil  # which is slow to load
-
-    return psutil.pid_exists(pid)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -18,8 +17,7 @@ def write_parts(
     items: Dataset[T], convert: Callable[[T], pa.Table], schema: pa.Schema, directory: Location
 ) -> None:
     """Create `directory`, with the rows that `convert` makes of each item."""
-    folder = directory.local
-    if folder is None:
+    if not directory.portable:
         from pyspark.sql.pandas.types import from_arrow_schema
 
         from mach_spark.engine.spark.frames import write_parquet
@@ -28,23 +26,23 @@ def write_parts(
         write_parquet(items, lambda item: convert(item).cast(schema), fields, directory.uri)
         return
     directory.mkdir()
-    written = items.per_task(lambda own: _write(map(convert, own), schema, folder))
+    written = items.per_task(lambda own: _write(map(convert, own), schema, directory))
     if not any(written):
-        written = [_write([schema.empty_table()], schema, folder)]
+        written = [_write([schema.empty_table()], schema, directory)]
     for number, name in enumerate(filter(None, written)):
-        (folder / name).rename(folder / f"part-{number:05}.parquet")
-    for attempt in folder.glob(".attempt-*"):  # of tasks that failed and ran again
-        attempt.unlink()
+        directory.child(name).rename(directory.child(f"part-{number:05}.parquet"))
+    for attempt in directory.children(".attempt-"):  # of tasks that failed and ran again
+        attempt.remove()
 
 
-def _write(tables: Iterable[pa.Table], schema: pa.Schema, folder: Path) -> str | None:
+def _write(tables: Iterable[pa.Table], schema: pa.Schema, directory: Location) -> str | None:
     name, writer = f".attempt-{uuid.uuid4().hex}", None
     # Looking each index up in a dictionary takes longer than compressing it.
     coded = [field.name for field in schema if not pa.types.is_integer(field.type)]
     with ExitStack() as stack:
         for table in tables:
             if writer is None:
-                file = stack.enter_context(pa.OSFile(str(folder / name), "wb"))
+                file = stack.enter_context(directory.child(name).create())
                 writer = stack.enter_context(
                     pq.ParquetWriter(file, schema, use_dictionary=coded, write_page_checksum=True)
                 )

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from mach_spark.errors import InputError
 from mach_spark.storage.location import Location
-from mach_spark.storage.output import published
+from mach_spark.storage.output import is_published, published
 
 T = TypeVar("T")
 Header = dict[str, Any]
@@ -28,6 +28,7 @@ class StoredFormat:
     noun: str
     marker: str
     version: int
+    compact: bool = False  # whether tables are encoded for size
 
     def _file(self, table: str) -> str:
         # Beside data files, the underscore keeps Spark and Arrow from reading a table as data.
@@ -38,7 +39,8 @@ class StoredFormat:
         checksums = {}
         for name, table in tables.items():
             sink = pa.BufferOutputStream()
-            pq.write_table(table, sink, use_dictionary=False)
+            options = _compact(table.schema) if self.compact else {}
+            pq.write_table(table, sink, use_dictionary=False, **options)
             data = sink.getvalue().to_pybytes()
             directory.child(self._file(name)).write_bytes(data)
             checksums[name] = zlib.crc32(data)
@@ -46,16 +48,19 @@ class StoredFormat:
         directory.child(self.marker).write_bytes(f"{json.dumps(whole, indent=2)}\n".encode())
 
     def holds(self, directory: Location) -> bool:
-        return published(directory).child(self.marker).exists()
+        return is_published(directory, self.marker)
 
     def read(self, directory: Location) -> tuple[Header, NamedTables]:
-        try:
-            return self._read(directory)
-        except InputError:  # A writer may have replaced the directory between two of its files.
-            return self._read(directory)
+        place, before = published(directory), None
+        while True:
+            try:
+                return self._read(directory, place)
+            except InputError:  # A writer may have replaced the directory between two of its files.
+                if (now := published(directory)) == place == before:
+                    raise
+                place, before = now, place
 
-    def _read(self, directory: Location) -> tuple[Header, NamedTables]:
-        place = published(directory)
+    def _read(self, directory: Location, place: Location) -> tuple[Header, NamedTables]:
         if not place.exists():
             raise InputError(f"the {self.noun} {directory} does not exist")
         if not place.child(self.marker).exists():
@@ -87,6 +92,17 @@ class StoredFormat:
             raise InputError(
                 f"the {self.noun} {directory} is damaged ({reason}); restore it or make it again"
             ) from error
+
+
+def _compact(schema: pa.Schema) -> dict[str, Any]:
+    """Indices and times mostly rise by small steps, so their differences take few bits."""
+    rising = [
+        field.name
+        for field in schema
+        if field.name in ("index", "position", "label")
+        and (pa.types.is_integer(field.type) or pa.types.is_timestamp(field.type))
+    ]
+    return {"compression": "zstd", "column_encoding": dict.fromkeys(rising, "DELTA_BINARY_PACKED")}
 
 
 def to_record(item: object, keys: Sequence[str]) -> Header:

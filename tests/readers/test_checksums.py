@@ -1,45 +1,23 @@
 """A page that fails its checksum is refused, whichever reader meets it."""
 
-from dataclasses import replace
-
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 import mach_spark
 from mach_spark import InputError
-from mach_spark.readers import parquet
-from mach_spark.readers.parquet import remote
 from tests import reference as ref
 from tests.support import flip_last_value
 
 X = ref.planted((8, 8, 64), (2, 2, 2), noise=0.1)
 
 
-@pytest.fixture(
-    params=[
-        "batches",
-        "by column",
-        pytest.param("sent bytes", marks=pytest.mark.spark),
-        pytest.param("Spark's reader", marks=pytest.mark.spark),
-    ]
-)
+@pytest.fixture(params=["batches", "by column"])
 def engine(request, monkeypatch):
-    """The engine that reads by the route of this name."""
-    if request.param in ("batches", "by column"):
-        many = 0 if request.param == "by column" else X.size + 1
-        monkeypatch.setattr("mach_spark.readers.parquet.table.MANY_ROWS", many)
-        return "local"
-    request.getfixturevalue("spark")
-
-    def as_if_remote(engine, data, names):
-        uris = [replace(info, path=f"file://{info.path}") for info in data.files]
-        return remote.remote_table(engine, data.root, uris, names, from_text=False)
-
-    monkeypatch.setattr(parquet, "parquet_table", as_if_remote)
-    if request.param == "Spark's reader":
-        monkeypatch.setattr(remote, "_LARGEST_SENT_FILE", 0)
-    return "spark"
+    """The engine that decodes in this way. tests/storage/routes.py covers other file systems."""
+    many = 0 if request.param == "by column" else X.size + 1
+    monkeypatch.setattr("mach_spark.readers.parquet.table.MANY_ROWS", many)
+    return "local"
 
 
 @pytest.mark.parametrize("column", ["i3", "value"])

@@ -1,4 +1,4 @@
-"""One suite for both kinds of location. Hadoop's side runs on its own view of the local disk."""
+"""One suite for every kind of location. tests/system runs it on HDFS and S3 too."""
 
 import pytest
 
@@ -21,14 +21,14 @@ def names(location, root):
 
 
 def test_a_directory_lists_visible_files_in_order(root):
-    for name in ["b", "a/2", "a/1", "_SUCCESS", ".hidden", "_temporary/0", "a/.crc"]:
+    for name in ["b", "a/2", "a/1", "_SUCCESS", ".hidden", "_temporary/0", "a/.crc", "_k=v/3"]:
         root.child(name).write_bytes(b"abc")
-    assert names(root, root) == ["a/1", "a/2", "b"]
+    assert names(root, root) == ["_k=v/3", "a/1", "a/2", "b"]
     assert {info.size for info in root.files()} == {3}
     assert names(root.child("_SUCCESS"), root) == ["_SUCCESS"]
 
 
-def test_globs_match_files_and_directories_but_a_literal_name_wins(root, tmp_path):
+def test_globs_match_files_and_directories_but_a_literal_name_wins(root):
     root = root.parent.child("plain")
     for name in ["d1/x", "d2/x", "_d3/x", "e", "d[1]"]:
         root.child(name).write_bytes(b"")
@@ -59,6 +59,23 @@ def test_bytes_round_trip(root):
         file.read_bytes()
 
 
+def test_a_file_is_written_and_read_as_a_stream(root):
+    file = root.child("deep/file.gz")
+    with file.create() as sink:
+        sink.write(bytes(range(256)))
+    with file.open() as source:
+        assert (source.size(), source.read_at(10, 254)) == (256, bytes([254, 255]))
+    assert [file.info()] == root.files()
+
+
+def test_only_the_committed_version_of_an_output_is_listed(root):
+    old, new = (f"version-00000{number}-0123456789ab" for number in (1, 2))
+    for name in [f"a/{old}/x", f"a/{new}/x", f"unfinished/{old}/x"]:
+        root.child(name).write_bytes(b"")
+    root.child("a/_current.json").write_bytes(b'{"version": "%b"}' % new.encode())
+    assert names(root, root) == names(root.child("*/*/x"), root) == [f"a/{new}/x"]
+
+
 def test_upload_merges_and_fetch_brings_back(root, tmp_path):
     source = tmp_path / "source"
     (source / "sub").mkdir(parents=True)
@@ -79,10 +96,11 @@ def test_file_uris_are_local_whether_encoded_or_not(tmp_path):
 
 
 def test_other_schemes_need_spark():
-    assert needs_spark("hdfs:///data")
-    assert not any(map(needs_spark, ["file:///data", "data", "at12:00.parquet"]))
+    assert needs_spark("gs://bucket/data")
+    plain = ["file:///data", "data", "at12:00.parquet", "hdfs:///data", "s3://b/k", "s3a://b/k"]
+    assert not any(map(needs_spark, plain))
     with pytest.raises(InputError, match='engine="spark"'):
-        locate("hdfs:///data")
+        locate("gs://bucket/data")
 
 
 @pytest.mark.spark

@@ -1,12 +1,16 @@
 """Drive the mini cluster, Airflow and fresh venvs through their own commands."""
 
+import getpass
 import json
+import posixpath
 import shlex
+import shutil
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
+from mach_spark.storage.locate import locate
 from tests.processes import environment, run, spark_submit
 from tests.support import ROOT
 
@@ -19,6 +23,11 @@ def install(venv, *requirements):
     return venv / "bin"
 
 
+def exported(script):
+    """The variables that an env.sh sets."""
+    return dict(word.split("=", 1) for word in shlex.split(script.read_text()) if word != "export")
+
+
 @dataclass(frozen=True)
 class Cluster:
     directory: Path
@@ -27,17 +36,20 @@ class Cluster:
         script = ROOT / "scripts" / "mini_cluster.py"
         return run([sys.executable, script, action, self.directory, *arguments], **options)
 
+    def locate(self, path):
+        """A relative path is in the user's home directory."""
+        return locate(self.hdfs + posixpath.join(f"/user/{getpass.getuser()}", path))
+
     def put(self, source, path):
-        self.control("dfs", "-put", source, path)
+        self.locate(path).upload(source)
 
     def get(self, path, target):
-        self.control("dfs", "-get", path, target)
-        return target
+        with self.locate(path).fetch() as copy:
+            return shutil.copytree(copy, target)
 
     @property
     def variables(self):
-        words = shlex.split((self.directory / "env.sh").read_text())
-        return dict(word.split("=", 1) for word in words if word != "export")
+        return exported(self.directory / "env.sh")
 
     @property
     def hdfs(self):

@@ -1,11 +1,11 @@
-"""Parquet files. `table` reads them with PyArrow, and `remote` those on other file systems."""
+"""Parquet files, on any file system."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from mach_spark.engine.base import Engine
+from mach_spark.readers.access import file_access
 from mach_spark.readers.base import File, FileSet, OpenTable, ReadJob
-from mach_spark.readers.parquet.table import ParquetTable, local_footer
+from mach_spark.readers.parquet.table import ParquetTable, read_footers
 from mach_spark.readers.table import Table
 from mach_spark.readers.views import MakeView
 
@@ -17,11 +17,11 @@ def recognize(candidate: Any) -> bool:
 
 
 def open_input(data: FileSet, job: ReadJob) -> OpenTable:
-    return OpenTable(parquet_table(job.runtime.engine, data, data.paths), job.options)
+    return OpenTable(parquet_table(job, data, data.paths), job.options)
 
 
 def parquet_table(
-    engine: Engine,
+    job: ReadJob,
     data: FileSet,
     names: Sequence[str],
     *,
@@ -29,9 +29,6 @@ def parquet_table(
     make_view: MakeView | None = None,
 ) -> Table:
     """`names` are what messages call the files, and the source of the columns in their paths."""
-    if data.root.local is not None:
-        footers = [local_footer(*pair) for pair in zip(data.files, names, strict=True)]
-        return ParquetTable(engine, footers, data.place, from_text=from_text, make_view=make_view)
-    from mach_spark.readers.parquet.remote import remote_table
-
-    return remote_table(engine, data.root, data.files, names, from_text=from_text)  # type: ignore[arg-type]
+    access = file_access(job, data.files)
+    footers = read_footers(access, data.files, names)
+    return ParquetTable(access, footers, data.place, from_text=from_text, make_view=make_view)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import functools
+import errno
 import math
 import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,9 +15,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mach_spark.engine.base import Dataset, Engine
+from mach_spark.engine.base import Dataset
 from mach_spark.errors import InputError
-from mach_spark.readers.changes import changed
+from mach_spark.readers.access import FileAccess
 from mach_spark.readers.columns import LINE_COLUMN, match_column
 from mach_spark.readers.nested import Leaf, leaves
 from mach_spark.readers.parquet.by_column import DecodedColumns, read_by_column
@@ -26,6 +27,9 @@ from mach_spark.storage.location import FileInfo
 from mach_spark.tensor.arrow import is_text
 
 MANY_ROWS = 1 << 22  # For fewer, reading by column saves less than its kernels take to load.
+_FOOTER_THREADS = 8  # which mostly wait for a server
+_KEPT_FOOTERS = 16
+_footers: dict[FileInfo, pq.FileMetaData] = {}  # that this process parsed last
 
 
 @dataclass(frozen=True)
@@ -47,16 +51,19 @@ class RowGroups:
     batch_rows: int
     view: FileView  # of the columns asked for, and of the deleted rows among these
     indices: Sequence[str]  # the columns that may come as cycles
+    spans: tuple[tuple[int, int], ...] = ()  # the bytes needed, where files have to be sent
 
-    def decode(self, source: Any, footer: pq.FileMetaData | None = None) -> Iterator[RowBatch]:
+    def decode(self, source: Any) -> Iterator[RowBatch]:
         row = self.first_row
         with readable(self.name):
-            footer = footer or pq.ParquetFile(source).metadata
+            footer = _footer(self.info, source)
+            # Reading ahead pays only if remote, and Arrow's threads are not to call into Python.
+            ahead = not (os.path.isabs(self.info.path) or isinstance(source, pa.PythonFile))
             file = pq.ParquetFile(
                 source,
                 metadata=footer,
                 read_dictionary=self._dictionary_columns(footer),
-                pre_buffer=not os.path.isabs(self.info.path),  # Reading ahead pays only if remote.
+                pre_buffer=ahead,
                 coerce_int96_timestamp_unit="us",  # In nanoseconds, the year 9999 wraps to 1816.
                 page_checksum_verification=True,
             )
@@ -103,14 +110,14 @@ class RowGroups:
 class ParquetTable(Table):
     def __init__(
         self,
-        engine: Engine,
+        access: FileAccess,
         files: Sequence[ParquetFooter],
         place: str,
         *,
         from_text: bool = False,
         make_view: MakeView | None = None,
     ) -> None:
-        self.engine, self.files, self.place = engine, files, place
+        self._access, self.files, self.place, self.costly = access, files, place, access.costly
         stored, rows = [_stored_columns(f.footer) for f in files], [_row_count(f) for f in files]
         view = (
             make_view(stored) if make_view else folder_view([f.name for f in files], stored, rows)
@@ -122,18 +129,23 @@ class ParquetTable(Table):
     def read(
         self, names: Sequence[str], rows: int, indices: Sequence[str] = ()
     ) -> Dataset[RowBatch]:
-        parts = self.parts(names, rows, indices)
-        return self.engine.distribute(parts, self.rows or 0).flat_map(_read)
+        indices = indices if (self.rows or 0) >= MANY_ROWS else ()
+        parts = [
+            replace(part, spans=_spans(file, part.groups)) if self.costly else part
+            for file, view in self._filled
+            for part in _parts(file, view, names, rows, indices)
+        ]
+        return self._access.read(parts, RowGroups.decode, self.rows or 0)
 
     def head(self, rows: int) -> pa.Table:
         names = self.schema.names
         alike = ((file, view) for file, view in self._filled if set(names) <= set(view.names))
         parts = (part for own in alike for part in _parts(*own, names, rows, ()))
-        return first_batches(self.schema, (b for part in parts for b in _read(part)), rows)
+        return first_batches(self.schema, (b for part in parts for b in self._read(part)), rows)
 
-    def parts(self, names: Sequence[str], rows: int, indices: Sequence[str]) -> list[RowGroups]:
-        indices = indices if (self.rows or 0) >= MANY_ROWS else ()
-        return [part for own in self._filled for part in _parts(*own, names, rows, indices)]
+    def _read(self, part: RowGroups) -> Iterator[RowBatch]:
+        with readable(part.name), self._access.open(part.info) as source:
+            yield from part.decode(source)
 
     def value_ranges(self, names: Sequence[str]) -> list[ValueRange] | None:
         return _enclosing(boxes) if (boxes := self._boxes(names)) else None
@@ -199,6 +211,21 @@ def _parts(
         yield RowGroups(file.info, file.name, groups, first, count, batch, own, indices)
 
 
+def _spans(file: ParquetFooter, groups: range) -> tuple[tuple[int, int], ...]:
+    """The bytes of these row groups, and those of the footer."""
+    footer, size = file.footer, file.info.size
+    chunks = (footer.row_group(g).column(c) for g in groups for c in range(footer.num_columns))
+    spans = [
+        (
+            start := min(filter(None, [c.dictionary_page_offset, c.data_page_offset]), default=0),
+            start + c.total_compressed_size,
+        )
+        for c in chunks
+    ]
+    data = min(start for start, _ in spans), min(size, max(stop for _, stop in spans))
+    return data, (size - footer.serialized_size - 8, size)
+
+
 def _between(rows: np.ndarray, first: int, count: int) -> np.ndarray:
     return rows[slice(*np.searchsorted(rows, [first, first + count]))]
 
@@ -215,55 +242,31 @@ def readable(name: str) -> Iterator[None]:
     except MemoryError:
         raise
     except (pa.ArrowException, OSError) as error:
+        if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.EIO, errno.ENOENT):
+            raise InputError(f"cannot read {name}: {error.strerror}") from error
         reason = " ".join(str(error).split())
         raise InputError(
             f"cannot read {name} as Parquet; it may be truncated or damaged ({reason})"
         ) from error
 
 
-def local_footer(info: FileInfo, name: str) -> ParquetFooter:
-    with readable(name):
-        return ParquetFooter(info, name, _footer(info))
+def read_footers(
+    access: FileAccess, files: Sequence[FileInfo], names: Sequence[str]
+) -> list[ParquetFooter]:
+    def read(info: FileInfo, name: str) -> ParquetFooter:
+        with readable(name), access.open(info) as source:
+            return ParquetFooter(info, name, _footer(info, source))
+
+    with ThreadPoolExecutor(_FOOTER_THREADS) as pool:
+        return list(pool.map(read, files, names))
 
 
-@functools.lru_cache(maxsize=16)
-def _footer(info: FileInfo) -> pq.FileMetaData:
-    with open_file(info.path) as source:
-        return pq.ParquetFile(source).metadata
-
-
-def open_file(path: str) -> pa.NativeFile:
-    if os.path.isabs(path):
-        return pa.OSFile(path)
-    from pyarrow.fs import FileSystem
-
-    scheme, _, rest = path.partition("://")
-    authority, _, inside = rest.partition("/")
-    return FileSystem.from_uri(f"{scheme}://{authority}/")[0].open_input_file(f"/{inside}")
-
-
-def _read(part: RowGroups) -> Iterator[RowBatch]:
-    _check_unchanged(part)
-    try:
-        with readable(part.name), open_file(part.info.path) as source:
-            yield from part.decode(source, _footer(part.info))
-    except InputError:
-        _check_unchanged(part)
-        raise
-    _check_unchanged(part)
-
-
-def _check_unchanged(part: RowGroups) -> None:
-    if not os.path.isabs(part.info.path):
-        return
-    try:
-        status = os.stat(part.info.path)
-    except FileNotFoundError:
-        raise InputError(
-            f"{part.name} was removed while it was being read, or is not on every executor"
-        ) from None
-    if (status.st_size, status.st_mtime_ns) != (part.info.size, part.info.modified):
-        raise changed(part.name)
+def _footer(info: FileInfo, source: pa.NativeFile) -> pq.FileMetaData:
+    if (footer := _footers.get(info)) is None:
+        if len(_footers) >= _KEPT_FOOTERS:
+            _footers.clear()
+        footer = _footers[info] = pq.ParquetFile(source).metadata
+    return footer
 
 
 def _runs(footer: pq.FileMetaData, rows: int) -> Iterator[tuple[range, int, int]]:

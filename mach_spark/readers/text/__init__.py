@@ -64,6 +64,6 @@ def open_text(paths: Sequence[Path], data: FileSet, job: ReadJob) -> OpenTable:
         base = bases[0] if len(set(bases)) == 1 else None
         options = replace(options, shape=options.shape or converted.shape, index_base=base)
     parquet = FileSet(root, root.files(), data.place)
-    table = parquet_table(runtime.engine, parquet, names, from_text=True)
+    table = parquet_table(job, parquet, names, from_text=True)
     notes = tuple(converted.notes)
     return OpenTable(table, options, bases, skipped=converted.skipped, scans=1, notes=notes)
