@@ -1,6 +1,6 @@
-"""Daily updates against one decomposition, and an update's time against the length of history.
+"""Updates against one decomposition, and the time of `update` and `detect` as the data grows.
 
-The accuracies are on Abilene. The histories that are timed are synthetic.
+The accuracies are on real data. What is timed is synthetic.
 """
 
 import statistics
@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 
 import mach_spark
-from benchmarks.measure import print_table
+from benchmarks.measure import GB, MACH_SPARK, compare, measure, print_table
 from benchmarks.workloads import Bench
 
 TRAFFIC = {"modes": "source,destination,timestamp", "value": "traffic", "time_bucket": "5min"}
 SERIES = (40, 10)
 DAY = 288
 HISTORIES = (7, 70, 700)  # days
+LABELLED = {"asd": "machine", "jumpstarter": "host", "skab": "host", "cloudwatch": "host"}
+FLEETS = ((100, 10, 2016), (1000, 10, 2016), (100, 10, 20160))
 
 
 def accuracies(directory: Path, ranks: tuple[int, ...], first_days: int) -> list[float]:
@@ -32,6 +34,20 @@ def accuracies(directory: Path, ranks: tuple[int, ...], first_days: int) -> list
     whole = mach_spark.decompose(table, ranks=ranks, p=1, **TRAFFIC)
     errors = (np.linalg.norm(cells - own.reconstruct().ravel()) for own in (whole, model))
     return [*(1 - error / np.linalg.norm(cells) for error in errors), model.accuracy]
+
+
+def standardized(directory: Path, name: str, windows: int) -> list[float]:
+    """Like `accuracies`, where the steps from 0 on come in equal windows."""
+    table, host = pd.read_parquet(directory / name / f"{name}.parquet"), LABELLED[name]
+    metrics = list(table.filter(regex=r"^m\d+$"))
+    options = {"modes": f"{host},metric,step", "metrics": metrics, "standardize": f"{host},metric"}
+    ranks = (6, 6, 8) if len(metrics) > 1 else (6, 1, 6)
+    model = mach_spark.decompose(table[table.step < 0], ranks, **options)
+    later = table[table.step >= 0]
+    for _, window in later.groupby(later.step * windows // (later.step.max() + 1)):
+        model = mach_spark.update(model, window).model
+    whole = mach_spark.decompose(table, ranks, **options)
+    return [whole.accuracy, mach_spark.evaluate(model, table).accuracy, model.accuracy]
 
 
 def _days(first: int, count: int) -> pd.DataFrame:
@@ -70,8 +86,34 @@ def updates(bench: Bench) -> None:
             for first in (7, 1)
         ),
     )
+    print_table(
+        ["Standardized", "Updates", "One decomposition", "Updated", "Its own estimate"],
+        (
+            [name, windows, *(f"{own:.3f}" for own in standardized(bench.data, name, windows))]
+            for name in LABELLED
+            for windows in (5, 30)
+        ),
+    )
     seconds(HISTORIES[0], 1)  # loads the compiled kernels
     print_table(
         ["Days of history", "Decompose it, s", "Fold in one more day, s"],
         ([days, *(f"{own:.2f}" for own in seconds(days))] for days in HISTORIES),
+    )
+
+
+def detect(bench: Bench) -> None:
+    """A first run with no options, at ten times the hosts and at ten times the steps."""
+    commands = {}
+    for shape in FLEETS:
+        name = ",".join(map(str, shape))
+        if not (path := bench.work / f"fleet-{name}").exists():
+            measure([*MACH_SPARK, "generate", "monitoring", "--shape", name, "--output", path])
+        output = ["--output", bench.work / "detect", "--overwrite", "--json"]
+        commands[name.replace(",", " x ")] = [*MACH_SPARK, "detect", path, *output]
+    print_table(
+        ["Hosts x metrics x steps", "Seconds", "Peak memory, GB"],
+        (
+            [name, f"{run.seconds:.1f}", f"{run.peak / GB:.2f}"]
+            for name, run in compare(commands, bench.repeats).items()
+        ),
     )
