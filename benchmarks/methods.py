@@ -25,7 +25,7 @@ def from_random_start(x: np.ndarray, ranks: Sequence[int], seed: int, scans: int
     """The refined method with no help from the sample, and at most as many exact passes."""
     random = np.random.default_rng(seed)
 
-    def bases(_: object, widths: Sequence[int]) -> list[np.ndarray]:
+    def bases(_: object, widths: Sequence[int], __: object) -> list[np.ndarray]:
         sizes = zip(x.shape, widths, strict=True)
         return [np.linalg.qr(random.standard_normal(size))[0] for size in sizes]
 

@@ -12,8 +12,10 @@ from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Block, DenseBlock, SparseBlock
 from mach_spark.tensor.geometry import stored_order
 from mach_spark.tensor.kernels.products import add_outer_products, add_projection
+from mach_spark.tensor.merge import sorted_with_order
 
 _WORKSPACE = 1 << 20  # elements of the largest temporary array
+_WIDE_ROW = 200  # elements; fetching such a row for each entry costs more than sorting the entries
 _EXCESS = 3  # elements past the end of a row, as the kernel takes four at a time
 
 
@@ -65,7 +67,16 @@ def add_projections(
     for mode, out in outs.items():
         outs[mode] = out = np.ascontiguousarray(out)
         scratch = dense.aligned_zeros(2 * out.shape[1] + factors.widths.max() + _EXCESS)
-        add_projection(*block.fibres, *packed, mode, first_row, out, scratch)
+        own = _by_rows(block, mode) if out.shape[1] >= _WIDE_ROW else block
+        add_projection(*own.fibres, *packed, mode, first_row, out, scratch)
+
+
+def _by_rows(block: SparseBlock, mode: int) -> SparseBlock:
+    """The entries in the order of `mode`, so that each row of the projection is fetched once."""
+    column = block.index[mode]
+    if not block.count or (column[1:] >= column[:-1]).all():
+        return block
+    return block.at(sorted_with_order(column.astype(np.int64))[0])
 
 
 def _add_dense(

@@ -54,6 +54,14 @@ def test_a_sample_with_long_fibres_is_projected(rng, order, rank):
     assert len(block.fibres.starts) < block.count / 4
 
 
+def test_wide_projections_of_unordered_entries():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(9, 8, 7)) * (rng.random((9, 8, 7)) < 0.3)
+    index = rng.permutation(np.array(np.nonzero(x), np.int32), axis=1)
+    factors = [rng.normal(size=(length, 15)) for length in x.shape]
+    assert_projects(SparseBlock(index, x[tuple(index)]), x, factors, "C")
+
+
 @quick
 @given(blocks(), generators, st.integers(1, 9))
 def test_a_block_times_one_factor(case, rng, rank):

@@ -21,7 +21,7 @@ from mach_spark.engine.progress import step
 from mach_spark.models.tucker_form import Tucker
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import SparseBlock
-from mach_spark.tensor.geometry import Shape
+from mach_spark.tensor.geometry import Shape, is_dense
 from mach_spark.tensor.norms import accuracy_of, energy
 
 
@@ -80,23 +80,32 @@ def _refined(
     tensor: Tensor, sample: Sample | SliceSample, ranks: Shape, scans: int, warm: Tucker | None
 ) -> Solution:
     widths, mode = oversampled(tensor.shape, ranks, tensor.entries), tensor.longest
-    sliced, used = isinstance(sample, SliceSample), 1
-    with step("finding a start in the sample"):
-        if isinstance(sample, Sample):
-            bases = debiased_bases(sample, widths)
-        else:
-            bases = bases_of_slices(sample, mode, widths)
-    for own, factor in enumerate(warm.factors if warm else ()):
-        if len(bases[own]):
-            bases[own] = np.linalg.qr(np.hstack([factor, bases[own]]))[0][:, : widths[own]]
-    if sliced and scans > 2:
-        with step("projecting on the start"):
-            bases[mode], used = basis_by_scan(tensor, bases, mode, ranks[mode]), 2
-    elif sliced:  # The one exact pass that is left gives a model from the other bases alone.
-        bases[mode] = np.eye(tensor.shape[mode], widths[mode])
-    refined = refine(tensor, bases, ranks, scans - used, settled=used == 2)
+    if isinstance(sample, SliceSample):
+        with step("finding a start in the sample"):
+            bases = _warmed(bases_of_slices(sample, tensor.shape, widths), warm)
+        # With one scan left, the exact pass gives a model from the other bases alone.
+        if settled := scans > 2:
+            with step("projecting on the start"):
+                bases[mode] = basis_by_scan(tensor, bases, mode, ranks[mode])
+    else:
+        # A sparse tensor's sample misses most indices of the longest mode. One exact projection
+        # finds them for a third of the work of a pass.
+        sparse = not is_dense(tensor.entries, math.prod(tensor.shape))
+        settled = sparse and scans > 3 and warm is None
+        with step("finding a start in the sample"):
+            bases = _warmed(debiased_bases(sample, widths, tensor if settled else None), warm)
+    used = 1 + settled
+    refined = refine(tensor, bases, ranks, scans - used, settled=settled)
     accuracy = accuracy_of(energy(refined.model.core), tensor.norm**2)
     return Solution(refined.model, accuracy, used + refined.passes, refined.converged)
+
+
+def _warmed(bases: list[np.ndarray], warm: Tucker | None) -> list[np.ndarray]:
+    """Bases of the same widths that begin with an earlier model's factors."""
+    if warm is None:
+        return bases
+    pairs = zip(warm.factors, bases, strict=True)
+    return [np.linalg.qr(np.hstack(pair))[0][:, : pair[1].shape[1]] for pair in pairs]
 
 
 def _present(tensor: Tensor, start: Tucker) -> Solution:

@@ -47,12 +47,13 @@ def choose_slices(shape: Shape, ranks: Sequence[int], seed: int) -> Slices | Non
     return mode, np.random.default_rng(seed).integers(cuts[:-1], cuts[1:])
 
 
-def bases_of_slices(sample: SliceSample, mode: int, widths: Sequence[int]) -> list[np.ndarray]:
-    """A basis for each mode but the sliced one, which gets an empty one."""
+def bases_of_slices(sample: SliceSample, shape: Shape, widths: Sequence[int]) -> list[np.ndarray]:
+    """A basis for each mode of the whole tensor's `shape`. The longest gets an arbitrary one."""
+    mode = shape.index(max(shape))
     blocks, box = sample.drawn.blocks.collect(), tuple((0, n) for n in sample.drawn.shape)
     array = densify(blocks, box).values
     others = [own for own in range(array.ndim) if own != mode and widths[own] < array.shape[own]]
-    bases = [np.eye(length * (own != mode), widths[own]) for own, length in enumerate(array.shape)]
+    bases = [np.eye(*size) for size in zip(shape, widths, strict=True)]
     for own, basis in dense.sequential_bases(array, widths, others).items():
         bases[own] = basis
     return bases

@@ -38,8 +38,13 @@ class Sample:
         return replace(ordinary, blocks=blocks, entries=ordinary.entries + certain.entries)
 
 
-def debiased_bases(sample: Sample, widths: Sequence[int]) -> list[np.ndarray]:
-    """E[S S'] is X X' plus a diagonal, which sum((1 - p) s^2) over each row estimates."""
+def debiased_bases(
+    sample: Sample, widths: Sequence[int], exact: Tensor | None = None
+) -> list[np.ndarray]:
+    """E[S S'] is X X' plus a diagonal, which sum((1 - p) s^2) over each row estimates.
+
+    The longest mode's basis comes from a projection on the others: of the sample, or of `exact`.
+    """
     ordinary = sample.ordinary.cache()
     whole, longest = sample.with_largest(ordinary), ordinary.longest
     modes = [m for m, length in enumerate(whole.shape) if m != longest and widths[m] < length]
@@ -47,12 +52,12 @@ def debiased_bases(sample: Sample, widths: Sequence[int]) -> list[np.ndarray]:
     bases = [np.eye(*size) for size in zip(whole.shape, widths, strict=True)]
     for mode in modes:
         length, width = whole.shape[mode], widths[mode]
-        exact = length <= max(EXACT_GRAM_WIDTH, 4 * width)
+        formed = length <= max(EXACT_GRAM_WIDTH, 4 * width)
         _, vectors = unfolding(whole, [mode], numbered=False).shifted_eigenpairs(
-            width, (1 - sample.p) * noise[mode], _KRYLOV_STEPS, exact=exact
+            width, (1 - sample.p) * noise[mode], _KRYLOV_STEPS, exact=formed
         )
         bases[mode] = dense.orthonormal(vectors, width)
-    [projection] = project(whole, bases, [longest])
+    [projection] = project(exact or whole, bases, [longest])
     bases[longest] = projection.left_singular(widths[longest])
     projection.release()
     whole.drop_tiles()
