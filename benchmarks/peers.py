@@ -83,23 +83,28 @@ SETTINGS = {
     "pyttb, hosvd": partial(with_pyttb, method="hosvd"),
     "pyttb, sparse tucker_als": partial(with_pyttb, method="sparse"),
 }
-FLOOR = "Floor: PyArrow decodes the files"
-SPARK_FLOOR = "Floor: a Spark job sums the columns"
+FLOOR = "PyArrow only decodes the files"
+SPARK_FLOOR = "A Spark job that sums the columns"
+SPARK_MOMENTS = "A Spark job that takes each series' mean and deviation"
 
 
-def spark_sums(path: Path) -> None:
+def spark_job(path: Path, setting: str) -> None:
     from pyspark.sql import SparkSession, functions
 
     builder = SparkSession.builder.master("local[2]").config("spark.ui.enabled", "false")
     frame = builder.config("spark.driver.host", "127.0.0.1").getOrCreate().read.parquet(str(path))
-    frame.agg(*map(functions.sum, frame.columns)).collect()
+    if setting == SPARK_FLOOR:
+        frame.agg(*map(functions.sum, frame.columns)).collect()
+    else:
+        moments = functions.mean("value"), functions.stddev_pop("value")
+        frame.groupBy("host", "metric").agg(*moments).collect()
 
 
 def main(setting: str, path: str, ranks: str, output: str) -> None:
     if setting == FLOOR:
         each_row_group(Path(path), len)
-    elif setting == SPARK_FLOOR:
-        spark_sums(Path(path))
+    elif setting in (SPARK_FLOOR, SPARK_MOMENTS):
+        spark_job(Path(path), setting)
     else:
         (core, factors), norm = SETTINGS[setting](Path(path), [*map(int, ranks.split(","))])
         np.savez(output, core, *factors)

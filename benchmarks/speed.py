@@ -37,16 +37,12 @@ def against_peers(
 
 
 def kernel(bench: Bench) -> None:
-    variants = ["--method hooi", "--method hooi --max-scans 1"]
+    variants = ["--method hooi"]
     against_peers(bench, "Kernel 500³", bench.input("kernel-500"), "4,4,4", variants)
 
 
 def shuffled(bench: Bench) -> None:
     against_peers(bench, "Kernel 500³, shuffled", bench.input("kernel-500-shuffled"), "4,4,4")
-
-
-def monitoring(bench: Bench) -> None:
-    against_peers(bench, "Monitoring 500 x 10 x 8640", bench.input("monitoring"), "8,4,8")
 
 
 def taxi(bench: Bench) -> None:

@@ -12,6 +12,8 @@ _GENERATE = {
     "kernel-500-shuffled": "kernel --shape 500,500,500 --shuffle",
     "kernel-1000": "kernel --shape 1000,1000,1000",
     "monitoring": "monitoring --shape 500,10,8640 --indices",
+    "table": "monitoring --shape 500,10,8640",
+    "table-10x": "monitoring --shape 500,10,86400",
     "sparse": "sparse --shape 200000,50000,1000 --entries 10000000",
     "long-mode": "sparse --shape 5000000,1000,100 --entries 30000000",
 }
