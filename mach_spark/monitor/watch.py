@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 from mach_spark.engine.spark.session import NoJava, active_session, spark_session
 from mach_spark.errors import InputError, cleaning_up
 from mach_spark.options.monitor import WatchOptions
+from mach_spark.storage.locate import spark_uri
 from mach_spark.storage.location import Location, escape_glob
 
 if TYPE_CHECKING:
@@ -104,8 +105,10 @@ def _started(
     source = spark.readStream.format("binaryFile").schema(_SCHEMA).options(**_SOURCE_OPTIONS)
     if options.max_files is not None:
         source = source.option("maxFilesPerTrigger", options.max_files)
-    paths = source.load(escape_glob(directory.uri)).select("path")
-    writer = paths.writeStream.foreachBatch(on_batch).option("checkpointLocation", checkpoint.uri)
+    paths = source.load(escape_glob(spark_uri(directory, spark))).select("path")
+    writer = paths.writeStream.foreachBatch(on_batch).option(
+        "checkpointLocation", spark_uri(checkpoint, spark)
+    )
     if options.once:
         return writer.trigger(availableNow=True).start()
     return writer.trigger(processingTime=f"{options.interval} seconds").start()

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -17,6 +18,7 @@ from mach_spark.storage.output import exclusive
 from tests import processes
 from tests.comparing import assert_same_model, contents
 from tests.fleets import DAY, assert_same_scores, day, rows, spiked
+from tests.support import ROOT
 
 FOLDING = {"p": 0.5, "seed": 3, "forget": 0.9}
 
@@ -98,6 +100,30 @@ def test_a_batch_that_comes_again_counts_once(
     expected, scores = by_hand(model, [day(x, 3)])
     assert_same_model(load(saved), expected)
     assert_same_scores(stored(tmp_path / "scores"), scores)
+
+
+@pytest.mark.spark
+def test_a_stream_of_the_first_release_resumes(x, saved, inbox, run, tmp_path):
+    """It was killed after its second batch's update, before Spark had noted that batch as done."""
+    second = rows(x, 104, 112)
+    deliver(inbox, "a.parquet", rows(x, 96, 104), 0)
+    deliver(inbox, "b.parquet", second[second.host != "h7"], 1)
+    run()
+    for path in (tmp_path / "state" / "commits").glob("*1*"):
+        path.unlink()
+    scores = tmp_path / "scores"
+    for place, fixture in (saved, "updated-model-1"), (scores, "stream-scores-1"):
+        shutil.rmtree(place)
+        shutil.copytree(ROOT / "tests" / "fixtures" / fixture, place)
+    owner = json.loads((scores / "batch=000000" / "_scores.json").read_text())["stream"]
+    (tmp_path / "state" / ".metadata.crc").unlink(missing_ok=True)
+    (tmp_path / "state" / "metadata").write_text(json.dumps({"id": owner}))
+
+    released = contents(scores)
+    assert (run().batches, load(saved).fit.updates, contents(scores)) == (1, 2, released)
+    deliver(inbox, "c.parquet", rows(x, 112, 120), 2)
+    assert run().entries == 8 * 50
+    assert read_scores(locate(scores)).rows == len(stored(scores)) == 3 * 8 * 10 - 8
 
 
 @pytest.mark.spark
