@@ -11,7 +11,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,11 @@ def guess_options(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> G
     values["count"] = parse_switch(values["count"], "`--count`") or None
     given = {name: value for name, value in values.items() if value is not None}
     reading = from_keywords(TableOptions, {k: v for k, v in given.items() if k not in _SHAPING})
+    # Formats with several arrays or sheets need these to know which to show, if they are complete.
+    with suppress(InputError):
+        reading = replace(
+            reading, **{k: given[k] for k in ("modes", "value", "metrics") if k in given}
+        )
     for rows in _ROWS:
         table = first_rows(runtime, data, reading, rows)
         if table is None or ("modes" not in given and _has_indices(table)):
