@@ -101,23 +101,23 @@ def receive(engine: Engine, model: Model, source: TensorSource, *, scored: bool)
     edges = scan_edges(source, raw, growth.window, watermark)
     fresh = _settled(raw, raw.blocks.flat_map(lambda block: _admitted(block, watermark)))
 
-    continued = watermark.tails.find(SparseBlock(edges.continued.index, edges.continued.total))[0]
-    continued = np.broadcast_to(continued, len(edges.continued))
-    late = raw.entries - fresh.entries - len(np.setdiff1d(continued, edges.repeated))
+    late = raw.entries - fresh.entries - len(np.setdiff1d(edges.places, edges.repeated))
     if late:
         counted = f"{late:,} of {raw.entries:,} entries are late or repeated"
         log.warning("%s: %s, and were left out", source.place, counted)
     notes = _notes(loaded)
-    if not fresh.entries and not len(continued):
+    if not fresh.entries and not len(edges.places):
         return Delivery(None, clock, known.horizon, history.tails, False, late, loaded, notes)
 
-    revised = tails.at(continued[~tails.waiting[continued]])
+    # The cells that waited and those that got more rows join the fresh ones, with all their rows.
+    revised = tails.at(edges.places[~tails.waiting[edges.places]])
     cells = merged_cells([tails, edges.continued])
     due = cells.at(cells.waiting)
     block: Block = SparseBlock(due.index, due.values(mean=mean))
     tensor = _settled(fresh, fresh.blocks.union(engine.distribute([block]))) if len(due) else fresh
     first, last = _span(tensor, time)
 
+    # The last of all these cells are the next tails, and those of the newest step may have to wait.
     cells, horizon = next_tails(merged_cells([cells, edges.last]), layout, known.horizon)
     slack = learnt_slack(clock, edges.ends, history.tails.slack if history.tails else None)
     newest = cells.index[time] == last
@@ -141,13 +141,10 @@ def receive_first(engine: Engine, source: TensorSource) -> Delivery:
     """Like `receive`, for the scored table that a model starts from."""
     raw, loaded = read_raw(engine, source, source.layout, "all")
     layout, tails = replace(source.layout, scaling=None), first_tails(source, loaded)
-    clock, waits = layout.axes[layout.time_mode], False
-    last = clock.size - 1
-    if tails is not None and last and is_unfinished(clock, last, tails.cells.time, tails.slack):
-        waits, tails = (
-            True,
-            replace(tails, cells=replace(tails.cells, waiting=~tails.cells.waiting)),
-        )
+    clock, last, waits = layout.time_axis, layout.time_axis.size - 1, False
+    if tails is not None and last > 0:
+        waits = is_unfinished(clock, last, tails.cells.time, tails.slack)
+        tails = replace(tails, cells=replace(tails.cells, waiting=np.full(len(tails.cells), waits)))
     new = NewEntries(raw, layout, SparseBlock.empty(raw.order)).between(0, clock.size - waits)
     notes = _notes(loaded) + _waiting_note(clock, last) * waits
     return Delivery(new, clock, last - (tails is not None), tails, True, 0, loaded, notes)
@@ -183,9 +180,8 @@ def _moved(tensor: Tensor, positions: Sequence[np.ndarray], layout: Layout) -> T
     def move(block: Block) -> Block:
         spans = [own[slice(*span)] for own, span in zip(positions, block.box, strict=True)]
         if all((np.diff(span) == 1).all() for span in spans):
-            return block.moved(
-                [s[0] - start for s, (start, _) in zip(spans, block.box, strict=True)]
-            )
+            pairs = zip(spans, block.box, strict=True)
+            return block.moved([span[0] - start for span, (start, _) in pairs])
         entries = block.entries()
         index = [own[column] for own, column in zip(positions, entries.index, strict=True)]
         return merge([replace(entries, index=np.array(index, INDEX))])

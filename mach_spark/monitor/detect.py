@@ -92,7 +92,7 @@ def start(
     fitting, asked = from_keywords(FitOptions, keywords), from_keywords(DetectOptions, keywords)
     with open_tensor(runtime, data, table) as opened:
         source = _with_labelled_steps(opened)
-        per_modes(source.layout, from_keywords(ScoreOptions, keywords).per)
+        per = _first_per(source.layout, keywords)
         delivery = receive_first(runtime.engine, replace(source, standardize=None))
         whole = delivery.new
         assert whole is not None
@@ -109,7 +109,8 @@ def start(
             notes += (f"all {counted} went to the warm-up; the next window will be scored",)
         rest = whole.between(steps, size) if steps < size else None
         delivery, remark = replace(delivery, new=rest, notes=notes), _remark_for(source, None)
-        scores, update = _score_and_fold(model, delivery, keywords, outputs, 0, remark)
+        settled = {**keywords, "per": per}
+        scores, update = _score_and_fold(model, delivery, settled, outputs, 0, remark)
     write_model(update.model, outputs.model, overwrite=True)
     for earlier in batches_in(outputs.scores)[1:]:
         earlier.remove()
@@ -181,6 +182,14 @@ def _standardized(source: TensorSource, entries: int) -> tuple[str, ...] | None:
     if "modes" in layout.table or not is_dense(entries, math.prod(layout.shape)):
         return None
     return tuple(axis.name for axis in layout.series_axes)
+
+
+def _first_per(layout: Layout, keywords: Mapping[str, Any]) -> tuple[str, ...]:
+    """As for `score`, but rows that are counted by one label get a score for each of its values."""
+    per = from_keywords(ScoreOptions, keywords).per
+    if per is None and len(layout.axes) == 2 and layout.table.get("count"):
+        per = layout.names
+    return tuple(layout.names[mode] for mode in per_modes(layout, per))
 
 
 def _scored_like(

@@ -38,8 +38,9 @@ class Edges:
     """What a scan of a window's rows finds."""
 
     continued: Cells  # the new rows of cells that were tails
-    last: Cells  # the last new cell of each series
+    places: np.ndarray  # of those cells among the tails
     repeated: np.ndarray  # the places of the tails for which the window has old rows
+    last: Cells  # the last new cell of each series
     ends: np.ndarray  # for each step, the time of its last row
 
 
@@ -67,7 +68,7 @@ def scan_edges(
         np.maximum.at(ends, steps, rows.time)
         parts = rows.at(at_tail[later]), rows.at(new & (steps == newest))
         continued, final = (merged_cells([part]) for part in parts)
-        return Edges(continued, final, np.unique(places[~later]), ends)
+        return Edges(continued, np.unique(places[later]), np.unique(places[~later]), final, ends)
 
     def add(total: list[Edges], one: Edges) -> None:
         total[0] = both(total, [one])[0]
@@ -75,11 +76,12 @@ def scan_edges(
     def both(first: list[Edges], second: list[Edges]) -> list[Edges]:
         [a], [b] = first, second
         last = _last_cells(merged_cells([a.last, b.last]), time, each_series=few)
-        continued, repeated = merged_cells([a.continued, b.continued]), (a.repeated, b.repeated)
-        return [Edges(continued, last, np.union1d(*repeated), np.maximum(a.ends, b.ends))]
+        continued, ends = merged_cells([a.continued, b.continued]), np.maximum(a.ends, b.ends)
+        places, repeated = np.union1d(a.places, b.places), np.union1d(a.repeated, b.repeated)
+        return [Edges(continued, places, repeated, last, ends)]
 
-    none = Cells.empty(order)
-    nothing = Edges(none, none, np.zeros(0, int), np.full(raw.shape[time], _NEVER))
+    none, nowhere = Cells.empty(order), np.zeros(0, int)
+    nothing = Edges(none, nowhere, nowhere, none, np.full(raw.shape[time], _NEVER))
     if series_count(raw.shape, time) > _MOST_SERIES:
         return nothing
     with raw.engine.broadcast(watermark) as shared, raw.engine.broadcast(positions) as moves:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -61,6 +61,7 @@ def update_tucker(
         best = _cut_down(engine, old, stored.core.shape) if held or fit.missing == "ignore" else old
     old, best = (Tucker(own.core / norm, own.factors) for own in (old, best))
 
+    error_of: Callable[[Tucker], float]
     if fit.missing == "ignore":
         error = max(1 - fit.accuracy, 1e-6) * error_gain(stored, window.past.rescaling)
         missed = error * fit.norm / norm
@@ -69,7 +70,7 @@ def update_tucker(
         error_of = functools.partial(_masked_error, old, growth, window, missed)
     else:
         known, patterns = padded(old, growth), padded(best, growth)
-        rest, error_of = _less_replaced(known, window), functools.partial(_projection_error)
+        rest, error_of = _less_replaced(known, window), _projection_error
 
     def fold(working: Shape) -> Tucker:
         _check_memory(window, growth, replace(ranks, working=working))

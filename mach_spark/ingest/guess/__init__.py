@@ -70,10 +70,9 @@ def guess_options(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> G
     given = {name: value for name, value in values.items() if value is not None}
     reading = from_keywords(TableOptions, {k: v for k, v in given.items() if k not in _SHAPING})
     # Formats with several arrays or sheets need these to know which to show, if they are complete.
+    naming = {name: given[name] for name in ("modes", "value", "metrics") if name in given}
     with suppress(InputError):
-        reading = replace(
-            reading, **{k: given[k] for k in ("modes", "value", "metrics") if k in given}
-        )
+        reading = replace(reading, **naming)
     for rows in _ROWS:
         table = first_rows(runtime, data, reading, rows)
         if table is None or ("modes" not in given and _has_indices(table)):
