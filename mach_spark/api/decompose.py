@@ -25,6 +25,9 @@ def decompose(
     ranks: int | str | Iterable[int | str | None] | Mapping[str, int | str] | None = None,
     *,
     output: PathLike | None = None,
+    kind: str | None = "tucker",
+    non_negative: bool | None = False,
+    wavelet: str | None = None,
     max_error: float | None = None,
     method: str | None = "refined",
     p: float | str | None = None,
@@ -35,7 +38,7 @@ def decompose(
     mode_product: str | None = "auto",
     **options: Unpack[JobKeywords],
 ) -> Model:
-    """Fit a Tucker model, and save it if `output` is given.
+    """Fit a Tucker or CP model, and save it if `output` is given.
 
     Parameters
     ----------
@@ -47,8 +50,16 @@ def decompose(
         mode uncompressed. "auto", the default, keeps the components that stand out from the noise.
     output
         The directory to save the model in.
+    kind
+        "tucker", or "cp" for a sum of components with one pattern in each mode. For CP, `ranks` is
+        one number.
+    non_negative
+        Keep all factors, and the core, at zero or above, so that components only add up.
+    wavelet
+        Such as "haar" or "db4": leave time uncompressed, and keep only its large coefficients.
     max_error
-        In place of `ranks`: choose small ranks that reach this relative error.
+        In place of `ranks`: choose small ranks that reach this relative error. With `wavelet` it
+        decides which coefficients are dropped, and may stand beside `ranks`.
     method
         "refined" starts from the sample and goes on with exact passes. "hooi" and "hosvd" are
         MACH as published (Tsourakakis, SDM 2010).
@@ -56,11 +67,12 @@ def decompose(
         The share of entries to sample, or "auto". 1 is the exact method. Default: 0.1, or less
         where the sample only starts a large fit.
     seed
-        Of the sample.
+        Of the sample, and of the random starts of CP and non-negative fits.
     missing
         What absent cells mean: "zero" (the default), or "ignore" to fit the present ones alone.
     max_scans
-        The most scans of the data. Default: 10. With 1, the accuracy is an estimate.
+        The most scans of the data. Default: 10, or for CP and non-negative fits as many as gain.
+        With 1, the accuracy is an estimate.
     svd
         "mllib" forces Spark's distributed computeSVD.
     mode_product
@@ -69,7 +81,7 @@ def decompose(
     Returns
     -------
     Model
-        With a core of the shape `ranks`, and an (I_n, r_n) factor for each mode.
+        With an (I_n, r_n) factor for each mode, and a core of the shape `ranks` or CP's weights.
 
     Raises
     ------
@@ -82,6 +94,8 @@ def decompose(
     >>> model = mach_spark.decompose(x, ranks=(1, 1, 1))
     >>> model.core.shape, model.factors[0].shape, round(model.accuracy, 3)
     ((1, 1, 1), (20, 1), 1.0)
+    >>> mach_spark.decompose(x, 1, kind="cp", non_negative=True)
+    <non-negative CP model of 20 x 20 x 20 (i1, i2, i3), rank 1, accuracy 1.0000>
     """
     fitting = from_keywords(FitOptions, locals())
     table, run = from_keywords(TableOptions, options), from_keywords(RunOptions, options)

@@ -73,6 +73,8 @@ def evaluate(
     """
     with start_runtime(from_keywords(RunOptions, options), data, model, against) as runtime:
         model = as_model(model, runtime)
+        if (bound := parse_switch(bound, "`--bound`")) and model.kind != "tucker":
+            raise InputError(f"`--bound` is a theorem on plain Tucker models, not on {model.title}")
         agreement = None if against is None else compare(model, as_model(against, runtime))
         with open_like(runtime, data, model.layout, options) as source:
             raw, loaded = read_raw(runtime.engine, source, model.layout, "memory")
@@ -80,15 +82,12 @@ def evaluate(
             scale = safe_scale(model.fit.norm)
             tensor = aligned.tensor.scaled(scale)
             with step("measuring the accuracy"):
-                predictor, zeros = (
-                    model.predictor(aligned.positions, scale),
-                    model.fit.missing == "zero",
-                )
-                error, norm = error_and_norm(tensor, predictor, absent_are_zero=zeros)
+                form, zeros = model.form(scale).at(aligned.positions), model.fit.missing == "zero"
+                error, norm = error_and_norm(tensor, form, absent_are_zero=zeros)
             if not norm:
                 raise InputError(f"{source.place} is all zero, so accuracy has no meaning")
             theorem = None
-            if parse_switch(bound, "`--bound`"):
+            if bound:
                 with step("working out Theorem 1"):
                     ranks = np.minimum(model.ranks, tensor.shape).tolist()
                     theorem = theorem_one(

@@ -20,11 +20,16 @@ def configure(parser: ArgumentParser) -> None:
         help="one for each mode, one for all, or by name as in host=4,time=8; 'all' leaves a mode "
         "uncompressed (default: auto, which keeps what stands out from the noise)",
     )
-    add("--max-error", metavar="E", help="in place of --ranks: reach this relative error")
+    add("--kind", metavar="tucker|cp", help="for CP, --ranks is one number (default: tucker)")
+    add("--non-negative", action="store_true", help="components that only add up, for either kind")
+    add("--wavelet", metavar="haar|db4", help="keep only the large wavelet coefficients of time")
+    add("--max-error", metavar="E", help="reach this relative error, by the ranks or the wavelets")
     shared.add_sampling(parser, "0.1, or less to start a large tensor; 1 is the exact method")
     add("--method", metavar="refined|hooi|hosvd", help="hooi and hosvd are MACH as published")
     add("--missing", metavar="zero|ignore", help="what absent cells mean (default: zero)")
-    add("--max-scans", metavar="N", help="of the data (default: 10); with 1, accuracy is estimated")
+    add(
+        "--max-scans", metavar="N", help="of the data (default: 10 for Tucker); 1 gives an estimate"
+    )
     add("--svd", metavar="auto|mllib", help="mllib forces Spark's distributed computeSVD")
     add("--mode-product", metavar="auto|join", help="join forces keyed joins with reduceByKey")
     shared.add_table(parser)
@@ -39,10 +44,14 @@ def run(data: str, output: str, **options: Any) -> shared.Outcome:
 def record(model: Model) -> dict[str, Any]:
     shares = zip(model.component_energies(), model.matrices, strict=True)
     return {
+        "kind": model.kind,
+        "non_negative": model.non_negative,
         "shape": model.shape,
         "modes": model.modes,
         "ranks": model.ranks,
         **model.fit.to_json(),
+        "max_error": model.fit.max_error,
+        "weights": model.weights.tolist() if model.kind == "cp" else None,
         "compression": model.compression(),
         "energy": [None if matrix is None else share.tolist() for share, matrix in shares],
     }
@@ -60,20 +69,21 @@ def summary(model: Model) -> list[str]:
     scans = words.plural(fit.scans, "scan") + f" and {fit.setup_scans} to set up" * (
         fit.setup_scans > 0
     )
+    is_cp = model.kind == "cp"  # whose modes share their components
+    ranks = words.dims(model.ranks[:1] if is_cp else model.ranks)
     rows = [
         ("tensor", shared.described(model.shape, model.modes)),
         ("entries", shared.counted(fit.entries, fit.absent, fit.duplicates, fit.skipped)),
-        (
-            "ranks",
-            f"{words.dims(model.ranks)} ({model.compression():,.1f} entries for each number kept)",
-        ),
+        ("kind", model.title),
+        ("ranks", f"{ranks} ({model.compression():,.1f} entries for each number kept)"),
         ("method", f"{fit.method}, {sampled}"),
         ("accuracy", accuracy),
         ("work", f"{scans}, {fit.seconds:.1f} s, {fit.engine} engine"),
     ]
     heading = "energy"
+    names = ["components"] if is_cp else model.modes
     for name, shares, matrix in zip(
-        model.modes, model.component_energies(), model.matrices, strict=True
+        names, model.component_energies(), model.matrices, strict=False
     ):
         if matrix is not None:
             listed = words.some([f"{100 * share:.3g}%" for share in shares], _MOST_SHARES)

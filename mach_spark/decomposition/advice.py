@@ -51,7 +51,8 @@ def _unsettled(model: Model, options: FitOptions) -> str | None:
     if options.max_error is not None:
         short = f"the error is {1 - fit.accuracy:.3g}, short of --max-error {options.max_error:g}"
         return f"{short}; raise --max-scans" if options.max_scans else f"{short}, at full ranks"
-    if fit.method == "refined" and fit.p < 1 and fit.missing == "zero":
+    by_scans = (fit.method == "refined" and fit.p < 1) or model.kind == "cp" or model.non_negative
+    if by_scans and fit.missing == "zero":
         return f"stopped short after {fit.scans} scans, while still gaining; raise --max-scans"
     return "the solver stopped at its limit of sweeps, while still gaining a little"
 
@@ -68,7 +69,12 @@ def _gaps(model: Model, options: FitOptions) -> str | None:
 
 def _dominant_metric(model: Model) -> str | None:
     modes = [mode for mode, name in enumerate(model.modes) if "metric" in name.lower()]
-    if model.layout.scaling is not None or not modes or model.shape[modes[0]] < 2:
+    if (
+        model.layout.scaling is not None
+        or model.non_negative
+        or not modes
+        or model.shape[modes[0]] < 2
+    ):
         return None
     axis, shares = model.layout.axes[modes[0]], model.label_energies(modes[0])
     top = int(shares.argmax())

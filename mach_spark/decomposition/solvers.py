@@ -1,12 +1,16 @@
 """The list of solvers: for each kind of model, how it is fitted and how it is updated."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from mach_spark.decomposition.cp.solver import fit_cp
 from mach_spark.decomposition.tucker.incremental import update_tucker
+from mach_spark.decomposition.tucker.non_negative import fit_non_negative_tucker
 from mach_spark.decomposition.tucker.solver import fit_tucker
+from mach_spark.decomposition.tucker.wavelet import fit_wavelet
 from mach_spark.decomposition.window import Window
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
@@ -25,17 +29,45 @@ class Solver(NamedTuple):
     update: Callable[[Model, Growth, Window, np.ndarray, bool], Model]
 
 
-SOLVERS = {"tucker": Solver(fit_tucker, update_tucker)}
+@dataclass(frozen=True)
+class NoUpdate:
+    """In the place of an update: why a kind has none."""
+
+    reason: str
+
+    def __call__(self, model: Model, *_: object) -> NoReturn:
+        raise InputError(
+            f"a {model.title} model can't be updated, as {self.reason}; decompose all the data "
+            "again, or use a plain Tucker model"
+        )
+
+
+_ROTATES = "an update turns the components into orthogonal ones"
+SOLVERS = {
+    "tucker": Solver(fit_tucker, update_tucker),
+    "cp": Solver(fit_cp, NoUpdate(f"{_ROTATES}, which would mix CP's")),
+    "non-negative-tucker": Solver(
+        fit_non_negative_tucker, NoUpdate(f"{_ROTATES}, which have negative entries")
+    ),
+    "wavelet": Solver(
+        fit_wavelet, NoUpdate("a longer time mode needs the coefficients that were dropped")
+    ),
+}
 
 
 def fit_model(
     engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
 ) -> tuple[Model, LoadedTensor]:
     """Fit the kind of model that the options ask for."""
-    return SOLVERS["tucker"].fit(engine, source, options, slices)
+    if options.variant and source.origin is not None and source.origin.sampler.p < 1:
+        raise InputError(f"{options.variant} needs the full data, and {source.place} is a sample")
+    kind = options.kind
+    if kind == "tucker" and options.variant:
+        kind = "non-negative-tucker" if options.non_negative else "wavelet"
+    return SOLVERS[kind].fit(engine, source, options, slices)
 
 
 def check_updatable(model: Model) -> None:
-    """Refuse, with the reason, a kind of model that has no update."""
-    if model.kind not in SOLVERS:
-        raise InputError(f"a model of the kind {model.kind} can't be updated")
+    """Refuse a kind of model that has no update, before any data is read."""
+    if isinstance(update := SOLVERS[model.kind].update, NoUpdate):
+        update(model)

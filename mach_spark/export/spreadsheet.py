@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from mach_spark.models.base import Model
+from mach_spark.models.base import Model, component_names
 from mach_spark.storage.location import Location
 from mach_spark.tensor.arrow import to_arrow
 from mach_spark.tensor.layout import Axis
@@ -25,12 +25,14 @@ def write_csv(model: Model, directory: Location) -> None:
         if matrix is None:
             rank_labels.append((axis.name, _labels(axis)))
             continue
-        names = [f"c{j + 1}" for j in range(matrix.shape[1])]
+        names = component_names(range(matrix.shape[1]))
         rank_labels.append((axis.name, pa.array(names)))
         components = [(name, to_arrow(c)) for name, c in zip(names, matrix.T, strict=True)]
         _write([(axis.name, _labels(axis)), *components], directory.child(f"factor-{number}.csv"))
-    for name, array in model.arrays().items():  # Their axes run over the modes' components.
-        columns = [*_grid(rank_labels[: array.ndim]), ("value", to_arrow(array.ravel()))]
+    for name, array in model.arrays().items():
+        # A core's axes run over each mode's components, and weights over those that all share.
+        over = rank_labels if array.ndim > 1 else [("component", rank_labels[0][1])]
+        columns = [*_grid(over), ("value", to_arrow(array.ravel()))]
         _write(columns, directory.child(f"{name}.csv"))
     if (scaling := model.layout.scaling) is not None:
         columns = _grid([(axes[mode].name, _labels(axes[mode])) for mode in sorted(scaling.modes)])

@@ -4,16 +4,19 @@ import numpy as np
 
 from mach_spark.models.base import MODEL, Model
 from mach_spark.models.baseline import parse_baseline
+from mach_spark.models.cp import CPModel
 from mach_spark.models.fit import Fit
 from mach_spark.models.history import parse_history
-from mach_spark.models.tucker import TuckerModel
+from mach_spark.models.tucker import NonNegativeTuckerModel, TuckerModel
+from mach_spark.models.wavelet_tucker import WaveletModel
 from mach_spark.runtime import Runtime
-from mach_spark.storage.layouts import cells_array, parse_layout
+from mach_spark.storage.layouts import parse_layout
 from mach_spark.storage.location import Location, PathLike
 from mach_spark.storage.stored_format import NamedTables
 from mach_spark.tensor.arrow import to_numpy
 
-KINDS: dict[str, type[Model]] = {kind.kind: kind for kind in [TuckerModel]}
+_CLASSES: list[type[Model]] = [TuckerModel, NonNegativeTuckerModel, WaveletModel, CPModel]
+KINDS = {own.kind: own for own in _CLASSES}
 
 
 def as_model(model: Model | PathLike, runtime: Runtime) -> Model:
@@ -25,8 +28,10 @@ def read_model(location: Location) -> Model:
     with MODEL.parsing(location):
         layout = parse_layout(header, tables)
         sizes = enumerate(zip(layout.shape, header["ranks"], strict=True))
-        return KINDS[header.get("kind", "tucker")].from_arrays(
-            lambda name: cells_array(tables[name], "value"),
+        return KINDS[header.get("kind", "tucker")].parse(
+            header,
+            tables,
+            non_negative=header.get("non_negative", False),
             matrices=tuple(
                 None if mode in header["uncompressed"] else _factor(tables, mode).reshape(size)
                 for mode, size in sizes

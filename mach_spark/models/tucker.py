@@ -1,22 +1,29 @@
-"""The Tucker model: a dense core, and an orthonormal factor for each mode that is compressed."""
+"""The Tucker model: a dense core, and a factor for each mode that is compressed."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mach_spark.models.base import Model
-from mach_spark.models.tucker_form import Tucker, contracted
+from mach_spark.models.base import Model, component_names
+from mach_spark.models.tucker_form import Tucker, contracted, with_orthonormal
+from mach_spark.storage.layouts import cells_array, cells_table
+from mach_spark.storage.stored_format import Header, NamedTables
 from mach_spark.tensor import dense
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TuckerModel(Model):
     kind = "tucker"
+    format_version = 1
     core: np.ndarray
+
+    @property
+    def title(self) -> str:
+        return "Tucker"
 
     def fitted_values(self, indices: Sequence[np.ndarray]) -> np.ndarray:
         core, rows = self.core, []
@@ -25,49 +32,74 @@ class TuckerModel(Model):
             rows.append(None if matrix is None else matrix[index].T)
         return dense.multiply(core, rows)
 
-    def predictor(self, positions: Sequence[np.ndarray], scale: float) -> Tucker:
-        return contracted(self.core * scale, self.matrices).at(positions)
+    def form(self, scale: float) -> Tucker:
+        return contracted(self.core * scale, self.matrices)
+
+    def form_around(self, mode: int, scale: float) -> Tucker:
+        if self.matrices[mode] is not None:
+            return self.form(scale)
+        fibres = dense.unfold(self.core, mode)
+        selector = dense.fold(np.eye(fibres.shape[1]) * scale, mode, self.core.shape)
+        return contracted(selector, [*self.matrices[:mode], fibres, *self.matrices[mode + 1 :]])
 
     def time_basis(self, unit: float) -> tuple[np.ndarray, np.ndarray]:
-        time, (core, factors) = self.layout.time_mode, contracted(self.core / unit, self.matrices)
+        time, form = self.layout.time_mode, self.form(1 / unit)
+        core, factors = with_orthonormal(form, time)[0] if self.non_negative else form
         others = [None if mode == time else factor.T for mode, factor in enumerate(factors)]
         return dense.unfold(dense.multiply(core, others), time).T, factors[time]
 
     def component_energies(self) -> list[np.ndarray]:
         core = self.core / self.fit.norm
         shares = [dense.slice_energies(core, mode) for mode in range(core.ndim)]
-        if self.fit.missing == "zero" or not shares[0].any():
-            return shares
-        # The core also covers the gaps, which the norm does not.
-        captured = max(0.0, 1 - (1 - self.accuracy) ** 2)
-        return [share * (captured / share.sum()) for share in shares]
+        return [self._of_present(share, share.sum()) for share in shares]
 
-    def label_energies(self, mode: int) -> np.ndarray:
-        # The core is all-orthogonal, so its components add up in every slice.
-        shares, matrix = dense.slice_energies(self.core / self.fit.norm, mode), self.matrices[mode]
-        return shares if matrix is None else np.square(matrix) @ shares
+    def columns(self, mode: int) -> tuple[list[str], np.ndarray]:
+        if self.matrices[mode] is not None:
+            return super().columns(mode)
+        fibres = dense.unfold(self.core, mode)
+        return self._fibre_names(mode, np.arange(fibres.shape[1])), fibres
 
     def components(self, mode: int, most: int) -> tuple[list[str], np.ndarray]:
         """A factor's leading columns, or the strongest core fibres of a mode left uncompressed."""
-        if (matrix := self.matrices[mode]) is not None:
-            return self.rank_names(mode, np.arange(self.ranks[mode])[:most]), matrix[:, :most]
-        core = np.moveaxis(self.core, mode, -1)
-        energies = np.einsum("...i,...i->...", core, core)
-        strongest = np.argsort(-energies, axis=None, kind="stable")[:most]
-        places = np.unravel_index(strongest, energies.shape)
-        others = [other for other in range(core.ndim) if other != mode]
-        parts = [self.rank_names(*pair) for pair in zip(others, places, strict=True)]
-        return [", ".join(part) for part in zip(*parts, strict=True)], core[places].T
+        if self.matrices[mode] is not None:
+            return super().components(mode, most)
+        fibres = dense.unfold(self.core, mode)
+        strongest = np.argsort(-np.einsum("if,if->f", fibres, fibres), kind="stable")[:most]
+        return self._fibre_names(mode, strongest), fibres[:, strongest]
 
-    def rank_names(self, mode: int, index: np.ndarray) -> list[str]:
-        """What these indices of the core stand for."""
-        if self.matrices[mode] is None:
-            return self.layout.axes[mode].text(index)
-        return [f"c{j + 1}" for j in index.tolist()]
+    def _fibre_names(self, mode: int, fibres: np.ndarray) -> list[str]:
+        """Each fibre's components, or labels, in the other modes."""
+        others = [other for other in range(self.core.ndim) if other != mode]
+        places = np.unravel_index(fibres, [self.core.shape[other] for other in others])
+        parts = [
+            self.layout.axes[m].text(own) if self.matrices[m] is None else component_names(own)
+            for m, own in zip(others, places, strict=True)
+        ]
+        return [", ".join(part) for part in zip(*parts, strict=True)]
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"core": self.core}
 
+    def dump(self, header: Header, tables: NamedTables) -> None:
+        tables["core"] = cells_table(value=self.core)
+
     @classmethod
-    def from_arrays(cls, arrays: Callable[[str], np.ndarray], **common: Any) -> TuckerModel:
-        return cls(core=arrays("core"), **common)
+    def parse(cls, header: Header, tables: NamedTables, **common: Any) -> TuckerModel:
+        return cls(core=cells_array(tables["core"], "value"), **common)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NonNegativeTuckerModel(TuckerModel):
+    """Its factors are not orthogonal, which a reader of version 1 would take them to be."""
+
+    kind = "non-negative-tucker"
+    format_version = 2
+
+    @property
+    def title(self) -> str:
+        return "non-negative Tucker"
+
+    def component_energies(self) -> list[np.ndarray]:
+        form = self.form(1 / self.fit.norm)
+        shares = [form.gram(mode).diagonal() for mode in range(self.core.ndim)]
+        return [self._of_present(share, form.energy()) for share in shares]

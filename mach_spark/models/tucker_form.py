@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mach_spark.distributed.projection import project
+from mach_spark.distributed.tensor import Tensor
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.norms import norm
-from mach_spark.tensor.products import predict
+from mach_spark.tensor.products import add_normal_equations, predict
 
 
 class Tucker(NamedTuple):
@@ -27,6 +29,24 @@ class Tucker(NamedTuple):
         """The squared norm of the product, whether or not the factors are orthonormal."""
         grams = [factor.T @ factor for factor in self.factors]
         return float(np.vdot(self.core, dense.multiply(self.core, grams)))
+
+    def gram(self, mode: int) -> np.ndarray:
+        return core_gram(self.core, [factor.T @ factor for factor in self.factors], mode)
+
+    def products(self, tensor: Tensor, mode: int) -> np.ndarray:
+        [projection] = project(tensor, self.factors, [mode])
+        products = projection.times(dense.unfold(self.core, mode).T)
+        projection.release()
+        return products
+
+    def add_normal_equations(self, block: Block, mode: int, out: np.ndarray) -> None:
+        add_normal_equations(block, self.core, self.factors, mode, out)
+
+
+def core_gram(core: np.ndarray, grams: Sequence[np.ndarray], mode: int) -> np.ndarray:
+    """The inner products of the model's parts that one mode's components multiply."""
+    others = [None if other == mode else gram for other, gram in enumerate(grams)]
+    return dense.unfold(dense.multiply(core, others), mode) @ dense.unfold(core, mode).T
 
 
 def with_orthonormal(model: Tucker, mode: int) -> tuple[Tucker, np.ndarray]:

@@ -1,12 +1,21 @@
 """What to sample and what to fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from mach_spark.errors import InputError
-from mach_spark.options.checks import check_choice, convert, parse_share, split_items, whole_number
+from mach_spark.options.checks import (
+    check_choice,
+    convert,
+    parse_share,
+    parse_switch,
+    split_items,
+    whole_number,
+)
 
 MAX_SEED = 2**31 - 1
+_FEWEST_SCANS = 3  # for the kinds that start from a Tucker fit: two for that, and one of their own
 
 Rank = int | str  # a number, "all" or "auto"
 AskedRanks = tuple[Rank, ...] | dict[str, Rank]  # one for all modes, one for each, or some by name
@@ -36,6 +45,9 @@ class FitOptions(SampleOptions):
     max_scans: int | None = None
     svd: str = "auto"
     mode_product: str = "auto"
+    kind: str = "tucker"
+    non_negative: bool = False
+    wavelet: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -46,10 +58,14 @@ class FitOptions(SampleOptions):
         check_choice(self, "missing", None, "zero", "ignore")
         check_choice(self, "svd", "auto", "mllib")
         check_choice(self, "mode_product", "auto", "join")
+        check_choice(self, "kind", "tucker", "cp")
+        convert(self, "non_negative", parse_switch)
+        convert(self, "wavelet", lambda given, _: str(given).lower())
         if self.ranks in (None, ("auto",)):
             object.__setattr__(self, "ranks", ("auto",) if self.max_error is None else None)
-        elif self.max_error is not None:
+        elif self.max_error is not None and self.variant is None:
             raise InputError("give either `--ranks`, such as 4,4,4, or `--max-error`, such as 0.1")
+        self._check_variant()
         if self.missing == "ignore" and self.method != "refined":
             raise InputError(
                 f"`--method {self.method}` takes absent cells as zero; "
@@ -60,6 +76,33 @@ class FitOptions(SampleOptions):
             raise InputError(
                 "`--max-error` needs `-p 1`, or `--method refined` with more than one scan"
             )
+
+    @property
+    def variant(self) -> str | None:
+        """The option that asks for more than a plain Tucker model, as an error names it."""
+        if self.kind == "cp":
+            return "`--kind cp`"
+        if self.non_negative:
+            return "`--non-negative`"
+        return None if self.wavelet is None else "`--wavelet`"
+
+    def plain(self, **changes: Any) -> "FitOptions":
+        """The options of the plain Tucker fit that another kind starts from."""
+        return replace(
+            self, kind="tucker", non_negative=False, wavelet=None, max_error=None, **changes
+        )
+
+    def _check_variant(self) -> None:
+        if (variant := self.variant) is None:
+            return
+        if self.wavelet is not None and (self.kind == "cp" or self.non_negative):
+            raise InputError(f"`--wavelet` needs orthogonal factors, so it can't go with {variant}")
+        if self.max_error is not None and self.wavelet is None:
+            raise InputError(f"`--max-error` can't choose the ranks for {variant}; leave it out")
+        if self.method != "refined":
+            raise InputError(f"`--method {self.method}` is for plain Tucker models, not {variant}")
+        if self.max_scans is not None and self.max_scans < _FEWEST_SCANS:
+            raise InputError(f"{variant} needs {_FEWEST_SCANS} scans or more; raise `--max-scans`")
 
 
 def _ranks(given: object, flag: str) -> AskedRanks:

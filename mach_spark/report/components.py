@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mach_spark.models.base import Model
-from mach_spark.tensor.layout import Axis, named_like_time
+from mach_spark.models.wavelet_tucker import WaveletModel
+from mach_spark.tensor.layout import Axis
 
 MOST_COMPONENTS = 8
 MOST_LABELS = 16
@@ -23,19 +24,17 @@ class Components:
     columns: np.ndarray  # (labels, components)
     fibres: bool
     is_time: bool
-
-    @property
-    def is_curve(self) -> bool:
-        """Whether neighbouring labels are related, so that a line through them makes sense."""
-        if self.axis.labels is None:
-            return self.is_time or self.axis.size > MOST_LABELS
-        return self.is_time and self.axis.size > 1
+    is_curve: bool
+    details: list[np.ndarray]  # the energies of each level, along the time of a wavelet model
 
 
 def components(model: Model, mode: int) -> Components:
-    axis, matrix = model.layout.axes[mode], model.matrices[mode]
-    is_time = axis.is_time or (mode == model.layout.time_mode and named_like_time(axis.name))
-    return Components(axis, *model.components(mode, MOST_COMPONENTS), matrix is None, is_time)
+    details = []
+    if isinstance(model, WaveletModel) and mode == model.coefficients.mode:
+        details = model.coefficients.detail_energies()
+    names, columns = model.components(mode, MOST_COMPONENTS)
+    kind = model.matrices[mode] is None, model.is_time(mode), model.is_curve(mode)
+    return Components(model.layout.axes[mode], names, columns, *kind, details)
 
 
 def prominent(columns: np.ndarray) -> np.ndarray:

@@ -2,16 +2,16 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
+from mach_spark.models.drawing import MOST_POINTS, curve, places_of
 from mach_spark.report.components import Components
 from mach_spark.report.figures import BLUE, INK, RED, RULE, mark_times, short, svg
 
 MOST_CURVES = 6
-MOST_POINTS = 4000  # on one line; more are drawn as a band
 CLOSE_UP = 600
-_BANDS = 500
+_SCALOGRAM_COLUMNS = 600
 _MOST_DOTS = 20_000
 _NAMED_DOTS = 4
 
@@ -24,15 +24,13 @@ def has_close_up(shown: Components) -> bool:
 @svg
 def curves(shown: Components) -> Figure:
     """Components along their mode. A long time mode also gets a close-up of its end."""
-    count, labels = min(MOST_CURVES, len(shown.names)), shown.axis.at()
-    names = labels if labels.dtype == object else None
-    places = labels if names is None else np.arange(len(labels))
+    count, (places, names) = min(MOST_CURVES, len(shown.names)), places_of(shown.axis)
     figure = Figure(figsize=(10.5, 0.45 + 0.75 * count))
     widths = [2, 1] if has_close_up(shown) else [1]
     grid = figure.subplots(count, len(widths), sharex="col", squeeze=False, width_ratios=widths)
     for row, name, column in zip(grid, shown.names, shown.columns.T, strict=False):
         for axes, first in zip(row, (0, -CLOSE_UP), strict=False):
-            _curve(axes, places[first:], column[first:])
+            curve(axes, places[first:], column[first:])
         row[0].set_ylabel(short(name, 12), color=INK)
     for axes, most in zip(grid[-1], (10, 5), strict=False):
         mark_times(axes, places, names, most)
@@ -40,19 +38,33 @@ def curves(shown: Components) -> Figure:
     return figure
 
 
-def _curve(axes: Axes, places: np.ndarray, values: np.ndarray) -> None:
-    if len(places) <= MOST_POINTS:
-        axes.plot(places, values, color=BLUE, marker="." if len(places) < 50 else "")
-    else:
-        starts = np.linspace(0, len(places), _BANDS, endpoint=False).astype(int)
-        low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-        means = np.add.reduceat(values, starts) / np.diff(starts, append=len(places))
-        axes.fill_between(places[starts], low, high, color=BLUE, alpha=0.3, linewidth=0)
-        axes.plot(places[starts], means, color=BLUE, linewidth=0.8)
-    axes.margins(x=0)
-    axes.yaxis.set_major_locator(MaxNLocator(3))
-    axes.yaxis.set_major_formatter("{x:.3g}")
-    axes.grid(axis="x", color=RULE, linewidth=0.5)
+@svg
+def scalogram(shown: Components) -> Figure:
+    """The amplitude of a wavelet model's details, by time and by the span of one detail."""
+    (places, names), levels = places_of(shown.axis), shown.details
+    starts = np.unique(np.linspace(0, len(places), _SCALOGRAM_COLUMNS, endpoint=False).astype(int))
+    image = np.zeros((len(levels), len(starts)))
+    for row, energies in enumerate(levels):
+        span, power = 2 ** (row + 1), np.zeros(len(places))
+        power[: span * len(energies)] = np.repeat(energies / span, span)
+        image[row] = np.sqrt(np.maximum.reduceat(power, starts) * len(places))
+    figure = Figure(figsize=(10.5, 0.9 + 0.2 * len(levels)))
+    axes, top = figure.subplots(), image.max() or 1.0
+    mesh = axes.pcolormesh(
+        np.append(places[starts], places[-1]),
+        np.arange(len(levels) + 1) - 0.5,
+        np.ma.masked_equal(image, 0),
+        norm=LogNorm(min(image[image > 0].min(initial=top), top / 10), top),
+        cmap="YlGnBu",
+        rasterized=True,
+    )
+    spans = [f"{2 ** (row + 1):,}" for row in range(len(levels))]
+    axes.set_yticks(range(len(levels)), spans)
+    axes.set_ylabel("span in steps")
+    mark_times(axes, places, names, 10)
+    bar = figure.colorbar(mesh, ax=axes, pad=0.01, format="{x:.2g}", label="relative amplitude")
+    bar.minorticks_off()
+    return figure
 
 
 @svg

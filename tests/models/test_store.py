@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -52,3 +53,14 @@ def test_pandas_reads_a_model_without_the_package(tmp_path):
     assert (
         ref.distance(ref.times(core, [f.set_index("index").to_numpy() for f in factors]), x) < 1e-9
     )
+
+
+def test_keys_that_a_later_release_adds_are_no_damage(tmp_path):
+    model = shutil.copytree(ROOT / "tests/fixtures/model-1", tmp_path / "model")
+    header = json.loads((model / "model.json").read_text())
+    for record in (header, header["fit"], header["table"], header["baseline"], *header["modes"]):
+        record["added_later"] = 1
+    (model / "model.json").write_text(json.dumps(header))
+    known = mach_spark.load(ROOT / "tests/fixtures/model-1")
+    assert mach_spark.load(model).fit == known.fit
+    assert mach_spark.evaluate(model, fleet()[1]).accuracy == pytest.approx(known.accuracy)

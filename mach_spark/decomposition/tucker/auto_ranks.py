@@ -4,6 +4,7 @@ The core of the trial gives the error of every smaller model, with no further sc
 are those that minimize an information criterion, which charges for each parameter and component.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ import numpy as np
 from mach_spark import words
 from mach_spark.decomposition.tucker.fit import fit
 from mach_spark.decomposition.tucker.hooi import hooi_of_array
-from mach_spark.decomposition.tucker.masked import fit_present, residual_energy
+from mach_spark.decomposition.tucker.masked import fit_present
 from mach_spark.decomposition.tucker.methods import Solution, SolverInput
 from mach_spark.decomposition.tucker.plan import DEFAULT_SCANS, FitPlan, make_plan
 from mach_spark.decomposition.tucker.ranks import attainable, capped_ranks, working_ranks
@@ -21,6 +22,7 @@ from mach_spark.engine.base import Engine
 from mach_spark.engine.progress import log
 from mach_spark.errors import OverBudget
 from mach_spark.ingest.source import TensorSource
+from mach_spark.models.form import residual_energy
 from mach_spark.models.tucker_form import Tucker, canonical
 from mach_spark.options.fit import FitOptions, Rank
 from mach_spark.tensor.geometry import Shape, is_dense
@@ -32,7 +34,10 @@ _COSTLY_TRIALS = ((8, 1 << 10), (16, 1 << 12))  # for sparse data, and for a fit
 # A parameter that is fitted to noise takes up to about three times the noise's variance from the
 # squared error. The criterion charges this, and one more for the degree of freedom that is lost.
 _PARAMETER_CHARGE = 3
-_COMPONENT_CHARGE = 0.01  # as a share of the squared error, or of the captured energy if less
+# A step up of the highest rank must gain this share of the squared error, or of the captured energy
+# if that is less. A component of any mode must gain a fifth of it.
+_RANK_CHARGE = 0.015
+_COMPONENT_SHARE = 0.2
 _MOST_PARAMETERS = 0.75  # for each observation; with more, too little is left to measure the noise
 _LEAST_ERROR = 1e-5
 
@@ -45,17 +50,23 @@ class Choice:
 
 
 def trial_plan(engine: Engine, source: TensorSource, options: FitOptions) -> FitPlan:
-    """The plan of the first trial, at lower ranks if the usual ones don't fit the budget."""
+    """The plan of the first trial."""
     shape = source.layout.shape
     most, cells = _trials(shape, source.cells, options)[0]
+    return affordable_plan(engine, source, replace(options, ranks=capped_ranks(shape, most, cells)))
+
+
+def affordable_plan(engine: Engine, source: TensorSource, options: FitOptions) -> FitPlan:
+    """The plan at the options' ranks, halved as often as the memory budget needs."""
     while True:
         try:
-            ranks = capped_ranks(shape, most, cells)
-            return make_plan(engine, source, replace(options, ranks=ranks))
+            return make_plan(engine, source, options)
         except OverBudget:
-            if most == 1:
+            ranks = [int(rank) for rank in options.ranks or ()]
+            if max(ranks) == 1:
                 raise
-            most //= 2
+            halved = [min(rank, max(ranks) // 2) for rank in ranks]
+            options = replace(options, ranks=attainable(halved))
 
 
 def _trials(shape: Shape, entries: int, options: FitOptions) -> tuple[tuple[int, int], ...]:
@@ -102,20 +113,21 @@ def _supported(trial: Solution, data: SolverInput, plan: FitPlan) -> Shape:
     free = sum(rank * (length - rank) for rank, length in zip(grid, tensor.shape, strict=True))
     seen = plan.sampler.p if plan.one_scan else 1.0
     parameters = (math.prod(grid) + free) / (counted * seen)  # for each observation
-    charge = _COMPONENT_CHARGE * min(1.0, held.max() / errors.min())
+    charge = _RANK_CHARGE * min(1.0, held.max() / errors.min())
     if not is_dense(tensor.entries, counted):
         # In sparse data, chance alone lines up a few entries, which one component can hold.
         charge = max(charge, 2 * math.log(cells) / (tensor.entries * seen))
     variances = errors / (1 - np.minimum(parameters, _MOST_PARAMETERS))
-    criterion = np.log(variances) + _PARAMETER_CHARGE * parameters + charge * sum(grid)
+    size = functools.reduce(np.maximum, grid) + _COMPONENT_SHARE * sum(grid)
+    criterion = np.log(variances) + _PARAMETER_CHARGE * parameters + charge * size
     criterion[parameters > _MOST_PARAMETERS] = np.inf  # If that is all, the first corner wins.
     return attainable([int(i) + 1 for i in np.unravel_index(criterion.argmin(), core.shape)])
 
 
 def fit_chosen(
     engine: Engine, source: TensorSource, data: SolverInput, plan: FitPlan, asked: tuple[Rank, ...]
-) -> tuple[Solution, FitPlan, str]:
-    """Fit with a chosen rank for each "auto" in `asked`. Also: the plan, and a note of the choice.
+) -> tuple[Solution, FitPlan, bool]:
+    """Fit with a chosen rank for each "auto" in `asked`. Also: the plan, and `Choice.capped`.
 
     `plan` is the `trial_plan`.
     """
@@ -135,14 +147,7 @@ def fit_chosen(
     else:
         solution = fit(data, plan)
         solution = replace(solution, scans=solution.scans + choice.trial.scans - 1)
-    return solution, plan, chosen_note(ranks, choice.capped)
-
-
-def chosen_note(ranks: tuple[Rank, ...], capped: bool) -> str:
-    chose = f"chose --ranks {','.join(map(str, ranks))}"
-    if capped:
-        return f"{chose}, the most that were tried; higher ranks may find more patterns"
-    return f"{chose}, as further components are weak or no stronger than noise"
+    return solution, plan, choice.capped
 
 
 def _cut_down(tensor: Tensor, choice: Choice, masked: bool) -> Solution:

@@ -13,11 +13,11 @@ from mach_spark.decomposition.prior import Prior
 from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
+from mach_spark.models.form import error_of_rows, normal_equations, residual_energy
 from mach_spark.models.tucker_form import Tucker, with_orthonormal
-from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.geometry import FLOAT, Shape
 from mach_spark.tensor.norms import energy
-from mach_spark.tensor.products import add_normal_equations, predict
+from mach_spark.tensor.products import predict
 
 _CORE_STEPS = 2
 _LEAST_NOISE = 1e-12  # as a share of the mean square; it keeps every system solvable
@@ -46,33 +46,12 @@ def sweeps(tensor: Tensor, model: Tucker) -> Iterator[tuple[Tucker, float]]:
         for mode in range(tensor.order):
             systems = normal_equations(tensor, model, mode)
             rows, blur[mode] = Prior.of(model.factors[mode], noise, blur[mode]).solve(systems)
-            fitted = np.einsum("irs,is->ir", systems[:, :, :-1], rows) - 2 * systems[:, :, -1]
-            residual = max(0.0, total + float(np.vdot(rows, fitted)))
+            residual = error_of_rows(systems, rows, total)
             factors = [rows if m == mode else factor for m, factor in enumerate(model.factors)]
             model, r = with_orthonormal(Tucker(model.core, factors), mode)
             inverse = np.linalg.pinv(r, 1e-6)
             blur[mode] = inverse.T @ blur[mode] @ inverse
         yield model, math.sqrt(residual / total)
-
-
-def normal_equations(tensor: Tensor, model: Tucker, mode: int) -> np.ndarray:
-    """(I, r, r + 1): for each row of the mode's factor, its least-squares system."""
-    rank = model.core.shape[mode]
-    with tensor.engine.broadcast(model) as shared:
-        return tensor.total(
-            (tensor.shape[mode], rank, rank + 1),
-            lambda out, block: add_normal_equations(block, *shared(), mode, out),
-        )
-
-
-def residual_energy(tensor: Tensor, model: Tucker) -> float:
-    """The squared error over the present cells."""
-    with tensor.engine.broadcast(model) as shared:
-
-        def add(total: np.ndarray, block: Block) -> None:
-            total += energy(block.with_values(block.values - predict(block, *shared())).values)
-
-        return float(tensor.total((1,), add)[0])
 
 
 def check_masked_memory(engine: Engine, shape: Shape, ranks: Shape) -> None:

@@ -68,12 +68,16 @@ def working_ranks(asked: Sequence[int | str], shape: Shape) -> Ranks:
 
 
 def capped_ranks(shape: Shape, most: int, core_cells: int) -> Shape:
+    return attainable(even_ranks(shape, most, core_cells))
+
+
+def even_ranks(shape: Shape, most: int, core_cells: int) -> Shape:
     """Ranks as even and as near `most` as the modes allow, in a core of at most `core_cells`."""
     ranks = [1] * len(shape)
     for rank, mode in itertools.product(range(2, most + 1), range(len(shape))):
         if rank <= shape[mode] and rank * projection_width(ranks, mode) <= core_cells:
             ranks[mode] = rank
-    return attainable(ranks)
+    return tuple(ranks)
 
 
 def attainable(ranks: Sequence[int]) -> Shape:

@@ -1,9 +1,11 @@
 """From an open input to a Tucker model: plan, scan, solve and record."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mach_spark.decomposition.advice import advised
-from mach_spark.decomposition.tucker.auto_ranks import fit_chosen, trial_plan
+from mach_spark.decomposition.signs import refuse_negative, refuse_standardized
+from mach_spark.decomposition.tucker.auto_ranks import affordable_plan, fit_chosen, trial_plan
 from mach_spark.decomposition.tucker.fit import fit, solver_input
 from mach_spark.decomposition.tucker.methods import Solution, SolverInput
 from mach_spark.decomposition.tucker.plan import FitPlan, make_plan
@@ -17,7 +19,8 @@ from mach_spark.models.base import Model
 from mach_spark.models.fit import Fit
 from mach_spark.models.tucker import TuckerModel
 from mach_spark.models.tucker_form import canonical, expanded
-from mach_spark.options.fit import FitOptions
+from mach_spark.options.fit import FitOptions, Rank
+from mach_spark.tensor.geometry import Shape
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,19 @@ class Compression:
     plan: FitPlan
     solution: Solution
     record: Fit
+    capped: bool | None  # whether chosen ranks are the most that were tried; None if all were given
+
+    @property
+    def ranks(self) -> Shape:
+        return self.solution.model.core.shape
+
+    def chosen(self, ranks: Sequence[Rank]) -> tuple[str, ...]:
+        """The note that states a model's ranks, if any were chosen."""
+        chose = f"chose --ranks {','.join(map(str, ranks))}"
+        if self.capped:
+            return (f"{chose}, the most that were tried; higher ranks may find more patterns",)
+        reason = "further components are weak or no stronger than noise"
+        return () if self.capped is None else (f"{chose}, as {reason}",)
 
 
 def fit_tucker(
@@ -37,24 +53,37 @@ def fit_tucker(
     found = compress(engine, source, options, slices)
     uncompressed = found.plan.ranks.uncompressed if found.plan.ranks else ()
     core, matrices = expanded(canonical(found.solution.model, uncompressed), uncompressed)
-    model = TuckerModel(core=core, matrices=matrices, layout=found.loaded.layout, fit=found.record)
+    ranks: list[Rank] = ["all" if matrix is None else matrix.shape[1] for matrix in matrices]
+    record = replace(found.record, notes=(*found.record.notes, *found.chosen(ranks)))
+    model = TuckerModel(core=core, matrices=matrices, layout=found.loaded.layout, fit=record)
     return advised(model, options, found.solution.projected), found.loaded
 
 
 def compress(
-    engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
+    engine: Engine,
+    source: TensorSource,
+    options: FitOptions,
+    slices: Slices | None,
+    *,
+    non_negative: bool = False,
+    shrink: bool = False,
 ) -> Compression:
+    """With `non_negative`, negative data is refused. With `shrink`, ranks give way to memory."""
+    if non_negative:
+        refuse_standardized(source)
     asked = () if options.ranks is None else ranks_by_mode(options.ranks, source.layout)
-    plan = (trial_plan if "auto" in asked else make_plan)(engine, source, options)
+    planner = trial_plan if "auto" in asked else affordable_plan if shrink else make_plan
+    plan = planner(engine, source, options)
     scan_options = replace(plan.scan_options, slices=None if plan.one_scan else slices)
     loaded = load_tensor(engine, source, scan_options)
     if not loaded.scan.tensor.norm:
         once = " once standardized" if loaded.layout.scaling else ""
         raise InputError(f"{source.place} is all zero{once}, so it has nothing to decompose")
-    data, notes = solver_input(loaded.scan, source, plan), source.notes
+    data, capped = solver_input(loaded.scan, source, plan), None
+    if non_negative:
+        refuse_negative(data.tensor, source)
     if "auto" in asked:
-        solution, plan, note = fit_chosen(engine, source, data, plan, asked)
-        notes += (note,)
+        solution, plan, capped = fit_chosen(engine, source, data, plan, asked)
     else:
         solution = fit(data, plan)
     record = Fit(
@@ -74,8 +103,8 @@ def compress(
         absent=loaded.absent,
         duplicates=loaded.duplicates,
         skipped=loaded.skipped,
-        setup_scans=loaded.setup_scans,
-        notes=notes,
+        setup_scans=loaded.setup_scans + non_negative,
+        notes=loaded.notes,
         max_error=options.max_error,
     )
-    return Compression(loaded, data, plan, solution, record)
+    return Compression(loaded, data, plan, solution, record, capped)

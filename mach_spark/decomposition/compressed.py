@@ -1,0 +1,189 @@
+"""What CP and non-negative fits share: compress, race some starts on the core, finish on the data.
+
+Solving on a Tucker compression is CANDELINC, as Bro and Andersson (1998) use it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mach_spark.decomposition.descent import (
+    Arrays,
+    Descent,
+    Sweep,
+    is_small,
+    race,
+    replaced,
+)
+from mach_spark.decomposition.tucker.ranks import capped_ranks
+from mach_spark.decomposition.tucker.solver import Compression, compress
+from mach_spark.distributed.scan import Slices
+from mach_spark.distributed.tensor import Tensor
+from mach_spark.engine.base import Engine
+from mach_spark.engine.planner.solving import driver_threads
+from mach_spark.engine.progress import log, step
+from mach_spark.ingest.source import TensorSource
+from mach_spark.models.fit import Fit
+from mach_spark.models.form import Form, error_of_rows, normal_equations
+from mach_spark.models.tucker_form import Tucker, canonical
+from mach_spark.options.fit import FitOptions, Rank
+from mach_spark.tensor.geometry import Shape, is_dense
+from mach_spark.tensor.least_squares import solve_present_rows
+from mach_spark.tensor.norms import norm
+
+_COMPRESSION_SCANS = 3
+_LEAST_WIDTH = 24  # of a mode of the core; a narrower one saves less than it costs in exact sweeps
+_CORE_CELLS = 1 << 16
+_MASKED_CORE_CELLS = 1 << 10
+_SPARSE_WORK = 1 << 34  # the most entries times cells of the core
+_LEAST_CORE_CELLS = 1 << 9
+
+# The race is cut to size by the multiplications that one sweep takes.
+_RACE_WORK = 1 << 25
+_STARTS = (2, 32)
+_FINAL_WORK = 1 << 31
+_FINAL_SWEEPS = (20, 1000)
+_CORE_TOLERANCE = 2e-6
+_CORE_PATIENCE = 10
+
+_MISSED = 2e-3  # If the first exact sweep gains less, the core has missed nothing that matters.
+_EXACT_TOLERANCE = 1e-4
+_EXACT_PATIENCE = 3
+EXACT_SWEEPS = 100
+
+
+def compress_around(
+    engine: Engine,
+    source: TensorSource,
+    options: FitOptions,
+    slices: Slices | None,
+    ranks: tuple[Rank, ...],
+) -> Compression:
+    """A Tucker fit with room around these ranks: 2r + 4 in each mode, where that is affordable."""
+    shape, left = source.layout.shape, options.max_scans and options.max_scans - 1
+    if "auto" in ranks:
+        plain = options.plain(ranks=ranks, max_scans=left)
+        return compress(engine, source, plain, slices, non_negative=options.non_negative)
+    cells = _CORE_CELLS
+    if options.missing == "ignore":
+        cells = _MASKED_CORE_CELLS
+    elif not is_dense(source.cells, math.prod(shape)):
+        cells = min(cells, max(_LEAST_CORE_CELLS, _SPARSE_WORK // max(1, source.cells)))
+    wanted = tuple(
+        min(n, max(2 * int(rank) + 4, _LEAST_WIDTH)) for n, rank in zip(shape, ranks, strict=True)
+    )
+    plain = options.plain(
+        ranks=capped_ranks(wanted, max(wanted), cells),
+        max_scans=min(_COMPRESSION_SCANS, left or _COMPRESSION_SCANS),
+    )
+    return compress(engine, source, plain, slices, non_negative=options.non_negative, shrink=True)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data and its compression. The solvers see both divided by `unit`."""
+
+    tensor: Tensor
+    compressed: Tucker  # already divided
+    unit: float
+    options: FitOptions
+    record: Fit
+
+    @classmethod
+    def of(cls, found: Compression, options: FitOptions) -> "Problem":
+        tensor, (core, bases) = found.data.tensor, canonical(found.solution.model)
+        unit = max(tensor.norm, norm(core))  # A core that fills gaps can be the larger.
+        return cls(tensor, Tucker(core / unit, bases), unit, options, found.record)
+
+    @property
+    def has_gaps(self) -> bool:
+        cells = math.prod(self.tensor.shape)
+        return self.options.missing == "ignore" and self.tensor.entries < cells
+
+    @property
+    def modes(self) -> list[int]:
+        """The order of a sweep. The longest mode is first, as the core knows least of it."""
+        return sorted(range(self.tensor.order), key=lambda mode: -self.tensor.shape[mode])
+
+    def best_of_starts(
+        self, sweep: Callable[[], Sweep], starts: Iterator[Arrays], work: int
+    ) -> Arrays:
+        """Race as many starts as suit a sweep of `work` multiplications."""
+        count = int(np.clip(_RACE_WORK // work, *_STARTS))
+        settings = self.options.non_negative, _CORE_TOLERANCE, _CORE_PATIENCE
+        pairs = zip(range(count), starts, strict=False)
+        field = (Descent(sweep(), start, *settings) for _, start in pairs)
+        with step("solving on the core"), driver_threads((1,), (1,)):
+            winner = race(field, int(np.clip(_FINAL_WORK // work, *_FINAL_SWEEPS)))
+        log.debug("the best of %d starts has accuracy %.5f", count, 1 - math.sqrt(winner.error))
+        return winner.best
+
+    def finish(self, sweep: Sweep, start: Arrays, scans_each: int = 1) -> tuple[Arrays, Fit]:
+        """Sweep over the data while that gains. Each update takes `scans_each` scans."""
+        descent = Descent(
+            sweep, start, self.options.non_negative, _EXACT_TOLERANCE, _EXACT_PATIENCE
+        )
+        scans, limit, converged = self.record.scans, self.options.max_scans, False
+        if self.has_gaps:  # As for Tucker, the passes are over a kept copy, and are not counted.
+            with step("fitting the present cells"):
+                descent.run(EXACT_SWEEPS)
+            return descent.best, self._recorded(descent, scans, descent.settled)
+        for number in range(1, (limit or EXACT_SWEEPS) + 1):
+            with step(f"exact sweep {number}"):
+                errors = descent.step(limit and max(1, (limit - scans) // scans_each))
+            scans += len(errors) * scans_each
+            log.debug("accuracy %.5f", 1 - math.sqrt(descent.error))
+            # The first update is left out: it gains once, and settles its own mode.
+            whole = number == 1 and len(errors) == len(start)
+            converged = descent.settled or (
+                whole and is_small(errors[0] - errors[-1], errors[-1], _MISSED)
+            )
+            if converged or (limit and scans + scans_each > limit):
+                break
+        return descent.best, self._recorded(descent, scans, converged)
+
+    def _recorded(self, descent: Descent, scans: int, converged: bool) -> Fit:
+        accuracy = 1 - math.sqrt(descent.error)
+        return replace(self.record, accuracy=accuracy, scans=scans, converged=converged)
+
+    def present_sweep(self, form_of: Callable[[Arrays], Form]) -> Sweep:
+        """Each factor row by row, over the present cells. The factors come first in the arrays."""
+        tensor, non_negative = self.tensor.scaled(1 / self.unit), self.options.non_negative
+        total = tensor.norm**2
+        error = (1 - self.record.accuracy) ** 2
+
+        def sweep(arrays: Arrays) -> Iterator[tuple[Arrays, float]]:
+            nonlocal error
+            noise = error * total / tensor.entries
+            for mode in self.modes:
+                systems, old = normal_equations(tensor, form_of(arrays), mode), arrays[mode]
+                rows = solve_present_rows(systems, old, old, noise, non_negative=non_negative)
+                arrays = replaced(arrays, mode, rows)
+                error = error_of_rows(systems, rows, total) / total
+                yield arrays, error
+
+        return sweep
+
+
+class Coordinates:
+    """Factors in the bases of a compression. Only those that changed are worked out anew."""
+
+    def __init__(self, bases: Arrays) -> None:
+        self._bases = bases
+        self._factors: list[np.ndarray | None] = [None] * len(bases)
+        self._known = [basis[:0] for basis in bases]
+
+    def of(self, factors: Arrays, skip: int = -1) -> Arrays:
+        """What stands in the place of mode `skip` means nothing."""
+        for mode, factor in enumerate(factors):
+            if mode != skip and factor is not self._factors[mode]:
+                self._factors[mode], self._known[mode] = factor, self._bases[mode].T @ factor
+        return list(self._known)
+
+
+def random_factors(rng: np.random.Generator, shape: Shape, ranks: Shape) -> Arrays:
+    """Positive columns of length 1, skewed so that they differ more than uniform ones would."""
+    factors = [rng.random(size) ** 3 for size in zip(shape, ranks, strict=True)]
+    return [factor / np.linalg.norm(factor, axis=0) for factor in factors]

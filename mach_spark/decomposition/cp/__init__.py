@@ -1,0 +1,1 @@
+"""Fitting CP models."""

@@ -1,0 +1,66 @@
+"""CP by alternating least squares, and its starts on a compressed tensor."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from mach_spark.decomposition.compressed import Coordinates, Problem, random_factors
+from mach_spark.decomposition.descent import Arrays, Sweep, error_after, replaced
+from mach_spark.models.cp_form import Kruskal
+from mach_spark.tensor.khatri_rao import mttkrp
+from mach_spark.tensor.least_squares import solve_rows
+
+Mttkrp = Callable[[Arrays, int], np.ndarray]
+
+
+def als_sweep(products_of: Mttkrp, modes: Sequence[int], non_negative: bool) -> Sweep:
+    """The tensor is known only through `products_of`, so this serves the core and the data."""
+
+    def sweep(factors: Arrays) -> Iterator[tuple[Arrays, float]]:
+        grams = {mode: factors[mode].T @ factors[mode] for mode in modes[1:]}
+        for mode in modes:
+            gram = np.prod([own for other, own in grams.items() if other != mode], axis=0)
+            products = products_of(factors, mode)
+            rows = solve_rows(gram, products, factors[mode], non_negative=non_negative)
+            factors, grams[mode] = replaced(factors, mode, rows), rows.T @ rows
+            yield factors, error_after(rows, grams[mode], gram, products)
+
+    return sweep
+
+
+def unconstrained_start(problem: Problem, rank: int) -> Arrays:
+    """The best CP model of the core, lifted by the bases."""
+    (core, bases), rng = problem.compressed, np.random.default_rng(problem.options.seed)
+    # The core is all-orthogonal, so unit vectors are the leading singular vectors.
+    leading = [np.hstack([np.eye(n), rng.standard_normal((n, rank))])[:, :rank] for n in core.shape]
+    # Random columns lean towards the strong directions, as the data's components do.
+    others = (
+        [rng.standard_normal((n, rank)) / np.sqrt(np.arange(1, n + 1))[:, None] for n in core.shape]
+        for _ in (itertools.count() if core.ndim > 2 else ())  # For a matrix the SVD is best.
+    )
+    sweep = als_sweep(lambda factors, mode: mttkrp(core, factors, mode), problem.modes, False)
+    work = core.ndim * core.size * rank
+    best = problem.best_of_starts(lambda: sweep, itertools.chain([leading], others), work)
+    return [basis @ small for basis, small in zip(bases, best, strict=True)]
+
+
+def non_negative_start(problem: Problem, rank: int) -> Arrays:
+    """The bound holds for whole factors, so these are solved for, with MTTKRPs through the core."""
+    (core, bases), rng = problem.compressed, np.random.default_rng(problem.options.seed)
+
+    def sweep() -> Sweep:
+        coordinates = Coordinates(bases)
+
+        def products(factors: Arrays, mode: int) -> np.ndarray:
+            return (mttkrp(core, coordinates.of(factors, mode), mode).T @ bases[mode].T).T
+
+        return als_sweep(products, problem.modes, True)
+
+    def start() -> Arrays:
+        first, *rest = random_factors(rng, problem.tensor.shape, (rank,) * core.ndim)
+        return [first / math.sqrt(Kruskal(np.ones(rank), [first, *rest]).energy()), *rest]
+
+    work = rank * (core.ndim * core.size + sum(2 * b.size + 6 * len(b) * rank for b in bases))
+    return problem.best_of_starts(sweep, (start() for _ in itertools.count()), work)

@@ -1,0 +1,96 @@
+"""From an open input to a CP model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mach_spark import words
+from mach_spark.decomposition.advice import advised
+from mach_spark.decomposition.compressed import Problem, compress_around
+from mach_spark.decomposition.cp.als import als_sweep, non_negative_start, unconstrained_start
+from mach_spark.decomposition.descent import Arrays
+from mach_spark.decomposition.tucker.masked import check_masked_memory
+from mach_spark.distributed.scan import Slices
+from mach_spark.engine.base import Engine
+from mach_spark.errors import InputError
+from mach_spark.ingest.load import LoadedTensor
+from mach_spark.ingest.source import TensorSource
+from mach_spark.models.base import Model
+from mach_spark.models.cp import CPModel
+from mach_spark.models.cp_form import Kruskal, column_groups, normalized
+from mach_spark.options.fit import FitOptions, Rank
+from mach_spark.tensor.geometry import FLOAT
+from mach_spark.tensor.layout import Layout
+
+_COPIES = 10  # of the factors: two starts with their momentum, and the normal equations
+_DEGENERATE = -0.85  # the cosine below which two components mostly cancel
+_EMPTY = 1e-6  # as a share of the largest weight
+
+
+def fit_cp(
+    engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
+) -> tuple[Model, LoadedTensor]:
+    asked = _asked_rank(options, source.layout)
+    if asked != "auto":
+        _check_memory(engine, source.layout, int(asked), options)
+    found = compress_around(engine, source, options, slices, (asked,) * len(source.layout.axes))
+    # A CP model has at least as many components as the highest rank of its modes.
+    rank = max(found.ranks) if asked == "auto" else int(asked)
+    problem, ones = Problem.of(found, options), np.ones(rank)
+    start = (non_negative_start if options.non_negative else unconstrained_start)(problem, rank)
+
+    def exact_products(factors: Arrays, mode: int) -> np.ndarray:
+        return Kruskal(ones / problem.unit, factors).products(problem.tensor, mode)
+
+    sweep = als_sweep(exact_products, problem.modes, options.non_negative)
+    if problem.has_gaps:
+        sweep = problem.present_sweep(lambda factors: Kruskal(ones, factors))
+    factors, record = problem.finish(sweep, start, len(column_groups(problem.tensor, rank)))
+    form = normalized(factors, problem.modes[0])
+    notes = (*record.notes, *found.chosen((rank,)), *_doubts(form, options))
+    model = CPModel(
+        weights=form.weights * problem.unit,
+        matrices=tuple(form.factors),
+        layout=found.loaded.layout,
+        fit=replace(record, notes=notes),
+        non_negative=options.non_negative,
+    )
+    return advised(model, options), found.loaded
+
+
+def _asked_rank(options: FitOptions, layout: Layout) -> Rank:
+    ranks = options.ranks
+    counts = (1, len(layout.axes))
+    if not isinstance(ranks, tuple) or len(ranks) not in counts or {*ranks} != {ranks[0]} - {"all"}:
+        raise InputError(
+            "all modes of a CP model share its components; give their number, as in `--ranks 5`"
+        )
+    return ranks[0]
+
+
+def _check_memory(engine: Engine, layout: Layout, rank: int, options: FitOptions) -> None:
+    what = f"a CP model of shape {words.dims(layout.shape)} at rank {rank:,}"
+    nbytes = FLOAT * _COPIES * rank * (sum(layout.shape) + rank)
+    engine.budget.check_memory(nbytes, what, "lower the rank")
+    if options.missing == "ignore":
+        check_masked_memory(engine, layout.shape, (rank,) * len(layout.axes))
+
+
+def _doubts(form: Kruskal, options: FitOptions) -> list[str]:
+    """What keeps the components from being read one by one."""
+    notes, used = [], form.weights > _EMPTY * form.weights[0]
+    cosines = np.triu(form.congruences() * np.outer(used, used), 1)
+    pairs = [
+        f"c{a + 1} and c{b + 1} (cosine {cosines[a, b]:.2f})"
+        for a, b in np.argwhere(cosines < _DEGENERATE)
+    ]
+    if pairs:
+        notes.append(
+            f"the components {words.some(pairs, 3)} are degenerate: they mostly cancel, and mean "
+            "nothing alone; lower --ranks, or use --non-negative if the data allows"
+        )
+    if not used.all():
+        notes.append(f"only {used.sum()} of the {len(used)} components hold anything")
+    if len(form.factors) == 2 and len(used) > 1 and not options.non_negative:
+        notes.append("the CP model of a matrix is not unique; other components fit as well")
+    return notes

@@ -1,0 +1,62 @@
+"""The rows of a factor from their normal equations, with or without a bound at zero."""
+
+import numpy as np
+
+from mach_spark.tensor.kernels.cp import descend_coordinates
+
+_PULL = 1e-12
+_PASSES = 4
+_ROWS = 256  # that coordinate descent takes at a time
+
+
+def solve_rows(
+    gram: np.ndarray,
+    products: np.ndarray,
+    old: np.ndarray,
+    *,
+    non_negative: bool,
+    passes: int = _PASSES,
+) -> np.ndarray:
+    """Rows x that minimize x'Gx - 2 b'x, for each row b of `products`.
+
+    `gram` is one matrix, or one for each row. A faint pull towards `old` settles what the equations
+    leave open. Non-negative rows come from some passes of coordinate descent that start at `old`:
+    this is HALS (Cichocki and Phan, 2009).
+    """
+    diagonal = np.diagonal(gram, axis1=-2, axis2=-1)
+    pull = _PULL * (diagonal + _PULL * (diagonal.max() or 1.0))
+    gram, products = gram + pull[..., None] * np.eye(old.shape[1]), products + pull * old
+    if not non_negative:
+        if gram.ndim == 3:
+            return np.linalg.solve(gram, products[..., None])[..., 0]
+        return np.linalg.solve(gram, products.T).T
+    if gram.ndim == 2:
+        columns = old.T.copy()
+        descend_coordinates(gram, products.T, passes, columns, np.empty(_ROWS))
+        return columns.T
+    rows = old.copy()
+    for r in [*range(old.shape[1])] * passes:
+        slope = products[:, r] - np.einsum("is,is->i", gram[:, r], rows)
+        rows[:, r] = np.maximum(rows[:, r] + slope / gram[:, r, r], 0.0)
+    return rows
+
+
+def solve_present_rows(
+    systems: np.ndarray,
+    old: np.ndarray,
+    typical: np.ndarray,
+    noise: float,
+    *,
+    non_negative: bool,
+    passes: int = _PASSES,
+) -> np.ndarray:
+    """`solve_rows` for (I, r, r + 1) systems over present cells, with errors of variance `noise`.
+
+    A broad prior, as wide as the `typical` rows are large, draws a row with few cells towards the
+    mean of those. A row with no cell becomes that mean.
+    """
+    squares = np.square(typical).mean(axis=0)
+    precision = noise / np.maximum(squares, _PULL * (squares.max() or 1.0))
+    gram = systems[:, :, :-1] + np.diag(precision)
+    products = systems[:, :, -1] + precision * typical.mean(axis=0)
+    return solve_rows(gram, products, old, non_negative=non_negative, passes=passes)
