@@ -3,6 +3,7 @@
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from scipy.optimize import linear_sum_assignment
 
 
 def unfold(x, mode):
@@ -91,3 +92,26 @@ def assert_well_formed(model, ranks):
     for factor, length, rank in zip(model.factors, model.shape, ranks, strict=True):
         assert factor.shape == (length, rank)
         np.testing.assert_allclose(factor.T @ factor, np.eye(rank), atol=1e-9)
+
+
+def cp_tensor(factors, weights=1.0):
+    letters = "ijklmn"[: len(factors)]
+    spec = f"r,{','.join(f'{letter}r' for letter in letters)}->{letters}"
+    return np.einsum(spec, weights * np.ones(factors[0].shape[1]), *factors, optimize=True)
+
+
+def planted_cp(shape, rank, noise=0.0, seed=0, non_negative=False):
+    """A CP model plus noise of a given relative norm, and its factors."""
+    rng = np.random.default_rng(seed)
+    factors = [rng.standard_normal((length, rank)) for length in shape]
+    factors = [np.abs(factor) ** 1.5 for factor in factors] if non_negative else factors
+    x, errors = cp_tensor(factors), rng.standard_normal(shape)
+    x += noise * np.linalg.norm(x) / np.linalg.norm(errors) * errors
+    return (x.clip(min=0) if non_negative else x), factors
+
+
+def factor_match(found, planted):
+    """The mean over best-matched components of the product of their cosines in all modes."""
+    units = [[f / np.linalg.norm(f, axis=0) for f in own] for own in (found, planted)]
+    cosines = np.prod([a.T @ b for a, b in zip(*units, strict=True)], axis=0)
+    return cosines[linear_sum_assignment(-cosines)].mean()

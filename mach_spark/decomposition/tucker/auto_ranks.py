@@ -31,9 +31,6 @@ from mach_spark.tensor.norms import accuracy_of, energy
 # The highest rank and the largest core of the first trial, and of the second if that is too small.
 _TRIALS = ((12, 1 << 11), (32, 1 << 15))
 _COSTLY_TRIALS = ((8, 1 << 10), (16, 1 << 12))  # for sparse data, and for a fit of present cells
-# A parameter that is fitted to noise takes up to about three times the noise's variance from the
-# squared error. The criterion charges this, and one more for the degree of freedom that is lost.
-_PARAMETER_CHARGE = 3
 # A step up of the highest rank must gain this share of the squared error, or of the captured energy
 # if that is less. A component of any mode must gain a fifth of it.
 _RANK_CHARGE = 0.015
@@ -118,8 +115,10 @@ def _supported(trial: Solution, data: SolverInput, plan: FitPlan) -> Shape:
         # In sparse data, chance alone lines up a few entries, which one component can hold.
         charge = max(charge, 2 * math.log(cells) / (tensor.entries * seen))
     variances = errors / (1 - np.minimum(parameters, _MOST_PARAMETERS))
+    # One component takes at most (sum of sqrt(I))^2 variances from noise, with sum(I) parameters.
+    greed = sum(map(math.sqrt, tensor.shape)) ** 2 / sum(tensor.shape)
     size = functools.reduce(np.maximum, grid) + _COMPONENT_SHARE * sum(grid)
-    criterion = np.log(variances) + _PARAMETER_CHARGE * parameters + charge * size
+    criterion = np.log(variances) + greed * parameters + charge * size
     criterion[parameters > _MOST_PARAMETERS] = np.inf  # If that is all, the first corner wins.
     return attainable([int(i) + 1 for i in np.unravel_index(criterion.argmin(), core.shape)])
 
