@@ -330,4 +330,5 @@ def write_model(model: Model, location: Location, *, overwrite: bool) -> None:
     if model.history is not None:
         dump_history(model.history, header, tables)
     with publishing(location, overwrite=overwrite, marker=MODEL.marker) as partial:
-        replace(MODEL, version=model.format_version).write(partial, header, tables)
+        version = model.format_version
+        replace(MODEL, version=version, compact=version > 1).write(partial, header, tables)

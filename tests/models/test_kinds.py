@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+import scipy.optimize
 import scipy.sparse
 
 import mach_spark
@@ -146,10 +147,13 @@ def test_factors_and_reconstructions_have_their_labels(model):
     assert (part.shape, float(value)) == ((2, 3, 6), pytest.approx(model.reconstruct()[1, 1, 4]))
 
 
-def test_transform_gives_a_new_host_the_row_of_its_twin(model):
+def test_transform_gives_new_hosts_their_least_squares_rows(model):
     found = model.transform(rows(3 * X[[1, 4]], ["new-1", "new-2"]), "host")
     assert (found.index.name, list(found.index)) == ("host", ["new-1", "new-2"])
-    np.testing.assert_allclose(found, 3 * model.factors[0][[1, 4]], atol=0.01)
+    patterns = np.linalg.pinv(model.factors[0]) @ ref.unfold(model.reconstruct(), 0)
+    solve = scipy.optimize.nnls if model.non_negative else np.linalg.lstsq
+    expected = [solve(patterns.T, 3 * own)[0] for own in ref.unfold(X, 0)[[1, 4]]]
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", list(KINDS)[:-1])
@@ -161,17 +165,19 @@ def test_transform_gives_new_steps_their_rows(kind):
     assert ref.distance(found.to_numpy(), model.factor("time")[:5].to_numpy()) < 0.01
 
 
-@pytest.mark.parametrize("kind", ["tucker", "cp"])
-def test_transform_scales_a_new_host_and_skips_its_gaps(kind):
-    options = KINDS[kind] | TABLE | {"standardize": "host", "missing": "ignore", "ranks": 3}
-    model = mach_spark.decompose(rows(), **options)
+@pytest.mark.parametrize(("kind", "ranks"), [("tucker", (2, 3, 3)), ("cp", 3)])
+def test_transform_scales_a_new_host_and_skips_its_gaps(kind, ranks):
+    options = {"kind": kind, "standardize": "host", "missing": "ignore"}
+    model = mach_spark.decompose(rows(), ranks, **options, **TABLE)
     twin = rows(100 + 7 * X[2], ["new"])
     np.testing.assert_allclose(model.transform(twin, "host"), model.factors[0][2:3], atol=0.01)
     half = rows(X[2], ["web-1"])[::2]
     np.testing.assert_allclose(model.transform(half, "host"), model.factors[0][2:3], atol=0.02)
 
 
-def test_views_name_the_kind_and_keep_labels_as_text(model, tmp_path):
+@pytest.mark.parametrize("kind", ["cp", "wavelet"])
+def test_views_name_the_kind_and_keep_labels_as_text(kind, tmp_path):
+    model = fitted(kind)
     assert f"{model.title} model of 6 x 3 x 150 (host, metric, time)" in repr(model)
     assert "&lt;b&gt;$x^$, db, web-1, …, web-4" in model._repr_html_()
     figure = model.plot(components=2)
