@@ -36,7 +36,7 @@ def counted(entries: int, absent: int, duplicates: int, skipped: int) -> str:
 
 
 def add_input(parser: ArgumentParser) -> None:
-    what = "a file, directory or glob of Parquet, CSV, TSV or .tns, or an .npy file"
+    what = "a file, directory or glob: Parquet, CSV, JSON, a lake table, an array and others"
     parser.add_argument("data", nargs="?", metavar="INPUT", help=what)
 
 
@@ -66,8 +66,9 @@ def add_table(parser: ArgumentParser) -> None:
     add("--modes", metavar="A,B,C", help="the columns of labels (default: indices in i1..id)")
     add("--value", metavar="COLUMN", help="the column of values (default: value)")
     add("--count", action="store_true", help="count rows in place of reading values")
-    add("--metrics", metavar="A,B", help="columns of a wide table that become the mode 'metric'")
-    add("--time-bucket", metavar="5min", help="floor timestamps to a regular grid")
+    add("--metrics", metavar="A,B", help="a wide table's columns, or 'web-*', as the mode 'metric'")
+    add("--time-bucket", metavar="5min", help="floor times to a grid; also 1d, 1w or 1mo")
+    add("--time-zone", metavar="Europe/Berlin", help="of times without one, day edges and output")
     add("--counters", metavar="A,B", help="metrics that only grow: use their increase per second")
     add("--duplicates", metavar="sum|mean|error", help="what repeated coordinates get")
     add("--standardize", metavar="A,B", help="z-score within each label of these modes")
@@ -86,3 +87,5 @@ def add_reading(parser: ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")
     add("--decimal", metavar=".|,", help="the decimal mark (default: detected)")
     add("--date-order", metavar="dmy|mdy|ymd", help="for dates such as 03/04/2024")
+    add("--time-unit", metavar="s|ms|us|ns", help="of times that are numbers (default: by size)")
+    add("--time-format", metavar="FORMAT", help="for strptime, such as '%%d.%%m.%%Y %%H:%%M'")

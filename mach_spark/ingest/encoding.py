@@ -2,34 +2,45 @@
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from mach_spark.engine.base import Dataset, Engine
 from mach_spark.engine.planner.sizes import read_entries
 from mach_spark.engine.progress import step
 from mach_spark.errors import EmptyInput, InputError
+from mach_spark.ingest.columns import (
+    index_fields,
+    label_fields,
+    value_fields,
+    value_names,
+    with_joined_modes,
+)
 from mach_spark.ingest.counters import take_rates
 from mach_spark.ingest.fields import (
     Field,
     IndexField,
     ModeField,
     ValueField,
+    bad_rows,
     faultless_grids,
     good_rows,
+    label_columns,
 )
+from mach_spark.ingest.repeats import condensed, has_faults
 from mach_spark.ingest.source import Presampled, TensorSource
 from mach_spark.ingest.timed_rows import TimedRows
-from mach_spark.options.table import METRIC, TableOptions
+from mach_spark.options.table import METRIC
 from mach_spark.readers.base import OpenTable
-from mach_spark.readers.columns import INDEX_COLUMN
+from mach_spark.readers.skipping import MOST_FOLLOWED, warn_of_lost
 from mach_spark.readers.table import RowBatch, Table
 from mach_spark.tensor.arrow import to_arrow
-from mach_spark.tensor.geometry import MAX_MODE_LENGTH
-from mach_spark.tensor.layout import Axis, Layout, time_name
+from mach_spark.tensor.layout import Axis, Layout
 from mach_spark.tensor.packing import pack, pack_wide
 from mach_spark.tensor.sampling import HashSampler
 from mach_spark.tensor.wide import RawBlock
@@ -51,10 +62,25 @@ class _Encoder:
         """What the scan for the layout reads. A skipped row must not add a label."""
         return self.fields if self.skip else [*self.keys]
 
+    @property
+    def labels(self) -> list[ModeField]:
+        """The keys, unless they are indices, which cost nothing to read."""
+        return [key for key in self.keys if not isinstance(key, IndexField)]
+
     def look(self, batch: RowBatch) -> _ModeValues:
-        good = good_rows(batch, self.scanned, skip=self.skip)
+        if not self.skip and (few := condensed(batch, self.labels)):
+            found = [key.look(own) for key, (own, _) in zip(self.keys, few, strict=True)]
+            regular = all(own.rows < batch.rows for own, _ in few)
+            return _ModeValues(self.keys, found, batch.rows, regular=batch.rows * regular)
+        bad = bad_rows(batch, self.scanned, skip=self.skip)
+        good = batch if bad is None else batch.without(bad)
         found = [key.look(good) for key in self.keys] if good.rows else []
-        return _ModeValues(self.keys, found, good.rows, batch.rows - good.rows)
+        seen = _ModeValues(self.keys, found, good.rows, batch.rows - good.rows)
+        if bad is not None:
+            for name, column in label_columns(batch, self.keys).items():
+                labels = column.filter(to_arrow(bad)).unique().drop_null()[:MOST_FOLLOWED]
+                seen.in_skipped[name] = set(map(str, labels.to_pylist()))
+        return seen
 
     def blocks(self, batch: RowBatch) -> Iterator[RawBlock]:
         if batch.cycles:
@@ -62,6 +88,11 @@ class _Encoder:
             if (grids := faultless_grids(batch, indices, self.values[0])) is not None:
                 yield from grids
                 return
+        elif (few := condensed(batch, self.labels)) and not has_faults(batch, self.values):
+            pairs = zip(self.keys, few, strict=True)
+            keys = [column.expand(key.read(own)) for key, (own, column) in pairs]
+            yield from _packed(keys, self._values(batch), self.wide_mode)
+            return
         batch = good_rows(batch.written_out(), self.fields, skip=self.skip)
         if batch.rows:
             yield from _packed(*self._columns(batch), self.wide_mode)
@@ -78,8 +109,10 @@ class _Encoder:
         yield TimedRows(keys, values, self.wide_mode, times)
 
     def _columns(self, batch: RowBatch) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        values = [value.read(batch) for value in self.values] or [np.ones(batch.rows)]
-        return [key.read(batch) for key in self.keys], values
+        return [key.read(batch) for key in self.keys], self._values(batch)
+
+    def _values(self, batch: RowBatch) -> list[np.ndarray]:
+        return [value.read(batch) for value in self.values] or [np.ones(batch.rows)]
 
 
 def _packed(
@@ -93,9 +126,11 @@ class _ModeValues:
     """What a scan has found in the columns of the modes."""
 
     keys: Sequence[ModeField]
-    found: list[pa.Array] = field(default_factory=list)  # for each key, once there is a row
+    found: list[Any] = field(default_factory=list)  # for each key, once there is a row
     rows: int = 0
     skipped: int = 0
+    regular: int = 0  # the rows of batches in which every mode's column repeats itself
+    in_skipped: dict[str, set[str]] = field(default_factory=dict)  # labels, by mode
 
     def add(self, other: _ModeValues) -> _ModeValues:
         if self.found and other.found:
@@ -103,7 +138,15 @@ class _ModeValues:
             self.found = [key.combine(own, new) for key, own, new in both]
         self.found = self.found or other.found
         self.rows, self.skipped = self.rows + other.rows, self.skipped + other.skipped
+        self.regular += other.regular
+        for name, labels in other.in_skipped.items():
+            if len(own := self.in_skipped.setdefault(name, set())) < MOST_FOLLOWED:
+                own |= labels
         return self
+
+    def is_grid(self, layout: Layout) -> bool:
+        """Whether the rows seem to go through the cells in order, one row for each."""
+        return 0.9 * self.rows <= self.regular and self.rows <= math.prod(layout.shape)
 
 
 def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> TensorSource:
@@ -111,18 +154,21 @@ def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> Te
 
     `known` is the layout of the model that the table is read for.
     """
-    table, options = opened.table, opened.options
-    values = [ValueField(name, options.absent_numbers) for name in options.value_columns]
-    indices = [] if options.modes else _index_fields(table, options, opened.bases)
-    keys: Sequence[ModeField] = indices or _label_fields(table, options)
-    wide_mode = options.modes.index(METRIC) if options.modes and options.metrics else None
-    encoder = _Encoder(keys, values, wide_mode, options.bad_rows == "skip")
-    names = [own.name for own in encoder.fields]
+    options, before = opened.options, known.detected if known else {}
+    table = with_joined_modes(opened.table, options)
+    indices = [] if options.modes else index_fields(table, options, opened.bases)
+    keys: Sequence[ModeField] = indices or label_fields(table, options, before)
+    metrics, notes = value_names(table, options)
+    names = [*(key.name for key in keys), *metrics]
     for name in names:
         table.column(name)
     if table.rows == 0:
         raise EmptyInput(f"{table.place} is empty: it has no rows")
-    rows = max(1 << 12, read_entries(engine) * 2 // max(2, len(values)))
+    rows = max(1 << 12, read_entries(engine) * 2 // max(2, len(metrics)))
+    spelled = value_fields(table, metrics, options, before, rows)
+    values = spelled.fields
+    wide_mode = options.modes.index(METRIC) if options.modes and options.metrics else None
+    encoder = _Encoder(keys, values, wide_mode, options.bad_rows == "skip")
 
     stated = _stated(table, indices) if indices and not encoder.skip else None
     encoder, seen, scans = (
@@ -134,7 +180,7 @@ def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> Te
         [axis for _, axis in settled],
     )
     if wide_mode is not None:
-        axes.insert(wide_mode, Axis.of(METRIC, np.array(options.metrics, object)))
+        axes.insert(wide_mode, Axis.of(METRIC, np.array(metrics, object)))
 
     def presample(sampler: HashSampler) -> Presampled | None:
         found = table.presampled({key.name: key.base for key in indices}, values[0].name, sampler)
@@ -143,7 +189,11 @@ def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> Te
         kept, entries, norm = found
         return Presampled(kept.read(names, rows).flat_map(encoder.blocks), entries, norm)
 
-    layout = Layout(tuple(axes), table=options.given() if opened.has_columns else {})
+    detected = {**opened.detected, **spelled.detected}
+    for key in encoder.keys:
+        detected |= key.detected()
+        notes += key.notes()
+    layout = Layout(tuple(axes), None, options.given() if opened.has_columns else {}, detected)
     clock = layout.time_axis
 
     def timed_rows() -> Dataset[TimedRows]:
@@ -156,12 +206,12 @@ def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> Te
         layout,
         cells=seen.rows * max(1, len(values)),
         merging=options.merging,
-        ordered=not options.modes and table.is_ordered(names[: len(keys)]),
+        ordered=seen.is_grid(layout) if options.modes else table.is_ordered(names[: len(keys)]),
         # Rows that are merged into buckets or cells leave blocks that are cheap to keep.
         costly=table.costly or bool(options.metrics or options.time_bucket),
         skipped=opened.skipped + seen.skipped,
-        scans=opened.scans + scans,
-        notes=(*opened.notes, *filter(None, (key.doubt() for key in encoder.keys))),
+        scans=opened.scans + spelled.scans + scans,
+        notes=(*opened.notes, *spelled.notes, *notes, *_lost_labels(seen, layout)),
         presample=presample if stated and values and not options.absent_values else None,
         timed_rows=timed_rows if clock.step else None,
     )
@@ -179,45 +229,6 @@ def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> Te
     )
 
 
-def _index_fields(
-    table: Table, options: TableOptions, bases: Sequence[int] | None
-) -> list[IndexField]:
-    spelled = (INDEX_COLUMN.fullmatch(name) for name in table.schema.names)
-    numbers = {int(found[1]) for found in spelled if found}
-    if 0 in numbers or not numbers:
-        raise InputError(
-            f"{table.place} has no index columns i1, i2, ...; name the columns that index the "
-            f"tensor with `--modes` (it has {', '.join(table.schema.names[:30])})"
-        )
-    order = max(2, *numbers)
-    if options.shape is not None and len(options.shape) != order:
-        raise InputError(f"`--shape` has {len(options.shape)} modes, but {table.place} has {order}")
-    if max(options.shape or [0]) > MAX_MODE_LENGTH:
-        raise InputError(f"a mode of `--shape` is longer than the limit of {MAX_MODE_LENGTH:,}")
-    bases = bases or [options.index_base or 0] * order
-    sizes = options.shape or [MAX_MODE_LENGTH] * order
-    return [IndexField(f"i{mode + 1}", bases[mode], sizes[mode]) for mode in range(order)]
-
-
-def _label_fields(table: Table, options: TableOptions) -> list[ModeField]:
-    from mach_spark.ingest.labels import LabelField, TimeField
-    from mach_spark.readers.times.parsing import is_time, parse_duration
-
-    columns = {name: table.column(name) for name in options.label_columns}
-    fields = {name: LabelField(name, c.name in table.untyped) for name, c in columns.items()}
-    if options.time_bucket:
-        typed = [name for name, column in columns.items() if is_time(column.type)]
-        time = time_name(typed) or (typed[-1] if typed else time_name(list(columns)))
-        if time is None:
-            raise InputError(
-                f"`--time-bucket` needs timestamps, and none of {', '.join(columns)} holds them "
-                "or has a name with 'time' or 'date' in it"
-            )
-        bucket = parse_duration(options.time_bucket)
-        fields[time] = TimeField(time, step=bucket, date_order=options.date_order)
-    return list(fields.values())
-
-
 def _stated(table: Table, keys: list[IndexField]) -> _ModeValues | None:
     """What a scan would find, where the table states ranges of its indices that are valid."""
     value_ranges = table.value_ranges([key.name for key in keys])
@@ -231,18 +242,23 @@ def _stated(table: Table, keys: list[IndexField]) -> _ModeValues | None:
 
 
 def _scan(table: Table, encoder: _Encoder, rows: int) -> tuple[_Encoder, _ModeValues, int]:
+    """A column that reads another way as a whole is scanned again, by its revised key."""
     with step("finding the labels and the shape"):
-        seen = _look(table, encoder, rows)
-        screens = [
-            key.screening(found) for key, found in zip(encoder.keys, seen.found, strict=True)
-        ]
-        if not any(screens):
-            return encoder, seen, 1
-        # The second scan names the row at fault, or leaves it out.
-        encoder = replace(
-            encoder, keys=[new or old for new, old in zip(screens, encoder.keys, strict=True)]
-        )
-        return encoder, _look(table, encoder, rows), 2
+        scans = 0
+        while True:
+            seen, scans = _look(table, encoder, rows), scans + 1
+            pairs = zip(encoder.keys, seen.found, strict=True)
+            keys = [key.revised(found) or key for key, found in pairs]
+            if all(map(operator.is_, keys, encoder.keys)):
+                return encoder, seen, scans
+            encoder = replace(encoder, keys=keys)
+
+
+def _lost_labels(seen: _ModeValues, layout: Layout) -> Iterator[str]:
+    for name, labels in seen.in_skipped.items():
+        axis, text = layout.axes[layout.mode(name)], np.array(sorted(labels), object)
+        if not axis.is_time:
+            yield from warn_of_lost(name, text[axis.find(text) < 0])
 
 
 def _look(table: Table, encoder: _Encoder, rows: int) -> _ModeValues:

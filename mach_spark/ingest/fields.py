@@ -7,11 +7,13 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
 
 from mach_spark.errors import InputError
+from mach_spark.readers.skipping import Complaint, explained, only_in_bad_rows, way_out
 from mach_spark.readers.table import RowBatch, ValueRange
 from mach_spark.tensor.arrow import is_text, to_arrow, to_numpy
 from mach_spark.tensor.blocks import Block
@@ -20,7 +22,7 @@ from mach_spark.tensor.geometry import MAX_MODE_LENGTH
 from mach_spark.tensor.layout import Axis
 from mach_spark.tensor.packing import without_nans
 
-RowFault = tuple[np.ndarray, str]  # the rows at fault, and what is wrong with them
+RowFault = tuple[np.ndarray, Complaint]  # the rows at fault, and what is wrong with them
 
 _NUMBER = r"^([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)$"
 
@@ -41,27 +43,33 @@ class Field(ABC):
 class ModeField(Field):
     """The column of a mode. It can be read once it is settled by what a scan has seen of it."""
 
+    is_label: ClassVar[bool] = False  # whether its values name things, as indices and times don't
+
     @abstractmethod
-    def look(self, batch: RowBatch) -> pa.Array:
+    def look(self, batch: RowBatch) -> Any:
         """What `settle` needs to know of a batch that has no faults."""
 
     @abstractmethod
-    def combine(self, first: pa.Array, second: pa.Array) -> pa.Array: ...
+    def combine(self, first: Any, second: Any) -> Any: ...
 
-    def screening(self, seen: pa.Array) -> ModeField | None:
-        """This key with more faults, if it takes the whole column to tell them."""
+    def revised(self, seen: Any) -> ModeField | None:
+        """A key to scan with again, if the whole column shows what its parts don't."""
         return None
 
     @abstractmethod
-    def settle(self, seen: pa.Array) -> tuple[ModeField, Axis]: ...
+    def settle(self, seen: Any) -> tuple[ModeField, Axis]: ...
 
     def times(self, batch: RowBatch) -> np.ndarray | None:
-        """Each row's time before it is floored, if the mode is a grid of time buckets."""
+        """Each row's time before it is floored, if the column is read as times."""
         return None
 
-    def doubt(self) -> str | None:
+    def notes(self) -> tuple[str, ...]:
         """What the user should check in a settled column."""
-        return None
+        return ()
+
+    def detected(self) -> dict[str, Any]:
+        """What a model should remember of a settled column."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -79,10 +87,12 @@ class IndexField(ModeField):
         index = to_numpy(array)
         if index.dtype.kind == "f":
             whole = np.isfinite(index) & (index == np.floor(index))
-            yield ~whole, "is not a whole number (for columns of labels, give `--modes`)"
+            complaint = "is not a whole number (for columns of labels, give `--modes`)"
+            yield ~whole, complaint
         if not self.base <= index.min():
             below = "a negative index" if self.base == 0 else "below `--index-base 1`"
-            yield index < self.base, f"is {below}"
+            # An index 0 suggests that all count from 0.
+            yield index < self.base, lambda _: (f"is {below}", self.base == 0)
         if not index.max().item() < self.size + self.base:
             limit = "the largest mode allowed" if self.size == MAX_MODE_LENGTH else "the shape"
             advice = "; give `--modes` to read it as a label" * (self.size == MAX_MODE_LENGTH)
@@ -157,19 +167,40 @@ def faultless_grids(
 
 def good_rows(batch: RowBatch, fields: Sequence[Field], *, skip: bool) -> RowBatch:
     """The batch's good rows. Without `skip`, a malformed row is an error."""
-    dropped = None
-    for field in fields if batch.rows else ():
-        for rows, complaint in field.faults(batch):
-            if not rows.any():
-                continue
-            if not skip:
-                row = int(rows.argmax())
-                raise InputError(
-                    f"{batch.where(row, field.name)}: {_shown(batch.columns[field.name], row)} "
-                    f"{complaint}; `--bad-rows skip` leaves such rows out"
-                )
-            dropped = rows if dropped is None else dropped | rows
-    return batch if dropped is None else batch.without(dropped)
+    bad = bad_rows(batch, fields, skip=skip)
+    return batch if bad is None else batch.without(bad)
+
+
+def bad_rows(batch: RowBatch, fields: Sequence[Field], *, skip: bool) -> np.ndarray | None:
+    """Which rows are malformed, if any is. Without `skip`, that is an error."""
+    found = ((own.name, *fault) for own in fields if batch.rows for fault in own.faults(batch))
+    faults = [(name, rows, complaint) for name, rows, complaint in found if rows.any()]
+    if not faults:
+        return None
+    bad: np.ndarray = np.logical_or.reduce([rows for _, rows, _ in faults])
+    if skip:
+        return bad
+    name, rows, complaint = faults[0]
+    row, lost = int(rows.argmax()), only_in_bad_rows(label_columns(batch, fields), bad)
+    reason, harmless = explained(complaint, batch.columns[name].slice(row, 1))
+    advice = way_out(int(bad.sum()), batch.rows, lost, harmless=harmless)
+    raise InputError(
+        f"{batch.where(row, name)}: {_shown(batch.columns[name], row)} {reason}; {advice}"
+    )
+
+
+def label_columns(batch: RowBatch, fields: Sequence[Field]) -> dict[str, pa.Array]:
+    """The columns that name hosts, devices and the like."""
+    names = (own.name for own in fields if isinstance(own, ModeField) and own.is_label)
+    columns = {name: batch.columns[name] for name in names}
+    return {n: c for n, c in columns.items() if is_text(c.type) or pa.types.is_integer(c.type)}
+
+
+def label_faults(array: pa.Array) -> Iterator[RowFault]:
+    if array.null_count:
+        yield nulls(array), "is no label"
+    if pa.types.is_floating(array.type):
+        yield np.isnan(to_numpy(array)), "is no label"
 
 
 def nulls(array: pa.Array) -> np.ndarray:

@@ -40,8 +40,10 @@ def open_tensor(
     asked = {name: own for name, own in options.given().items() if remembered.get(name) != own}
     if known and options.labels is not None and "modes" not in asked:
         asked["modes"] = known.names  # A labelled array has the model's modes.
+    detected = known.detected if known else {}
+    options = replace(options, date_order=options.date_order or detected.get("date_order"))
     with ExitStack() as cleanup:
-        found = open_input(data, ReadJob(runtime, options, cleanup))
+        found = open_input(data, ReadJob(runtime, options, cleanup, detected=detected))
         if isinstance(found, OpenArray):
             source = _array(found, options.absent_numbers)
         elif found.header is not None:
@@ -53,7 +55,8 @@ def open_tensor(
             source = replace(source, layout=layout)
         elif options.labels is not None:
             raise InputError(f"`--labels` is for arrays, and {source.place} has its own")
-        if (unused := asked.keys() & _COLUMN_OPTIONS) and not source.layout.table:
+        unused = asked.keys() & _COLUMN_OPTIONS - ({"value"} if found.takes_value else set())
+        if unused and not source.layout.table:
             flag = flag_of(min(unused))
             raise InputError(f"{source.place} has no columns, so {flag} does not apply")
         if options.counters and source.layout.table and source.layout.last_readings is None:
@@ -74,7 +77,12 @@ def open_like(
 def options_like(layout: Layout, keywords: Mapping[str, Any]) -> TableOptions:
     """The options that `layout` was read with, under the table options in `keywords`."""
     given = {name: value for name, value in keywords.items() if value is not None}
-    options = from_keywords(TableOptions, layout.table | given)
+    remembered = dict(layout.table)
+    if given.keys() & {"time_unit", "time_format"}:  # Either takes the place of both.
+        remembered |= {"time_unit": None, "time_format": None}
+    options = from_keywords(TableOptions, remembered | given)
+    if options.time_zone != layout.table.get("time_zone"):
+        raise InputError("new data is read in the model's own zone; leave out `--time-zone`")
     standardized = set(layout.scaling.modes) if layout.scaling else set()
     if "standardize" in given and set(map(layout.mode, options.standardize or ())) != standardized:
         raise InputError("new data is scaled as the model's own was; leave out `--standardize`")
@@ -95,7 +103,8 @@ def _array(found: OpenArray, absent: tuple[float, ...]) -> TensorSource:
 
     layout = Layout(found.axes)
     blocks: Dataset[Any] = found.blocks.flat_map(without_absent) if absent else found.blocks
-    return TensorSource(found.place, blocks, layout, math.prod(layout.shape), ordered=True)
+    cells = math.prod(layout.shape)
+    return TensorSource(found.place, blocks, layout, cells, ordered=True, notes=found.notes)
 
 
 def _stored(

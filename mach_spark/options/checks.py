@@ -15,13 +15,25 @@ Options = TypeVar("Options")
 
 _SWITCH_WORDS = dict.fromkeys(["true", "yes", "on", "1"], True)
 _SWITCH_WORDS |= dict.fromkeys(["false", "no", "off", "0", ""], False)
+_QUOTED = r"'[^']*'|" + r'"(?:[^"]|"")*"'
+_BRACKETED = r"\{[^{}]*\}|\([^()]*\)|\[[^\[\]]*\]"
+_ITEM = re.compile(rf"(\s*(?:{_QUOTED})\s*|(?:{_BRACKETED}|[^,])*+),")
 
 
 def split_items(given: object) -> list[Any]:
-    """The elements of a sequence, or of text with commas."""
-    if isinstance(given, str):
-        return [item.strip() for item in given.split(",")]
-    return list(given) if isinstance(given, Iterable) else [given]
+    """The elements of a sequence, or of text with commas.
+
+    A comma within quotes or brackets does not split, and the quotes around an item are dropped.
+    """
+    if not isinstance(given, str):
+        return list(given) if isinstance(given, Iterable) else [given]
+    items = [found[1].strip() for found in _ITEM.finditer(f"{given},")]
+    return [_unquoted(item) for item in items]
+
+
+def _unquoted(item: str) -> str:
+    quoted = re.fullmatch(_QUOTED, item)
+    return item[1:-1].replace('""', '"') if quoted else item
 
 
 def parse_names(given: object, flag: str) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ Editors and mypy read these types, and `documented` copies the descriptions into
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from datetime import timedelta
+from datetime import timedelta, tzinfo
 from typing import Annotated, Any, TypedDict, TypeVar, get_args, get_type_hints
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -31,8 +31,8 @@ class TableKeywords(TypedDict, total=False):
     ]
     value: Annotated[str | None, 'The column of values. Default: "value".']
     count: Annotated[bool | None, "Count rows in place of reading values."]
-    metrics: Annotated[Names, 'The columns of a wide table that become the mode "metric".']
-    time_bucket: Annotated[str | timedelta | None, 'Floor times to a grid, such as "5min".']
+    metrics: Annotated[Names, 'A wide table\'s columns, or patterns, that become mode "metric".']
+    time_bucket: Annotated[str | timedelta | None, 'Floor times to a grid: "5min", "1d", "1mo".']
     counters: Annotated[Names, "Metrics that only grow: use their increase per second."]
     absent_values: Annotated[
         str | float | Iterable[str | float] | None, "Values that mean no reading, such as -9999."
@@ -47,6 +47,11 @@ class TableKeywords(TypedDict, total=False):
     encoding: Annotated[str | None, 'Of text, such as "cp1251". Default: detected.']
     decimal: Annotated[str | None, 'The decimal mark, "." or ",". Default: detected.']
     date_order: Annotated[str | None, '"dmy", "mdy" or "ymd", for dates such as 03/04/2024.']
+    time_unit: Annotated[str | None, 'Of times that are numbers: "s", "ms", "us" or "ns".']
+    time_format: Annotated[str | None, 'For strptime, such as "%d.%m.%Y". Default: detected.']
+    time_zone: Annotated[
+        str | tzinfo | None, "Of times that state none, of day edges and of output. Default: UTC."
+    ]
 
 
 class JobKeywords(TableKeywords, RunKeywords):

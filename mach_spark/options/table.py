@@ -1,6 +1,8 @@
 """How the rows of a table become the entries of a tensor."""
 
+import functools
 import re
+import zoneinfo
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -9,6 +11,7 @@ from mach_spark.errors import InputError
 from mach_spark.options.checks import (
     check_choice,
     convert,
+    flag_of,
     parse_names,
     parse_switch,
     split_items,
@@ -39,6 +42,9 @@ class TableOptions:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    time_unit: str | None = None
+    time_format: str | None = None
+    time_zone: str | None = None
     counters: tuple[str, ...] | None = None
     absent_values: tuple[str, ...] | None = None
     labels: Mapping[str, Any] | Sequence[Any] | None = None  # for the modes of an array
@@ -58,14 +64,25 @@ class TableOptions:
         if not isinstance(self.labels, Mapping | list | tuple | None):
             raise InputError("`--labels` takes a dict by mode name, or a list for the modes")
         check_choice(self, "duplicates", None, "sum", "mean", "error")
+        convert(self, "time_zone", _zone)
+        convert(self, "decimal", _decimal)
+        check_choice(self, "date_order", None, "dmy", "mdy", "ymd")
+        check_choice(self, "time_unit", None, "s", "ms", "us", "ns")
+        if self.time_format is not None and not re.search("%[^s%]", str(self.time_format)):
+            raise InputError(
+                "`--time-format` takes strptime's codes, as in '%d.%m.%Y %H:%M'; for a count "
+                "since 1970, give `--time-unit`"
+            )
+        if self.time_unit and self.time_format:
+            raise InputError("give only one of `--time-unit` and `--time-format`")
         check_choice(self, "bad_rows", "error", "skip")
         if sum([self.value is not None, self.count, self.metrics is not None]) > 1:
             raise InputError("give only one of `--value`, `--count` and `--metrics`")
         if self.metrics and "metric" not in (self.modes or ()):
             raise InputError("`--metrics` makes a mode called metric; put that name in `--modes`")
         if self.modes is None:
-            if self.time_bucket:
-                raise InputError("`--time-bucket` needs `--modes`, with the column of timestamps")
+            if self.time_option:
+                raise InputError(f"{self.time_option} needs `--modes`, with the column of times")
         elif len(self.modes) < 2:
             raise InputError("`--modes` needs at least two columns, separated by commas")
         elif self.shape is not None or self.index_base is not None:
@@ -86,6 +103,12 @@ class TableOptions:
         """What happens to repeated coordinates."""
         averaged = not self.count and (self.time_bucket or self.metrics)
         return self.duplicates or ("mean" if averaged else "sum")
+
+    @property
+    def time_option(self) -> str | None:
+        """The flag of an option that says that one of the modes is time, if any is given."""
+        names = ("time_bucket", "time_unit", "time_format", "time_zone")
+        return next((flag_of(name) for name in names if getattr(self, name)), None)
 
     @property
     def label_columns(self) -> tuple[str, ...]:
@@ -111,6 +134,28 @@ def _absent_values(given: object, flag: str) -> tuple[str, ...]:
     if not all(found):
         raise InputError(f"{flag} takes values such as -9999,65535, not {given!r}")
     return found
+
+
+def _decimal(given: object, flag: str) -> str:
+    marks = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
+    if str(given).lower() not in marks:
+        raise InputError(f"{flag} is '.' or ',', not {given!r}")
+    return marks[str(given).lower()]
+
+
+def _zone(given: object, flag: str) -> str:
+    """A name in the time zone database, in any case, or a fixed offset."""
+    name = str(given).strip()
+    if re.fullmatch(r"(UTC)?[+-](0[0-9]|1[0-4]):[0-5][0-9]", name):
+        return name.removeprefix("UTC")
+    if name.lower() not in (known := _zones()):
+        raise InputError(f"{flag} takes a zone such as Europe/Berlin or +05:30, not {name!r}")
+    return known[name.lower()]
+
+
+@functools.cache
+def _zones() -> dict[str, str]:
+    return {name.lower(): name for name in zoneinfo.available_timezones() - {"localtime"}}
 
 
 def _duration(given: Any) -> str:

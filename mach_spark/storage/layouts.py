@@ -1,5 +1,7 @@
 """A layout as JSON and tables, the way that models and prepared tensors store it."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 
@@ -30,7 +32,8 @@ def dump_layout(layout: Layout) -> tuple[Header, NamedTables]:
         series = {f"i{number}": index for number, index in zip(numbers, last.series, strict=True)}
         tables["counters"] = table_of(series | {"time": last.times, "value": last.values})
     standardized = None if scaling is None else scaling.modes
-    header = {"shape": layout.shape, "modes": modes, "standardized": standardized}
+    header: Header = {"shape": layout.shape, "modes": modes, "standardized": standardized}
+    header["time_mode"] = layout.time_mode
     return header | {"table": layout.table, "detected": layout.detected}, tables
 
 
@@ -51,7 +54,20 @@ def parse_layout(header: Header, tables: NamedTables) -> Layout:
     if "counters" in tables:
         *series, times, values = map(to_numpy, tables["counters"].columns)
         last = Readings(np.stack(series), times, values)
-    return Layout(tuple(axes), scaling, header["table"], header.get("detected", {}), last)
+    time_mode = header.get("time_mode", _released_time_mode(axes))
+    detected = header.get("detected", {})
+    return Layout(tuple(axes), scaling, header["table"], detected, last, time_mode)
+
+
+def _released_time_mode(axes: list[Axis]) -> int:
+    """Version 1 does not name its time mode, and took "time" or "date" anywhere in a name."""
+
+    def rank(mode: int) -> tuple[int, ...]:
+        axis = axes[mode]
+        named = re.search(r"time|date|^(t|ts|step|epoch|day|hour)$", axis.name.lower())
+        return axis.step is not None, axis.is_time, bool(named), axis.name != "metric", mode
+
+    return max(range(len(axes)), key=rank)
 
 
 def grid_columns(shape: tuple[int, ...], modes: tuple[int, ...] | range) -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,6 +17,14 @@ from mach_spark.tensor.time_grid import DAY, SECOND, TimeGrid, wall_clock
 
 TIME = "datetime64[ns]"
 _YEAR = 366 * DAY
+
+_TIME_WORDS = {"time", "times", "date", "dates", "datetime", "timestamp", "timestamps"}
+_HINTS = {"t", "step", "epoch", "day", "hour"}
+_JOINED = re.compile(r"^(time|date)|(time|date|timestamp|updated|update)$")  # as in eventtime
+_NOT_TIMES = re.compile(
+    r"(candi|vali|man|consoli|accommo|se)date|^update$|\b(up|down|run|life|over|mari)time"
+    r"|time ?(out|zone)|timer"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +107,8 @@ class Scaling:
 
     def apply(self, block: Block) -> Block:
         centred = block.values - block.look_up(self.mean)
-        return block.with_values(centred / block.look_up(self.scale))
+        centred /= block.look_up(self.scale)
+        return block.with_values(centred)
 
     def restore(self, block: Block) -> Block:
         return block.with_values(
@@ -126,6 +136,7 @@ class Layout:
     # What was detected and not given, for later data that leaves it open.
     detected: dict[str, Any] = field(default_factory=dict)
     last_readings: Readings | None = None  # of the counters, for the first rates of later data
+    stored_time_mode: int | None = None  # which a stored model's tables rely on
 
     def grown(self, axes: Sequence[Axis], window: Layout) -> Layout:
         """This layout after a later window. `axes` have the labels of both."""
@@ -188,6 +199,8 @@ class Layout:
     @property
     def time_mode(self) -> int:
         """The time grid, or else the timestamps, a mode with a name like time, or the last."""
+        if self.stored_time_mode is not None:
+            return self.stored_time_mode
         return max(
             range(len(self.axes)),
             key=lambda mode: (
@@ -201,16 +214,26 @@ class Layout:
 
 
 def time_name(names: Sequence[str]) -> str | None:
-    """The last name that says time or date, or else the last that hints at it."""
-    plain = [name for name in names if "time" in name.lower() or "date" in name.lower()]
-    return next(reversed(plain or list(filter(named_like_time, names))), None)
+    """The last of the names that say most plainly that they are of time, if any does."""
+    best = max(reversed(names), key=_time_likeness, default="")
+    return best if named_like_time(best) else None
+
+
+def named_like_time(name: str) -> bool:
+    return _time_likeness(name) > 0
+
+
+def _time_likeness(name: str) -> int:
+    """By whole words, so that "candidate" and "uptime" are no times."""
+    found = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+    plain = _NOT_TIMES.sub(" ", " ".join(found)).split()
+    if set(plain) & _TIME_WORDS:
+        return 3
+    if any(map(_JOINED.search, plain)):
+        return 2
+    return int(name.lower() in _HINTS or found[-1:] in (["at"], ["ts"]))
 
 
 def stray_limit(span: int, step: int) -> int:
     """How many steps a date may lie from others that span `span`, before it counts as a mistake."""
     return max(20 * span, 1000, _YEAR // step)
-
-
-def named_like_time(name: str) -> bool:
-    name = name.lower()
-    return name in {"t", "ts", "step", "epoch", "day", "hour"} or "time" in name or "date" in name

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from mach_spark import words
 from mach_spark.errors import InputError
 from mach_spark.tensor.layout import TIME, Axis, Layout
+from mach_spark.tensor.time_grid import first_instants
 
 
 def select(layout: Layout, selection: Mapping[str, Any]) -> list[np.ndarray]:
@@ -51,7 +52,7 @@ def _typed(axis: Axis, labels: list[Any]) -> np.ndarray:
         return np.array([str(label) for label in labels], object)
     try:
         if kind == "M":
-            return np.array([_time(label) for label in labels], TIME)
+            return np.array([_time(label, axis.zone) for label in labels], TIME)
         return np.array([_number(label) for label in labels])
     except (TypeError, ValueError):
         what = "times such as 2024-01-31 12:00" if kind == "M" else "numbers"
@@ -62,9 +63,13 @@ def _number(label: Any) -> float:
     return int(label) if re.fullmatch(r"-?\d+", str(label)) else float(label)
 
 
-def _time(label: Any) -> np.datetime64:
+def _time(label: Any, zone: str | None) -> np.datetime64:
+    """Text and datetimes without an offset are in the mode's zone. NumPy's times are in UTC."""
     if isinstance(label, str):
         label = datetime.fromisoformat(label.strip())
     if isinstance(label, datetime) and label.tzinfo is not None:
         label = label.astimezone(UTC).replace(tzinfo=None)
+    elif isinstance(label, date) and zone:
+        clock = np.array([label], TIME).view(np.int64)
+        return first_instants(clock, zone).view(TIME)[0]
     return np.datetime64(label)

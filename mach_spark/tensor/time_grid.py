@@ -44,7 +44,7 @@ class TimeGrid:
         if self.months:
             months = (numbers * self.months).view("datetime64[M]")
             local = months.astype("datetime64[ns]").view(np.int64)
-        return local if self.zone is None else _localized(local, self.zone, True, "shift_forward")
+        return local if self.zone is None else first_instants(local, self.zone)
 
     def _shift(self) -> int:
         """What makes hours start on the hour in a zone such as India's."""
@@ -60,6 +60,11 @@ def wall_clock(times: np.ndarray, zone: str | None) -> np.ndarray:
 
     instants = pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC")
     return instants.tz_convert(zone).tz_localize(None).to_numpy().view(np.int64)
+
+
+def first_instants(local: np.ndarray, zone: str) -> np.ndarray:
+    """The first time in UTC at which a clock in the zone shows `local`, or has passed it."""
+    return _localized(local, zone, True, "shift_forward")
 
 
 def instants(local: np.ndarray, zone: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

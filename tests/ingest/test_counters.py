@@ -1,7 +1,5 @@
 """Counters as rates, and values that mean no reading."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,7 +37,7 @@ def planted(frame):
 
 
 def read_for(model, data):
-    """The rates that a model reads in a window, and the layout that it has after it."""
+    """The rates that a model reads in a window."""
     with (
         start_runtime(RunOptions(), data) as runtime,
         open_like(runtime, data, model.layout, {}) as source,
@@ -49,7 +47,7 @@ def read_for(model, data):
             entries = block.entries()
             labels = zip(*map(lambda a, i: a.at(i), layout.axes, entries.index), strict=True)
             rates |= dict(zip(labels, entries.values, strict=True))
-    return pd.Series(rates).rename_axis(MODES), layout
+    return pd.Series(rates).rename_axis(MODES)
 
 
 @pytest.mark.parametrize("wide", [True, False])
@@ -85,10 +83,10 @@ def test_a_window_of_one_step_goes_on_from_the_model(tmp_path):
     mach_spark.decompose(pd.concat(steps[:40]), (2, 2, 2), **options)
     model, expected = mach_spark.load(tmp_path / "model"), planted(frame)
     for window in [steps[39], *steps[40:44]]:  # The first is repeated, and others have restarts.
-        rates, layout = read_for(model, window[window.host != "a"])
+        rates = read_for(model, window[window.host != "a"])
         assert len(rates) == 4
         assert_same(rates, expected[rates.index])
-        model = replace(model, layout=model.layout.grown(model.layout.axes, layout))
+        model = mach_spark.update(model, window).model
 
 
 @pytest.mark.parametrize(

@@ -196,7 +196,7 @@ def test_sparse_arrays_keep_their_shape_and_sum_repeats(prepared):
         (np.ones((2, 2), complex), {}, "not real numbers"),
         (np.array([[1, 2], [np.inf, 3]]), {}, r"infinite value at \(1, 0\)"),
         (np.array([[1e308, -1e308]]), {"standardize": "i1"}, "too large"),
-        (np.ones((2, 2)), {"modes": "a,b"}, "`modes` does not apply"),
+        (np.ones((2, 2)), {"shape": "3,3"}, "`shape` does not apply"),
         (coo_array((3, 3)), {}, "is empty"),
         (coo_array([[1, np.inf]]), {}, "infinite value"),
         ([[1, 2], [3, 4]], {}, "cannot read a list"),

@@ -15,7 +15,6 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from mach_spark.errors import EmptyInput, InputError
-from mach_spark.readers.text.request import TextRequest
 from tests.support import real_data
 
 TEXT = "host,value\n007,1.5\n7,-2\nNA,\nZürich,4\n"
@@ -237,11 +236,21 @@ def test_index_columns(read_text):
 
 
 @pytest.mark.parametrize(
-    "option", [{"delimiter": "ab"}, {"encoding": "hex"}, {"decimal": ";"}, {"date_order": "x"}]
+    "option",
+    [
+        {"delimiter": "ab"},
+        {"encoding": "hex"},
+        {"decimal": ";"},
+        {"date_order": "x"},
+        {"time_unit": "h"},
+        {"time_zone": "Mars/Olympus"},
+        {"time_format": "yyyy-MM-dd"},
+    ],
 )
-def test_a_bad_option_is_named(option):
+def test_a_bad_option_is_named(prepared, tmp_path, option):
+    (tmp_path / "a.csv").write_text(TEXT)
     with pytest.raises(InputError, match=f"`{next(iter(option))}`"):
-        TextRequest(("host",), ("value",), **option)
+        prepared(tmp_path, modes="host,time", **option)
 
 
 def test_two_spaces_are_an_empty_field_in_the_mote_log(read_text):

@@ -87,7 +87,7 @@ def test_day_and_month_are_settled_over_all_files(read_text, small_chunks):
     assert read_text(early, date_order="mdy")[0][0] == ("2024-01-02T00:00:00", 1)
     with pytest.raises(InputError, match='date_order="dmy" or "mdy"'):
         read_text(early)
-    with pytest.raises(InputError, match=r'b\.csv.*date_order="dmy" or "mdy"'):
+    with pytest.raises(InputError, match=r'13/02/2024.*02/13/2024.*date_order="dmy" or "mdy"'):
         read_text(times("13/02/2024"), times("02/13/2024"), bad_rows="skip")
 
 

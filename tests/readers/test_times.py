@@ -7,18 +7,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mach_spark.errors import InputError
-from mach_spark.readers.times.parsing import (
-    date_orders,
-    looks_like_times,
-    parse_duration,
-    settle_date_order,
-    to_nanoseconds,
-)
+from mach_spark.readers.times.evidence import TimeEvidence, read_whole_column
+from mach_spark.readers.times.parsing import looks_like_times, parse_duration, time_complaint
+from mach_spark.readers.times.rules import DATE_ORDERS, TimeRules
 
 
-def read(values, order=None, kind=None):
+def read(values, order=None, kind=None, **rules):
     array = values if isinstance(values, pa.Array) else pa.array(values, kind)
-    return to_nanoseconds(array, date_order=order, place="column 't'").tolist()
+    rules = TimeRules((order,) if order else DATE_ORDERS, **rules)
+    parsed = read_whole_column(array, rules, "column 't'")
+    if not parsed.valid.all():
+        value = array.slice(parsed.valid.argmin(), 1)
+        shown = value.cast(pa.string())[0]
+        raise InputError(f"'{shown}' in column 't' {time_complaint(value, rules)[0]}")
+    return parsed.nanoseconds.tolist()
 
 
 def ns(iso):
@@ -51,6 +53,11 @@ def test_what_is_no_duration(text):
         "31/Jan/2024:14:45:00 +0100", "Wed Jan 31 13:45:00 UTC 2024", "Wed Jan 31 13:45:00 2024",
         "20240131T134500Z", "2024年1月31日 13:45", "1706708700", "1706708700000",
         "1706708700.0", "1.7067087e9", "1706708700000000000", "20240131134500",
+        "Jan 31, 2024 @ 13:45:00.000", "2024-01-31 13:45:00 +0000 UTC", "31JAN24:13:45:00",
+        "2024-01-31 19:15:00.000 +0530 IST m=+0.002", "2024-01-31 16:45:00 +0300 +03",
+        "2024-01-31T14:45+01:00[Europe/Berlin]", "2024-01-31T13:45:00Z[UTC]",
+        "Jan 31, 2024, 1:45:00 PM", "Wed Jan 31 14:45:00 CET 2024",
+        "Wed Jan 31 2024 14:45:00 GMT+0100 (Central European Standard Time)",
     ],
 )  # fmt: skip
 def test_spellings(text):
@@ -86,6 +93,52 @@ def test_what_is_no_time_is_named(text):
         read(["2024-01-01", text])
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["Mar 14 10:00:07", "Mar  4 10:00", "14 Mar 10:00:07.123", "Thu Mar 14 10:00:07 UTC",
+     "14-Mar 10:00:07", "14.03. 10:00:07", "März 14 10:00:07 +0100", "03/14 10:00:07"],
+)  # fmt: skip
+def test_an_hour_is_never_taken_for_a_missing_year(text):
+    with pytest.raises(InputError, match="its year is missing"):
+        read([text])
+
+
+def test_a_format_and_a_unit():
+    assert read(["031 2024 13h45"], format="%j %Y %Hh%M") == [ns("2024-01-31T13:45")]
+    assert read([202401], format="%Y%m") == [ns("2024-01-01")]
+    assert read([20240131], unit="ms", packed=False) == [20240131 * 10**6]
+    with pytest.raises(InputError, match="not a time in the `time_format`"):
+        read(["30.02.2024"], format="%d.%m.%Y")
+    with pytest.raises(InputError, match="no format for strptime"):
+        read(["2024"], format="%Y %Q")
+
+
+def test_a_zone_is_for_the_times_that_state_none():
+    written = [
+        "2024-07-01 14:00",
+        "2024-07-01T12:00Z",
+        "1719835200",
+        "1 Jul 2024 13:00 +01",
+        "2024070114",
+    ]
+    assert read(written[:4], zone="Europe/Berlin") == [ns("2024-07-01T12")] * 4
+    assert read(written[4:], zone="Europe/Berlin") == [ns("2024-07-01T12")]
+    assert read(["2018-11-04"], zone="America/Sao_Paulo") == [ns("2018-11-04T03")]
+    with pytest.raises(InputError, match="that clocks skip"):
+        read(["2024-03-31 02:30"], zone="Europe/Berlin")
+
+
+def test_one_mistyped_date_does_not_settle_the_order():
+    with pytest.raises(InputError, match="only 02/15/2024 shows the order"):
+        settle(["01/02/2024", "02/02/2024", "03/02/2024", "02/15/2024"])
+    assert settle(["02/11/2024", "02/12/2024", "02/13/2024"]) == "mdy"
+
+
+def test_numbers_that_no_one_unit_fits():
+    with pytest.raises(InputError, match="no one unit of time fits"):
+        read([step * 300 * 10**9 for step in range(12)])
+
+
 def test_arrow_types():
     noon, expected = datetime(2024, 1, 31, 12, tzinfo=UTC), [ns("2024-01-31T12")]
     for kind in (pa.timestamp("s"), pa.timestamp("us", "Asia/Tokyo"), pa.timestamp("ns")):
@@ -107,7 +160,10 @@ def test_a_time_beyond_nanoseconds_is_named(value):
 
 
 def settle(*batches, given=None):
-    return settle_date_order([date_orders(pa.array(b)) for b in batches], given, "column 't'")
+    rules = TimeRules((given,) if given else DATE_ORDERS)
+    evidence = sum((TimeEvidence.of(pa.array(own), rules) for own in batches), TimeEvidence())
+    order, *others = evidence.settle(rules, {}, "column 't'").rules.orders
+    return None if others else order
 
 
 def test_one_batch_settles_the_order_for_all():

@@ -2,13 +2,12 @@
 
 decoding  bytes to chunks of UTF-8 lines
 layout    the first lines to a delimiter and columns; tensor_header for .tns
-rows      chunks to batches of text fields that know their line numbers
-fields    text fields to labels and indices; numbers to values
+rows      chunks to batches of text fields that know their line numbers, less the interruptions
+fields    text fields to labels and indices; numbers, units and values for the values
 document  one open file, which ties the steps above together
-convert   all the files, with what must be settled across them (conventions)
+convert   all the files, with what must be settled across them (calendar, decimal_marks)
 """
 
-import dataclasses
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -16,13 +15,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from mach_spark.engine.progress import step
+from mach_spark.readers.arrow_table import ArrowTable
 from mach_spark.readers.base import File, FileSet, OpenTable, ReadJob
 from mach_spark.readers.columns import match_column
 from mach_spark.readers.parquet import parquet_table
 from mach_spark.readers.partitions import path_columns
 from mach_spark.storage.locate import locate, scratch
 from mach_spark.tensor.layout import time_name
+
+_FILE_OPTIONS = (
+    *("columns", "delimiter", "encoding", "decimal", "absent_values", "bad_rows", "index_base"),
+    *("date_order", "time_unit", "time_format", "time_zone"),
+)
 
 
 def recognize(candidate: Any) -> bool:
@@ -39,18 +46,26 @@ def open_text(paths: Sequence[Path], data: FileSet, job: ReadJob) -> OpenTable:
     """`paths` are local files with the text of `data`'s files, whose names messages use."""
     # These load pyarrow.compute, which a job on Parquet indices does without.
     from mach_spark.readers.text.convert import convert_text
+    from mach_spark.readers.text.document import Document
+    from mach_spark.readers.text.preview import preview
     from mach_spark.readers.text.request import TextRequest
 
     runtime, options, names = job.runtime, job.options, data.paths
     labels, from_paths = options.label_columns, list(path_columns(names)[0])
-    shared = {f.name for f in dataclasses.fields(TextRequest)} & vars(options).keys() - {"labels"}
     request = TextRequest(
         labels=labels,
         numbers=options.value_columns,
-        time=time_name(labels) if options.time_bucket else None,
+        time=time_name(labels) if options.time_option else None,
         optional=tuple(name for name in labels if match_column(name, from_paths)),
-        **{name: getattr(options, name) for name in shared},
+        detected=job.detected,
+        **{name: getattr(options, name) for name in _FILE_OPTIONS},
     )
+    if job.preview is not None:
+        request = replace(request, labels=(), numbers=(), time=None, every_column=True)
+        documents = [Document(*pair, request) for pair in zip(paths, names, strict=True)]
+        rows = preview(documents, job.preview)
+        first = ArrowTable(runtime.engine, pa.table({}) if rows is None else rows, data.place)
+        return OpenTable(first, options, has_modes=rows is None)
     folder = Path(job.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="mach-spark-")))
     with step("parsing the text"):
         converted = convert_text(paths, request, folder, names)
@@ -66,4 +81,12 @@ def open_text(paths: Sequence[Path], data: FileSet, job: ReadJob) -> OpenTable:
     parquet = FileSet(root, root.files(), data.place)
     table = parquet_table(job, parquet, names, from_text=True)
     notes = tuple(converted.notes)
-    return OpenTable(table, options, bases, skipped=converted.skipped, scans=1, notes=notes)
+    return OpenTable(
+        table,
+        options,
+        bases,
+        skipped=converted.skipped,
+        scans=1,
+        notes=notes,
+        detected=converted.detected,
+    )

@@ -1,5 +1,7 @@
 """Read text fields as labels and as indices."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,13 +13,27 @@ from mach_spark.tensor.arrow import normalized
 _INVISIBLE = r"\x1b\[[0-9;]*m|\x{200b}"
 
 
-def read_labels(batch: TextBatch, positions: tuple[int, ...]) -> pa.DictionaryArray:
-    """Trimmed text. Several fields are joined by a space, and are empty if any of them is."""
+def join_labels(parts: Sequence[pa.Array], *, whole: bool) -> pa.Array:
+    """Parts of labels, with spaces between them.
+
+    If they must be `whole`, a label with an empty part is empty. Otherwise that part is left out
+    at the end, and is a dash before another part, so that "a" + "" and "" + "a" stay apart.
+    """
+    parts = [pc.utf8_trim_whitespace(part.cast(pa.string())) for part in parts]
+    *others, joined = (pc.if_else(pc.equal(part, ""), None, part) for part in parts)
+    for part in reversed(others):
+        both = pc.binary_join_element_wise(part if whole else part.fill_null("-"), joined, " ")
+        joined = both if whole else pc.coalesce(both, part)
+    return joined
+
+
+def read_labels(
+    batch: TextBatch, positions: tuple[int, ...], *, whole: bool = False
+) -> pa.DictionaryArray:
+    """Trimmed text, of one field or of several that `join_labels` joins."""
     text = batch.fields[positions[0]]
     if len(positions) > 1:
-        parts = [pc.utf8_trim_whitespace(batch.fields[position]) for position in positions]
-        parts = [pc.if_else(pc.equal(part, ""), None, part) for part in parts]
-        text = pc.binary_join_element_wise(*parts, " ").fill_null("")
+        text = join_labels([batch.fields[at] for at in positions], whole=whole).fill_null("")
     encoded = text.dictionary_encode()
     labels = encoded.dictionary
     if not pc.all(pc.ascii_is_printable(labels), min_count=0).as_py():

@@ -5,10 +5,23 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 from mach_spark.errors import InputError
-from mach_spark.readers.columns import find_column, match_column
+from mach_spark.readers.columns import (
+    WIDE_HINT,
+    expand_patterns,
+    find_column,
+    has_column,
+    is_pattern,
+    label_parts,
+    match_names,
+    mentions,
+)
 from mach_spark.readers.text.request import TextRequest
+
+# InfluxDB's lines above each header.
+ANNOTATION = r"#(group|datatype|default|constant|timezone)\b"
 
 
 @dataclass(frozen=True)
@@ -50,6 +63,8 @@ class TextLayout:
     kind: str = "table"
     shape: tuple[int, ...] | None = None
     entries: int | None = None
+    # Whether one of the labels is known to be time.
+    timed: bool = False
 
     @property
     def spare(self) -> range:
@@ -72,9 +87,24 @@ def table_layout(lines: Sequence[str], request: TextRequest, name: str) -> TextL
         dialect = _headerless_dialect(lines[skip:], delimiter, len(header), name)
         name = f"{name} (as `--columns` names it)"
     else:
-        dialect, row = _find_header(lines, skip, delimiter, request, name)
-        header, skip = _header_names(dialect, lines[row]), row + 1
-    rows = _rows(lines[skip:])
+        find = _guess_header if request.every_column else _find_header
+        dialect, row = find(lines, skip, delimiter, request, name)
+        header, skip = header_names(dialect, lines[row]), row + 1
+    return layout_below(header, lines[skip:], skip, dialect, request, name)
+
+
+def layout_below(
+    header: list[str],
+    lines: Sequence[str],
+    skip: int,
+    dialect: Dialect,
+    request: TextRequest,
+    name: str,
+) -> TextLayout:
+    """The layout of the rows that start with `lines`, which have `skip` lines above them."""
+    rows = _rows(lines)
+    # Another table may follow, of another width.
+    rows = list(takewhile(lambda row: shared_names(dialect.split(row), header) < 2, rows)) or rows
     if dialect.delimiter == " ":
         dialect = _space_dialect(rows, len(header), dialect)
         header = [column for column in header if column or not dialect.aligned]
@@ -83,19 +113,27 @@ def table_layout(lines: Sequence[str], request: TextRequest, name: str) -> TextL
     header = _named(header)
     header += [""] * (width - len(header))
 
-    def position(column: str) -> int:
-        return header.index(find_column(column, [known for known in header if known], name))
+    names = [known for known in header if known]
 
+    def position(column: str) -> int:
+        return header.index(find_column(column, names, name))
+
+    if request.every_column:
+        every: dict[str, tuple[int, ...]] = {column: (header.index(column),) for column in names}
+        return TextLayout(dialect, skip, tuple(header), every, {}, {})
     labels = {
-        label: tuple(map(position, _parts(label, header)))
+        label: tuple(map(position, label_parts(label, header)))
         for label in request.labels
         if label not in request.optional or _has(label, header)
     }
     indices = {} if request.labels else {index: position(index) for index in _indices(header, name)}
-    numbers = {number: position(number) for number in request.numbers}
+    values = expand_patterns(request.numbers, names, list(labels), name)
+    numbers = {number: position(number) for number in values}
     if not (labels or indices or numbers):
         raise InputError(f"{name} has none of the columns {', '.join(request.labels)}")
-    return TextLayout(dialect, skip, tuple(header), labels, indices, numbers)
+    return TextLayout(
+        dialect, skip, tuple(header), labels, indices, numbers, timed=request.time in labels
+    )
 
 
 def _dialects(delimiter: str | None, order: str) -> list[Dialect]:
@@ -111,16 +149,22 @@ def _find_header(
     required = {column for column in wanted if column not in request.optional}
     dialects = _dialects(delimiter, ",;\t| ")
     best, most = None, (0, 0)
+    # A few names are enough to pass over the rows, which are slow to split if they are long.
+    telling = [column for column in wanted if column.strip("*?")][:5]
+    likely = [
+        row
+        for row in range(start, len(lines))
+        if not telling or any(mentions(lines[row], column) for column in telling)
+    ]
     for dialect in dialects:
-        for row in range(start, len(lines)):
-            header = _header_names(dialect, lines[row])
+        for row in likely:
+            header = header_names(dialect, lines[row])
             found = {column for column in wanted if _has(column, header)}
-            if found and found >= required and not _is_title(dialect, header, lines[row + 1 :]):
+            if not found or (telling and found.isdisjoint(telling) and found < required):
+                continue
+            if found >= required and not _is_title(dialect, header, lines[row + 1 :]):
                 return dialect, row
-            if (
-                found
-                and (score := (len(found), _fitting(dialect, header, lines[row + 1 :]))) > most
-            ):
+            if (score := (len(found), _fitting(dialect, header, lines[row + 1 :]))) > most:
                 best, most = (dialect, row), score
     if best:
         return best
@@ -129,13 +173,51 @@ def _find_header(
     width = _usual(len(dialect.split(row)) for row in rows)
     first = next(row for row in rows if len(dialect.split(row)) == width)
     modes = "" if request.labels else "name the mode columns with `--modes`; "
+    modes += f"{WIDE_HINT}; " * ("value" in wanted and width > len(wanted))
     raise InputError(
         f"{name} has no header with the columns {', '.join(wanted)}: its table starts with "
         f"{first[:200]!r}; {modes}if there is no header, name the columns with `--columns`"
     )
 
 
-def _header_names(dialect: Dialect, line: str) -> list[str]:
+def _guess_header(
+    lines: Sequence[str], start: int, delimiter: str | None, request: TextRequest, name: str
+) -> tuple[Dialect, int]:
+    """With no column to look for, the header is the first line that is as wide as the rows."""
+    rows = _rows(lines[start:]) or list(lines)
+
+    def fit(dialect: Dialect) -> float:
+        widths = [len(dialect.split(row)) for row in rows]
+        return round(widths.count(_usual(widths)) / len(rows), 1) * (_usual(widths) > 1)
+
+    # Commas come late, because they may be decimal marks between other delimiters.
+    dialects = _dialects(delimiter, ";\t|, ")
+    fitting = [own for own in dialects if own.delimiter != " " and fit(own) >= 0.5] or dialects
+    dialect = max(fitting, key=fit)
+    width = _usual(len(_named(dialect.split(row))) for row in rows)
+    for row in range(start, len(lines)):
+        header = _named(header_names(dialect, lines[row]))
+        if re.match(ANNOTATION, lines[row]) or len(header) < max(width, 1):
+            continue
+        numeric = [bool(re.fullmatch(r"[-+.]?\d[-+\d.,:/ TZe]*", field)) for field in header]
+        # Sensors may have numbers for names, but no column is called 1.5 or 12:00.
+        if all(numeric) or any(
+            n and not f.isdecimal() for n, f in zip(numeric, header, strict=True)
+        ):
+            break
+        if not _is_title(dialect, header_names(dialect, lines[row]), lines[row + 1 :]):
+            return dialect, row
+    raise InputError(
+        f"{name} has no header: its table starts with {rows[0][:200]!r}; name the columns with "
+        "`--columns`"
+    )
+
+
+def shared_names(names: Iterable[str], header: Iterable[str]) -> int:
+    return len({name.casefold() for name in names if name} & {own.casefold() for own in header})
+
+
+def header_names(dialect: Dialect, line: str) -> list[str]:
     # NumPy and gnuplot write the header as a comment.
     return dialect.split(re.sub(r"^# *(?=[^\W\d])", "", line))
 
@@ -180,25 +262,15 @@ def _space_dialect(rows: Sequence[str], width: int, found: Dialect) -> Dialect:
     return aligned if found.aligned or counts[1] > counts[0] or not counts[0] else single
 
 
-def _parts(label: str, header: Sequence[str]) -> list[str]:
-    return [label] if "+" not in label or _has_one(label, header) else label.split("+")
-
-
-def _has(label: str, header: Sequence[str]) -> bool:
-    return all(_has_one(part, header) for part in _parts(label, header))
-
-
-def _has_one(column: str, header: Sequence[str]) -> bool:
-    try:
-        return match_column(column, header) is not None
-    except InputError:
-        # It is there twice, which is reported once this line is known to be the header.
+def _has(column: str, header: Sequence[str]) -> bool:
+    if is_pattern(column) and match_names(column, header):
         return True
+    return all(has_column(part, header) for part in label_parts(column, header))
 
 
 def _indices(header: Sequence[str], name: str) -> list[str]:
     order = 0
-    while _has_one(f"i{order + 1}", header):
+    while has_column(f"i{order + 1}", header):
         order += 1
     if not order:
         raise InputError(
@@ -215,7 +287,8 @@ def _indices(header: Sequence[str], name: str) -> list[str]:
 
 
 def _rows(lines: Sequence[str]) -> list[str]:
-    return [line for line in lines if line.strip(' \t,;|"') and not line.startswith(("# ", "```"))]
+    remark = re.compile(rf"# |```|{ANNOTATION}")
+    return [line for line in lines if line.strip(' \t,;|"') and not remark.match(line)]
 
 
 def _named(fields: Sequence[str]) -> list[str]:

@@ -1,15 +1,24 @@
-"""Read written numbers, with a decimal point or a decimal comma."""
+"""Read written numbers, with a decimal point or a decimal comma, and perhaps a unit."""
 
+import functools
 import re
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mach_spark.readers.text.units import WITH_UNIT, base_unit
+from mach_spark.tensor.arrow import to_numpy
+
 _MISSING = ("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil",
-            "missing", "\\n", "-", "--", "\u2013", "\u2014", "?", ".")  # fmt: skip
-_USUAL_MISSING = ("", "NA", "N/A", "n/a", "NULL", "null", "None", "\\N")
+            "missing", "\\n", "-", "--", "\u2013", "\u2014", "?", ".",
+            "[n/a]", "[not supported]", "[unknown error]", "not supported", "<nil>", "undefined",
+            "no data", "(null)", "<not counted>", "<not supported>")  # fmt: skip
+_USUAL_MISSING = ("", "NA", "N/A", "n/a", "NULL", "null", "None", "\\N", "[N/A]")
+_MOST_UNITS = 50
 # 1.234 and 1,234 are a thousand and more, or a little over one.
 _EITHER = r"^[+-]?[1-9]\d{0,2}%s\d{3}$"
 
@@ -43,6 +52,14 @@ class Votes:
             self.example or other.example,
         )
 
+    @property
+    def doubt(self) -> str:
+        """What to tell the user if there is no winner."""
+        doubt = "some numbers have a decimal point and some a decimal comma"
+        if self.example:
+            doubt = f"the mark in {self.example} could be a decimal mark or separate thousands"
+        return f"{doubt}; say which with `--decimal .` or `--decimal ,`"
+
     def winner(self, delimiter: str) -> str | None:
         """The decimal mark, if these values show it. One typo can't turn many 1.234 into 1234."""
         # Those who write decimal commas don't separate fields with commas.
@@ -60,6 +77,7 @@ def count_votes(text: pa.Array) -> Votes:
     text = _signed(pc.utf8_trim_whitespace(text.filter(marked)))
     if not len(text):
         return Votes()
+    text = _split_units(text, ~_matches(text, r"^[^\pL%°$€£¥]*$"))[0]
     point, comma = _matches(text, _grammar(".")), _matches(text, _grammar(","))
     either_point, either_comma = _matches(text, _EITHER % r"\."), _matches(text, _EITHER % ",")
     either = np.flatnonzero(either_point | either_comma)
@@ -70,28 +88,100 @@ def count_votes(text: pa.Array) -> Votes:
     )
 
 
-def read_numbers(text: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """float64 values, NaN where one is missing or unreadable, and which are unreadable."""
-    if decimal == ".":
-        present = pc.if_else(pc.is_in(text, pa.array(_USUAL_MISSING)), None, text)
-        try:
-            # A cast that fails is slow, so try a few values first.
-            present[:64].cast(pa.float64())
-            return present.cast(pa.float64()).to_numpy(zero_copy_only=False), np.zeros(
-                len(text), bool
-            )
-        except pa.ArrowInvalid:
-            pass
-    text = pc.utf8_trim_whitespace(text)
-    missing = pc.is_in(pc.utf8_lower(text), pa.array(_MISSING)).to_numpy(zero_copy_only=False)
-    text = _signed(text)
+@dataclass(frozen=True)
+class Numbers:
+    values: np.ndarray  # float64, NaN where one is missing or unreadable
+    unreadable: np.ndarray
+    units: dict[str, np.ndarray] = field(default_factory=dict)  # the rows that state each
+    examples: dict[str, str] = field(default_factory=dict)  # of how each unit was read
+
+    def not_in(self, unit: str) -> np.ndarray:
+        """The values that state another unit, or none. Zero needs none."""
+        if not unit and not self.units:
+            return np.zeros(len(self.values), bool)
+        others = (rows for own, rows in self._rows().items() if own != unit)
+        return functools.reduce(np.logical_or, others, np.zeros(len(self.values), bool))
+
+    def counts(self) -> Counter[str]:
+        return +Counter({unit: np.count_nonzero(rows) for unit, rows in self._rows().items()})
+
+    def _rows(self) -> dict[str, np.ndarray]:
+        bare = np.abs(self.values) > 0
+        for unit, rows in self.units.items():
+            bare &= ~rows | (not unit)
+        return self.units | {"": bare}
+
+
+def without_absent(text: pa.Array, absent: Sequence[str] | None) -> pa.Array:
+    """The fields, emptied where they are spelled like one of `--absent-values`."""
+    if not absent:
+        return text
+    return pc.if_else(pc.is_in(pc.utf8_trim_whitespace(text), pa.array(absent)), "", text)
+
+
+def is_missing(text: pa.Array) -> np.ndarray:
+    return to_numpy(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(text)), pa.array(_MISSING)))
+
+
+def read_numbers(text: pa.Array, decimal: str) -> Numbers:
+    if decimal == "." and (values := _cast(text)) is not None:
+        return Numbers(values, np.zeros(len(text), bool))
+    missing, written = is_missing(text), pc.utf8_trim_whitespace(text)
+    text, units = _signed(written), None
     readable = _matches(text, _grammar(decimal))
+    if (rest := ~readable & ~missing).any():
+        text, units = _split_units(text, rest)
+        readable = _matches(text, _grammar(decimal))
     digits = pc.if_else(pa.array(readable), text, None)
     digits = pc.replace_substring(digits, "," if decimal == "." else ".", "")
     digits = pc.replace_substring(digits, ",", ".")
     if pc.any(pc.match_substring_regex(digits, r"[^\d.eE+-]")).as_py():
         digits = pc.replace_substring_regex(digits, r"[^\d.eE+-]", "")
-    return digits.cast(pa.float64()).to_numpy(zero_copy_only=False), ~readable & ~missing
+    numbers = Numbers(
+        digits.cast(pa.float64()).to_numpy(zero_copy_only=False), ~readable & ~missing
+    )
+    return numbers if units is None else _converted(numbers, units, written)
+
+
+def _cast(text: pa.Array) -> np.ndarray | None:
+    """Arrow's own parser, which is the fastest but takes all of an array or none."""
+    present = pc.if_else(pc.is_in(text, pa.array(_USUAL_MISSING)), None, text)
+    try:
+        # A cast that fails is slow, so try a few values first.
+        present[:64].cast(pa.float64())
+        return present.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _split_units(text: pa.Array, rows: np.ndarray) -> tuple[pa.Array, pa.Array | None]:
+    """The text without the units that those `rows` have, and each row's unit as it is written."""
+    if not rows.any():
+        return text, None
+    found = pc.extract_regex(pc.if_else(pa.array(rows), text, None), WITH_UNIT)
+    sign, before, number, after = found.flatten()
+    number = pc.coalesce(pc.binary_join_element_wise(sign, number, ""), text)
+    return number, pc.binary_join_element_wise(before, after, "").fill_null("")
+
+
+def _converted(numbers: Numbers, units: pa.Array, written: pa.Array) -> Numbers:
+    encoded = pc.if_else(pa.array(numbers.unreadable), "", units).dictionary_encode()
+    spellings, index = encoded.dictionary.to_pylist(), to_numpy(encoded.indices)
+    if len(spellings) > _MOST_UNITS:  # These are codes, such as hashes.
+        coded = to_numpy(pc.not_equal(units, ""))
+        return Numbers(np.where(coded, np.nan, numbers.values), numbers.unreadable | coded)
+    bases = [base_unit(spelling) for spelling in spellings]
+    with np.errstate(over="ignore"):
+        values = numbers.values * np.array([factor for _, factor in bases])[index]
+    found = Numbers(values, numbers.unreadable)
+    for number, (unit, _) in enumerate(bases):
+        if spellings[number]:
+            rows = index == number
+            found.units[unit] = found.units.get(unit, False) | rows
+            row = int(rows.argmax())
+            example = f"{written[row].as_py()!r} were read as {values[row]:.12g} {unit}"
+            found.examples.setdefault(unit, example.strip())
+    return found
 
 
 def _signed(text: pa.Array) -> pa.Array:

@@ -1,16 +1,16 @@
 """What is asked of the text reader, and what it answers."""
 
 import codecs
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from mach_spark.errors import InputError
-from mach_spark.readers.times.parsing import settle_date_order
 
 _DELIMITER_NAMES = {
     "tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|",
 }  # fmt: skip
-_DECIMAL_NAMES = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class TextRequest:
 
     # Mode columns; `date+time` joins two. With none, the index columns i1..id are read.
     labels: tuple[str, ...]
+    # Value columns, or patterns of their names.
     numbers: tuple[str, ...]
     # The label column that must hold times, in which a bare number is an epoch time.
     time: str | None = None
@@ -28,11 +29,18 @@ class TextRequest:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    time_unit: str | None = None
+    time_format: str | None = None
+    time_zone: str | None = None
     bad_rows: str = "error"
     index_base: int | None = None
     absent_values: tuple[str, ...] | None = None
     # Label columns that a file may lack.
     optional: tuple[str, ...] = ()
+    # What a model's own data showed.
+    detected: Mapping[str, Any] = field(default_factory=dict)
+    # Whether to read all columns as labels, in the place of `labels` and `numbers`.
+    every_column: bool = False
 
     def __post_init__(self) -> None:
         if self.delimiter is not None:
@@ -43,10 +51,6 @@ class TextRequest:
                     f"not {self.delimiter!r}"
                 )
             object.__setattr__(self, "delimiter", delimiter)
-        if self.decimal is not None:
-            if self.decimal.lower() not in _DECIMAL_NAMES:
-                raise InputError(f"`--decimal` is '.' or ',', not {self.decimal!r}")
-            object.__setattr__(self, "decimal", _DECIMAL_NAMES[self.decimal.lower()])
         if self.encoding is not None:
             try:
                 # Encoding refuses codecs that are not for text, such as hex.
@@ -56,9 +60,6 @@ class TextRequest:
                     f"`--encoding` {self.encoding!r} is unknown; give a name such as utf-8, "
                     "cp1252, cp1251, gbk or shift_jis"
                 ) from None
-        if self.bad_rows not in ("error", "skip"):
-            raise InputError(f"`--bad-rows` is error or skip, not {self.bad_rows!r}")
-        settle_date_order([], self.date_order, "the input")
         for name in self.numbers:
             if name in self.labels:
                 raise InputError(f"column {name!r} can be a mode or hold values, but not both")
@@ -76,3 +77,8 @@ class Converted:
     shape: tuple[int, ...] | None
     # For tensor files, each mode's first index. The Parquet files have the indices as written.
     index_base: tuple[int, ...] | None
+    detected: dict[str, Any]
+
+
+class ReadAgain(Exception):
+    """Later rows have shown that the earlier ones must be read in another way."""

@@ -1,21 +1,31 @@
 """Split chunks of lines into text fields, keeping each row's line number."""
 
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from mach_spark.readers.text.interruptions import (
+    COMMENTED,
+    HAS_NUMBER,
+    MARKER,
+    is_remark,
+    starts_table,
+)
 from mach_spark.readers.text.layout import Dialect, TextLayout
+from mach_spark.readers.text.numbers import is_missing
 from mach_spark.readers.text.tensor_header import COMMENT
 
 # Lines that hold no data: bare delimiters, the fence of a pasted block, DOS's end of file.
 _BLANK = r'^([\s\pZ,;|"\x1a]*|```\w*)$'
 # A quote that stays open for more lines than this is a mistake, not a long text.
 _LONGEST_RECORD = 200
+_FIRST_LINES = 20
+_MOST_BROKEN_LABELS = 1000
 
 
 @dataclass(frozen=True)
@@ -25,10 +35,19 @@ class TextBatch:
     fields: dict[int, pa.Array]
     lines: np.ndarray
     broken: dict[int, str]
+    # For each mode, what the first of those lines have in its place.
+    broken_labels: dict[str, list[str]] = field(default_factory=dict)
+    remarks: Sequence[int] = ()  # the lines of comments and markers
 
 
-def read_batches(chunks: Iterable[bytes], layout: TextLayout) -> Iterator[TextBatch]:
-    """One batch for each chunk of the lines below the header."""
+# From the first lines of a later table, and the number of its header's line, to its layout.
+NextTable = Callable[[list[str], int, TextLayout], TextLayout]
+
+
+def read_batches(
+    chunks: Iterable[bytes], layout: TextLayout, next_table: NextTable
+) -> Iterator[tuple[TextLayout, TextBatch]]:
+    """The lines below the header, a chunk at a time, each batch under its own table's layout."""
     line, held = layout.skip + 1, b""
     source = iter(chunks)
     chunk = next(source, None)
@@ -42,13 +61,29 @@ def read_batches(chunks: Iterable[bytes], layout: TextLayout) -> Iterator[TextBa
         unclosed: list[int] = []
         if b'"' in data:
             data, held, unclosed = _one_row_a_line(data, layout.dialect, following is None)
-        if data:
-            batch = _split(data, line, layout)
-            for offset in unclosed:
-                batch.broken[line + offset] = "a quote is not closed, or has text after it"
-            yield batch
-            line += data.count(b"\n")
+        unclosed = [line + offset for offset in unclosed]
+        pieces = [data] if data else []
+        while pieces:
+            piece, own = pieces.pop(), layout
+            batch, count, header = _split(piece, line, layout)
+            if header is not None:
+                lines = piece.split(b"\n")[:-1]
+                first = [text.decode() for text in lines[header : header + _FIRST_LINES]]
+                layout = next_table(first, line + header, layout)
+                pieces += reversed(_in_pieces(lines[header + 1 :]))
+                # The header's line is left blank, so that the numbers hold.
+                batch, count, _ = _split(b"\n".join([*lines[:header], b"\n"]), line, own)
+            for number in (number for number in unclosed if line <= number < line + count):
+                batch.broken[number] = "a quote is not closed, or has text after it"
+            yield own, batch
+            line += count
         chunk = following
+
+
+def _in_pieces(lines: list[bytes]) -> list[bytes]:
+    """Several, so that a chunk with many headers is not split anew in full for each of them."""
+    size = max(1000, len(lines) // 8)
+    return [b"\n".join([*lines[at : at + size], b""]) for at in range(0, len(lines), size)]
 
 
 def _single_spaced(data: bytes) -> bytes:
@@ -71,8 +106,8 @@ def _one_row_a_line(data: bytes, dialect: Dialect, last: bool) -> tuple[bytes, b
     plain_start = {" ": r'[^" ]', "\t": r' *[^" \t]'}.get(
         dialect.delimiter, rf'[ \t]*[^" \t{mark}]'
     )
-    field = rf"(?:{pad}{quoted}{pad}|{plain_start}[^{mark}]*|{pad})"
-    complete = rf"^{field}(?:{mark}{field})*$"
+    one = rf"(?:{pad}{quoted}{pad}|{plain_start}[^{mark}]*|{pad})"
+    complete = rf"^{one}(?:{mark}{one})*$"
 
     lines = _lines(data)
     odd = np.flatnonzero(~_mask(pc.match_substring_regex(lines, complete)))
@@ -109,7 +144,8 @@ def _one_row_a_line(data: bytes, dialect: Dialect, last: bool) -> tuple[bytes, b
     return data, held, unclosed
 
 
-def _split(data: bytes, first_line: int, layout: TextLayout) -> TextBatch:
+def _split(data: bytes, first_line: int, layout: TextLayout) -> tuple[TextBatch, int, int | None]:
+    """The rows, the number of lines, and the offset of the first header of another table."""
     ragged: dict[int, tuple[int, str]] = {}
 
     def set_aside(row: csv.InvalidRow) -> str:
@@ -133,20 +169,77 @@ def _split(data: bytes, first_line: int, layout: TextLayout) -> TextBatch:
             check_utf8=False,
         ),
     )
-    offsets = np.delete(np.arange(len(table) + len(ragged)), list(ragged))
+    count = len(table) + len(ragged)
+    offsets = np.delete(np.arange(count), list(ragged))
     no_data = _no_data(table, data, offsets, layout)
+    if ragged:
+        blank = _mask(pc.match_substring_regex([text for _, text in ragged.values()], _BLANK))
+        ragged = {
+            at: own for (at, own), skip in zip(ragged.items(), blank, strict=True) if not skip
+        }
+    remarks: list[int] = []
+    header = None
+    if layout.kind == "table":
+        suspects = _suspects(table, data, offsets, ~no_data, list(ragged), layout)
+        remarks, header = _interruptions(data, suspects, layout)
+    if remarks:
+        no_data |= np.isin(offsets, remarks)
+        ragged = {at: ragged[at] for at in sorted(ragged.keys() - set(remarks))}
     if no_data.any():
         table, offsets = table.filter(pa.array(~no_data)), offsets[~no_data]
 
-    broken = {}
-    if ragged:
-        texts = pa.array([text for _, text in ragged.values()])
-        harmless = _mask(pc.match_substring_regex(texts, rf"{_BLANK}|^\s*#(\s|#|[^,;|\t]*$)"))
-        for (offset, (count, text)), skip in zip(ragged.items(), harmless, strict=True):
-            if not skip:
-                broken[first_line + offset] = _wrong_width(count, text, layout)
+    broken = {first_line + at: _wrong_width(*own, layout) for at, own in ragged.items()}
+    rows = [layout.dialect.split(text) for _, text in list(ragged.values())[:_MOST_BROKEN_LABELS]]
+    labels = {
+        name: [" ".join(row[at] for at in own).strip() for row in rows if len(row) > max(own)]
+        for name, own in layout.labels.items()
+    }
     fields = {int(name): table[name].combine_chunks() for name in wanted}
-    return TextBatch(fields, first_line + offsets, broken)
+    lines = [first_line + at for at in remarks]
+    return TextBatch(fields, first_line + offsets, broken, labels, lines), count, header
+
+
+def _suspects(
+    table: pa.Table,
+    data: bytes,
+    offsets: np.ndarray,
+    filled: np.ndarray,
+    ragged: list[int],
+    layout: TextLayout,
+) -> np.ndarray:
+    """The offsets of the lines that may be no rows, found without a look at most of the lines."""
+    if layout.numbers:
+        probe = pc.ascii_ltrim(table[str(min(layout.numbers.values()))].combine_chunks(), " -")
+        odd = filled & ~_mask(pc.ascii_is_decimal(pc.utf8_slice_codeunits(probe, 0, 1)))
+    else:
+        probe = pc.utf8_trim_whitespace(table.column(0).combine_chunks())
+        named = pc.is_in(probe, pa.array([name for name in layout.header if name]))
+        odd = filled & _mask(pc.or_(named, pc.starts_with(probe, "#")))
+    if not odd.any() and not ragged:
+        return np.zeros(0, int)
+    found = np.r_[offsets[odd], ragged].astype(int)
+    absent = np.r_[is_missing(probe.filter(pa.array(odd))), np.zeros(len(ragged), bool)]
+    lines = _lines(data).take(found)
+    marked = _mask(pc.match_substring_regex(lines, f"{COMMENTED}|{MARKER}"))
+    return np.sort(found[marked | ~(absent | _mask(pc.match_substring_regex(lines, HAS_NUMBER)))])
+
+
+def _interruptions(
+    data: bytes, suspects: np.ndarray, layout: TextLayout
+) -> tuple[list[int], int | None]:
+    """Among the suspects, the comments and markers up to the first header, and that header."""
+    remarks: list[int] = []
+    lines = _lines(data) if len(suspects) else []
+    for at in suspects.tolist():
+        line = lines[at].as_py()
+        before, after = (
+            lines[n].as_py() if 0 <= n < len(lines) else None for n in (at - 1, at + 1)
+        )
+        if starts_table(before, line, after or None, layout):
+            return remarks, at
+        if is_remark(line, layout):
+            remarks.append(at)
+    return remarks, None
 
 
 def _no_data(table: pa.Table, data: bytes, offsets: np.ndarray, layout: TextLayout) -> np.ndarray:

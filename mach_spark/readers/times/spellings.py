@@ -4,13 +4,13 @@
 into March. So the spellings are regular expressions here and the calendar is NumPy's.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-SECOND = 10**9
+from mach_spark.readers.times.rules import ParsedTimes
+from mach_spark.tensor.time_grid import DAY, SECOND
+
 # The whole years that 64 bits of nanoseconds can hold.
 FIRST_YEAR, LAST_YEAR = 1678, 2261
 
@@ -43,11 +43,24 @@ _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _FRACTION = r"(?:[.,](?P<fraction>\d{1,9})\d*)?"
 _ZONE = r" *(?P<zone>[a-z]{1,4})?? *(?:(?P<sign>[+-])(?P<east>\d\d?)(?::?(?P<east_minute>\d\d))?)?"
+# What says nothing more after an offset: Go's name of the zone and its monotonic clock, Java's
+# [Europe/Berlin] and JavaScript's (Central European Time).
+_AFTER_OFFSET = (
+    r"(:\d\d(?:[.,]\d+)?(?:z| ?(?:gmt|utc)?[+-]\d\d:?\d\d))"
+    r"(?: +(?:[a-z]{3,5}|[+-]\d\d(?:\d\d)?)(?: m=[+-][\d.]+)?| ?\[[^\]]+\]| +\([^()]+\))$"
+)
 _CLOCK = (
     rf"(?P<hour>\d\d?)(?:[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d){_FRACTION})?)?"
     rf" *(?:(?P<half>[ap])\.?m\.?)?{_ZONE}"
 )
-_THEN_CLOCK = rf"(?:(?:t|_|:|,? +(?:at +|- +)?){_CLOCK})?"
+_THEN_CLOCK = rf"(?:(?:t|_|:|,? +(?:at +|[-@] +)?){_CLOCK})?"
+# Syslog's Mar 14 10:00:07, whose hour must not pass for a year.
+NO_YEAR = (
+    rf"^{_WEEKDAY}(?:[^\d\s]+[-/ ] *\d\d?|\d\d?[-/. ]*[^\d\s]+|\d\d?[-/.] ?\d\d?\.?),? +"
+    r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: *[a-z.]+)?(?: *[+-]\d\d:?\d\d)?$"
+)
+# A month stands for its first day.
+_WHOLE_MONTHS = (r"(?P<year>\d{4})[-/](?P<month>\d\d?)", rf"{_MONTH}[-/ ](?P<year>\d{{4}})")
 _SPELLINGS = (
     r"(?P<year>\d{4})(?:[-/年]|\. ?)(?P<month>\d\d?)(?:[-/月]|\. ?)(?P<day>\d\d?)[.日]?"
     + _THEN_CLOCK,
@@ -55,29 +68,22 @@ _SPELLINGS = (
     rf"{_DAY}(?:[-/]|\.? *| de ){_MONTH}(?:[-/]|,? *| de ){_YEAR}{_THEN_CLOCK}",
     rf"{_MONTH}[-/ ] *{_DAY}(?:[-/]|, *| +){_YEAR}{_THEN_CLOCK}",
     rf"(?P<year>\d{{4}})[-/ ]{_MONTH}[-/ ]{_DAY}{_THEN_CLOCK}",
-    rf"{_MONTH} +{_DAY} +{_CLOCK} +(?P<year>\d{{4}})",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)[t_ ](?P<hour>\d\d):?(?P<minute>\d\d)"
     rf"(?::?(?P<second>\d\d){_FRACTION})?{_ZONE}",
+    rf"{_MONTH} +{_DAY} +{_CLOCK} +(?P<year>\d{{4}})",
 )
 
 
-@dataclass(frozen=True)
-class ParsedTimes:
-    """Nanoseconds since 1970 in UTC, and which of them stand for a real time."""
+def read_spellings(
+    text: pa.Array, orders: tuple[str, ...], *, months: bool = False
+) -> dict[str, ParsedTimes]:
+    """Read strings once for each of `orders`, which say what 01/02/03 means: dmy, mdy or ymd.
 
-    nanoseconds: np.ndarray
-    valid: np.ndarray
-
-
-def read_spellings(text: pa.Array, orders: tuple[str, ...]) -> dict[str, ParsedTimes]:
-    """Read strings once for each of `orders`, which say what 01/02/03 means: dmy, mdy or ymd."""
-    text = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_trim_whitespace(text)), r"\pZ", " ")
-    by_order = {
-        order: ParsedTimes(np.zeros(len(text), np.int64), np.zeros(len(text), bool))
-        for order in orders
-    }
-    rows = np.arange(len(text))
-    for spelling in _SPELLINGS:
+    With `months`, 2024-03 and March 2024 are times too.
+    """
+    by_order = {order: ParsedTimes.none(len(text)) for order in orders}
+    rows, text = np.arange(len(text)), plainly(text)
+    for spelling in (*_SPELLINGS, *_WHOLE_MONTHS * months):
         if not len(rows):
             break
         found = pc.extract_regex(text, f"^{_WEEKDAY}{spelling}$")
@@ -86,13 +92,27 @@ def read_spellings(text: pa.Array, orders: tuple[str, ...]) -> dict[str, ParsedT
             continue
         found = found.drop_null()
         parts = {field.name: found.field(field.name) for field in found.type}
-        clock = _clock(parts)
+        start_of_day = ParsedTimes(np.zeros(1, np.int64), np.ones(1, bool))
+        clock = _clock(parts) if "hour" in parts else start_of_day
+        readable = clock.valid
+        if (_lengths(parts["year"]) == 2).any():
+            readable = readable & ~matches(text, NO_YEAR)[matched]
         for order, parsed in by_order.items():
             date = _date(parts, order)
-            parsed.nanoseconds[rows[matched]] = date.nanoseconds + clock.nanoseconds
-            parsed.valid[rows[matched]] = date.valid & clock.valid
+            time = date.nanoseconds + clock.nanoseconds
+            parsed.put(rows[matched], ParsedTimes(time, date.valid & readable, clock.zoned))
         rows, text = rows[~matched], text.filter(pa.array(~matched))
     return by_order
+
+
+def plainly(text: pa.Array) -> pa.Array:
+    """In lower case, with plain spaces, and without what adds nothing to an offset."""
+    text = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_trim_whitespace(text)), r"\pZ", " ")
+    return pc.replace_substring_regex(text, _AFTER_OFFSET, r"\1")
+
+
+def matches(text: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
 
 
 def midnight(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> ParsedTimes:
@@ -101,7 +121,7 @@ def midnight(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> ParsedTime
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     valid &= days.astype("datetime64[M]") == months
-    return ParsedTimes(days.astype(np.int64) * (86_400 * SECOND), valid)
+    return ParsedTimes(days.astype(np.int64) * DAY, valid)
 
 
 def _date(parts: dict[str, pa.Array], order: str) -> ParsedTimes:
@@ -114,7 +134,7 @@ def _date(parts: dict[str, pa.Array], order: str) -> ParsedTimes:
         elif order == "ymd":
             day, year = np.where(short & (_lengths(parts["left"]) == 2), year, 0), day
     else:
-        day = _integers(parts["day"])
+        day = _integers(parts["day"]) if "day" in parts else np.ones_like(year)
         month = (
             _look_up(parts["name"], _MONTHS)[0] if "name" in parts else _integers(parts["month"])
         )
@@ -137,7 +157,8 @@ def _clock(parts: dict[str, pa.Array]) -> ParsedTimes:
     # An offset says more than a name beside it: "CET+01:00" is one hour east, not two.
     minutes_east = np.where(sign == 0, zone * 60, sign * (east * 60 + east_minute))
     seconds = (hour * 60 + minute - minutes_east) * 60 + second
-    return ParsedTimes(seconds * SECOND + _integers(pc.utf8_rpad(parts["fraction"], 9, "0")), valid)
+    nanoseconds = seconds * SECOND + _integers(pc.utf8_rpad(parts["fraction"], 9, "0"))
+    return ParsedTimes(nanoseconds, valid, (sign != 0) | (_lengths(parts["zone"]) > 0))
 
 
 def _integers(digits: pa.Array) -> np.ndarray:
