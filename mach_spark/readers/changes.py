@@ -1,6 +1,9 @@
 """Notice that an input changed while it was being read."""
 
+from functools import partial
+
 from mach_spark.errors import InputError
+from mach_spark.readers.parallel import in_parallel
 from mach_spark.runtime import Runtime
 from mach_spark.storage.location import FileInfo, Location
 
@@ -23,8 +26,11 @@ def verify_unchanged(
         if error is None:
             raise
         return  # A dead JVM must not hide the error that killed it.
-    for file in files:
-        if file not in now and file not in _listed_again(runtime, file):
+    others = [file for file in files if file not in now]
+    for file, again in zip(
+        others, in_parallel(partial(_listed_again, runtime), others), strict=True
+    ):
+        if file not in again:
             raise changed(file.path) from error
 
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from mach_spark.options.table import TableOptions
+from mach_spark.readers.columns import INDEX_COLUMN, find_column, match_column, wanted_columns
 from mach_spark.tensor.arrow import plain, to_arrow
 
 FieldPath = tuple[str, ...]  # a column's name, then the names of the struct fields within it
@@ -63,6 +65,18 @@ def flattened(table: pa.Table) -> pa.Table:
         for leaf, stored in zip(own, as_stored, strict=True)
     ]
     return pa.Table.from_arrays(columns, [leaf.name for leaf in own])
+
+
+def columns_in_use(available: list[str], options: TableOptions, place: str) -> list[str]:
+    """Of a table whose structs are not yet flattened: labels.host uses the column `labels`."""
+    labels = options.label_columns or tuple(filter(INDEX_COLUMN.fullmatch, available))
+
+    def holder(name: str) -> str:
+        found = match_column(name, available, place) or match_column(name.split(".")[0], available)
+        return found or find_column(name, available, place)
+
+    wanted = wanted_columns(labels, options.value_columns, available, place) if labels else []
+    return list(dict.fromkeys(map(holder, wanted)))
 
 
 def _walk(fields: Iterable[pa.Field], parent: FieldPath) -> Iterator[Leaf]:

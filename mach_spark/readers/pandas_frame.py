@@ -8,7 +8,7 @@ import pyarrow as pa
 from mach_spark.options.table import TableOptions
 from mach_spark.readers.arrow_table import open_converted
 from mach_spark.readers.base import OpenTable, ReadJob
-from mach_spark.readers.columns import INDEX_COLUMN, find_column, match_column
+from mach_spark.readers.nested import columns_in_use
 
 _PLACE = "the DataFrame"
 
@@ -22,7 +22,7 @@ def open_input(data: Any, job: ReadJob) -> OpenTable:
     frame = _as_frame(data, job.options)
     if job.preview is not None:
         return open_converted(lambda: _every_column(frame.head(job.preview)), _PLACE, job)
-    return open_converted(lambda: _columns_in_use(frame, job.options), _PLACE, job)
+    return open_converted(lambda: _used_columns(frame, job.options), _PLACE, job)
 
 
 def _as_frame(data: Any, options: TableOptions) -> Any:
@@ -33,20 +33,12 @@ def _as_frame(data: Any, options: TableOptions) -> Any:
     return frame.rename(columns=str)
 
 
-def _columns_in_use(frame: Any, options: TableOptions) -> pa.Table:
+def _used_columns(frame: Any, options: TableOptions) -> pa.Table:
     """Only these are converted, so that the others can hold anything."""
     available = list(map(str, frame.columns))
-    keys = options.label_columns or tuple(filter(INDEX_COLUMN.fullmatch, available))
-    if not keys:  # Only the names matter, for the message that lists them.
-        return pa.table({name: [] for name in available})
-    wanted = (*keys, *options.value_columns)
-    return _converted(frame[list(dict.fromkeys(_holder(name, available) for name in wanted))])
-
-
-def _holder(name: str, available: list[str]) -> str:
-    """The column of this name, or for labels.host the column `labels`, which may hold dicts."""
-    found = match_column(name, available, _PLACE) or match_column(name.split(".")[0], available)
-    return found or find_column(name, available, _PLACE)
+    if used := columns_in_use(available, options, _PLACE):
+        return _converted(frame[used])
+    return pa.table({name: [] for name in available})  # for the message that lists their names
 
 
 def _every_column(frame: Any) -> pa.Table:

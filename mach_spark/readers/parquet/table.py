@@ -6,7 +6,6 @@ import errno
 import math
 import os
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +19,7 @@ from mach_spark.errors import InputError
 from mach_spark.readers.access import FileAccess
 from mach_spark.readers.columns import LINE_COLUMN, match_column
 from mach_spark.readers.nested import Leaf, leaves
+from mach_spark.readers.parallel import in_parallel
 from mach_spark.readers.parquet.by_column import DecodedColumns, read_by_column
 from mach_spark.readers.table import RowBatch, Table, ValueRange, first_batches
 from mach_spark.readers.views import FileView, MakeView, folder_view
@@ -27,7 +27,6 @@ from mach_spark.storage.location import FileInfo
 from mach_spark.tensor.arrow import is_text
 
 MANY_ROWS = 1 << 22  # For fewer, reading by column saves less than its kernels take to load.
-_FOOTER_THREADS = 8  # which mostly wait for a server
 _KEPT_FOOTERS = 16
 _footers: dict[FileInfo, pq.FileMetaData] = {}  # that this process parsed last
 
@@ -257,8 +256,7 @@ def read_footers(
         with readable(name), access.open(info) as source:
             return ParquetFooter(info, name, _footer(info, source))
 
-    with ThreadPoolExecutor(_FOOTER_THREADS) as pool:
-        return list(pool.map(read, files, names))
+    return in_parallel(read, files, names)
 
 
 def _footer(info: FileInfo, source: pa.NativeFile) -> pq.FileMetaData:
