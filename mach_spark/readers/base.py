@@ -81,7 +81,7 @@ class OpenTable:
     skipped: int = 0  # malformed rows
     scans: int = 0  # that opening took
     notes: tuple[str, ...] = ()  # what was guessed
-    has_modes: bool = False  # True where the format says which columns are modes, as NetCDF does
+    has_modes: bool = False  # True in a preview of a file that has its own modes, as .tns does
     takes_value: bool = False  # as for an array, where the rows only stand for one
     detected: Mapping[str, Any] = field(default_factory=dict)  # for the model to remember
 

@@ -6,7 +6,10 @@ from urllib.parse import unquote
 
 FILE_COLUMN = "file"
 _NULL = "__HIVE_DEFAULT_PARTITION__"
-SUFFIXES = re.compile(r"(?i)(\.(parquet|parq|pq|csv|tsv|txt|tab|dat|log|snappy|zstd?|gz|bz2|xz))+$")
+SUFFIXES = re.compile(
+    r"(?i)(\.(parquet|parq|pq|orc|csv|tsv|txt|tab|dat|log|jsonl?|ndjson|xls[xmb]?|ods|nc4?"
+    r"|snappy|zlib|zstd?|gz|bz2|xz))+$"
+)
 
 
 def path_columns(paths: Sequence[str]) -> list[dict[str, str | None]]:

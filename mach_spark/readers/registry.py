@@ -1,21 +1,31 @@
 """The list of readers, and the choice of one for whatever a user hands over as data."""
 
 import os
+from collections.abc import Collection
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 
-from mach_spark.errors import InputError
+from mach_spark import words
+from mach_spark.errors import EmptyInput, InputError
 from mach_spark.options.table import TableOptions
 from mach_spark.readers import (
+    array_like,
     arrow_table,
+    json,
+    lake,
+    matlab,
     npy,
     numpy_array,
+    orc,
     pandas_frame,
     parquet,
+    polars_lazy,
     spark_frame,
     sparse_array,
+    spreadsheet,
     stored_tensor,
     text,
 )
@@ -30,37 +40,54 @@ from mach_spark.readers.base import (
     mixed_files,
 )
 from mach_spark.readers.changes import verify_unchanged
+from mach_spark.readers.grids import netcdf, xarray_object, zarr_store
 from mach_spark.runtime import Runtime
-from mach_spark.storage.location import PathLike
+from mach_spark.storage.location import FileInfo, PathLike
 from mach_spark.storage.output import published
 
 # The first that recognizes an input reads it. Text takes any file, and so comes last.
 READERS: list[Reader] = [
     stored_tensor,
+    zarr_store,
     parquet,
+    orc,
     npy,
+    matlab,
+    netcdf,
+    spreadsheet,
+    json,
     numpy_array,
     sparse_array,
     spark_frame,
     pandas_frame,
+    polars_lazy,
+    xarray_object,
     arrow_table,
+    array_like,
     text,
 ]
+
+
+Paths = PathLike | Collection[PathLike] | FileList
 
 
 def open_input(data: Any, job: ReadJob) -> OpenTable | OpenArray:
     if isinstance(data, str | os.PathLike | FileList):
         return _open_files(data, job)
+    if isinstance(data, list | tuple) and all(isinstance(p, str | os.PathLike) for p in data):
+        if not data:
+            raise EmptyInput("the list of files is empty")
+        return _open_files(data, job)
     if reader := _reader_of(data):
         return reader.open_input(data, job)
     raise InputError(
-        f"cannot read a {type(data).__name__}; give a path, a pandas, Arrow or Spark table, a "
-        "NumPy array or a SciPy sparse array"
+        f"cannot read a {type(data).__name__}; give a path or a list of paths, a pandas, Polars, "
+        "Arrow or Spark table, an xarray object, or a dense or SciPy sparse array"
     )
 
 
 def first_rows(runtime: Runtime, data: Any, options: TableOptions, rows: int) -> pa.Table | None:
-    """All the columns of a table's first rows, or None for an input that has modes of its own."""
+    """All the columns of a table's first rows, or None for an input that is a tensor already."""
     with ExitStack() as cleanup:
         found = open_input(data, ReadJob(runtime, options, cleanup, preview=rows))
         if isinstance(found, OpenArray) or found.header or found.has_modes or not found.has_columns:
@@ -72,19 +99,57 @@ def _reader_of(candidate: Any) -> Reader | None:
     return next((reader for reader in READERS if reader.recognize(candidate)), None)
 
 
-def _open_files(data: PathLike | FileList, job: ReadJob) -> OpenTable | OpenArray:
+def _open_files(data: Paths, job: ReadJob) -> OpenTable | OpenArray:
     runtime = job.runtime
-    if isinstance(data, FileList):
-        root, files = runtime.locate(data[0].path).parent, list(data)
+    reader, files = _find_files(runtime, data)
+    job.cleanup.push(lambda _, error, __: verify_unchanged(runtime, files.root, files.files, error))
+    found: OpenTable | OpenArray
+    if files.make_view is not None:
+        table = parquet.parquet_table(job, files, files.paths, make_view=files.make_view)
+        found = OpenTable(table, job.options)
     else:
-        root = published(runtime.locate(data))
-        files = root.files()
-    job.cleanup.push(lambda kind, error, _: verify_unchanged(runtime, root, files, error))
-    place = files[0].path if len(files) == 1 and not root.is_dir() else str(root)
-    reader = _reader_of(root) if root.is_dir() and not isinstance(data, FileList) else None
-    if reader is None:
-        examples = {_reader_of(File(runtime, file)): file.path for file in files}
-        if len(examples) > 1:
-            raise mixed_files(place, *list(examples.values())[:2])
-        [reader] = filter(None, examples)
-    return reader.open_input(FileSet(root, files, place), job)
+        found = (reader or _common_reader(runtime, files)).open_input(files, job)
+    return replace(found, notes=(*files.notes, *found.notes))
+
+
+def _find_files(runtime: Runtime, data: Paths) -> tuple[Reader | None, FileSet]:
+    """The files to read, with the reader of their directory if it has a format as a whole."""
+    if isinstance(data, FileList):
+        files = _together(runtime, list(data))
+        lake.check_arrivals(runtime, files)
+        return None, files
+    paths = [data] if isinstance(data, str | os.PathLike) else data
+    root, *others = roots = list(dict.fromkeys(published(runtime.locate(path)) for path in paths))
+    for own in roots:
+        reader = _reader_of(own) if own.is_dir() else None
+        whole = FileSet(own, own.files(), str(own)) if reader else lake.whole_table(runtime, own)
+        if whole and others:
+            raise InputError(f"{own} is a data set of its own; give it alone, and not in a list")
+        if whole:
+            return reader, whole
+
+    def listed() -> list[FileInfo]:
+        return sorted({file for own in roots for file in own.files()}, key=lambda file: file.path)
+
+    found = listed()
+    place = found[0].path if len(found) == 1 and not root.is_dir() else str(root)
+    files = _together(runtime, found) if others else FileSet(root, found, place)
+    folder = root if root.is_dir() and not others else None
+    return None, lake.live_part(runtime, files, folder, listed)
+
+
+def _together(runtime: Runtime, files: list[FileInfo]) -> FileSet:
+    """Files that no one path names."""
+    first, more = files[0].path, len(files) - 1
+    place = f"the list of {first} and {words.plural(more, 'more file')}" if more else first
+    return FileSet(runtime.locate(first), files, place)
+
+
+def _common_reader(runtime: Runtime, data: FileSet) -> Reader:
+    # A file of no bytes, such as Spark writes for an empty partition of text, shows no format.
+    shown = [file for file in data.files if file.size] or data.files
+    examples = {_reader_of(File(runtime, file)): file.path for file in shown}
+    if len(examples) > 1:
+        raise mixed_files(data.place, *list(examples.values())[:2])
+    [reader] = filter(None, examples)
+    return reader

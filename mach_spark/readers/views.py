@@ -75,6 +75,25 @@ def folder_view(
     return TableView(schema, files, frozenset(extra))
 
 
+def union_view(names: Sequence[str], stored: Sequence[list[Leaf]], *, untyped: bool) -> TableView:
+    """Files that leave out the columns which they have no value for, as JSON does."""
+    fields: dict[str, pa.Field] = {}
+    for leaf in (leaf for leaves in stored for leaf in leaves if leaf.name != LINE_COLUMN):
+        if leaf.name not in fields or fields[leaf.name].type == pa.null():
+            fields[leaf.name] = leaf.field
+    from_paths = path_columns(names)
+    extra = [name for name in from_paths[0] if match_column(name, list(fields)) is None]
+    files = []
+    for leaves, from_path in zip(stored, from_paths, strict=True):
+        filled = [leaf for leaf in leaves if leaf.type != pa.null()]
+        lacking = fields.keys() - {leaf.name for leaf in filled}
+        constants = {name: pa.nulls(1, fields[name].type) for name in sorted(lacking)}
+        files.append(FileView(filled, constants | {n: text_constant(from_path[n]) for n in extra}))
+    schema = pa.schema([*fields.values(), *(pa.field(name, pa.string()) for name in extra)])
+    text = [own.name for own in fields.values() if untyped and is_text(own.type)]
+    return TableView(schema, files, frozenset([*text, *extra]))
+
+
 def text_constant(value: str | None) -> pa.Array:
     return pa.nulls(1, pa.string()) if value is None else to_arrow(np.array([value], object))
 

@@ -1,0 +1,120 @@
+"""JSON, parsed once on the driver into Parquet that either engine reads.
+
+lines       JSON Lines, a chunk at a time
+records     objects that are parsed already, as rows
+prometheus  the answers of Prometheus' query API
+"""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from mach_spark.engine.progress import step
+from mach_spark.errors import InputError
+from mach_spark.readers.base import File, FileSet, OpenTable, ReadJob, readable_as
+from mach_spark.readers.json import prometheus
+from mach_spark.readers.json.lines import SkippedLines, read_lines
+from mach_spark.readers.json.records import table_of_records
+from mach_spark.readers.staging import stage_rows
+
+_HEAD_BYTES = 1 << 20
+_PARSED_BYTES = 20  # that Python's objects take for each byte of JSON
+_SPACE = re.compile(r"\s*")
+
+
+def recognize(candidate: Any) -> bool:
+    if not isinstance(candidate, File):
+        return False
+    named = re.search(r"(?i)\.(jsonl?|ndjson)(\.(gz|bz2|xz|zstd?|lz4|zip))?$", candidate.info.path)
+    return bool(named or re.match(r'\s*(\[\s*)?\{\s*"[^"]*"\s*:', _decoded(candidate.head)))
+
+
+def open_input(data: FileSet, job: ReadJob) -> OpenTable:
+    notes: list[str] = []
+    skipped = SkippedLines(allowed=job.options.bad_rows == "skip")
+
+    def pieces() -> Iterator[tuple[str, pa.Table]]:
+        rows = 0
+        for name in data.paths:
+            with job.runtime.locate(name).fetch() as path:
+                for table in _read_file(path, name, job, notes, skipped):
+                    yield name, table
+                    rows += table.num_rows
+                    if job.preview is not None and rows >= job.preview:
+                        return
+
+    with step("parsing the JSON"):
+        table = stage_rows(job, pieces(), data.place, untyped=True)
+    notes = [*dict.fromkeys(notes), *skipped.notes]
+    return OpenTable(table, job.options, skipped=skipped.count, scans=1, notes=tuple(notes))
+
+
+def _read_file(
+    path: Path, name: str, job: ReadJob, notes: list[str], skipped: SkippedLines
+) -> Iterator[pa.Table]:
+    if _is_lines(_decoded(_content(path, name, _HEAD_BYTES))):
+        yield from read_lines(path, name, job.options.encoding, notes, skipped)
+        return
+    documents = _documents(path, name, job)
+    if documents and all(map(prometheus.is_answer, documents)):
+        yield from (prometheus.read_answer(own, name, job.options, notes) for own in documents)
+        return
+    records = [row for own in documents for row in (own if isinstance(own, list) else [own])]
+    if not all(isinstance(row, dict) for row in records) or _is_one_nested_object(documents):
+        raise InputError(
+            f"{name} is JSON, but neither an object for each row nor an answer of Prometheus; "
+            'pandas writes rows with to_json(orient="records", lines=True, date_format="iso")'
+        )
+    yield table_of_records(records)
+
+
+def _is_lines(head: str) -> bool:
+    first, *rest = re.split(r"[\r\n]", head.strip(), maxsplit=1)
+    try:
+        row = json.loads(first)
+    except (ValueError, RecursionError):
+        return False
+    return isinstance(row, dict) and bool(rest) and not prometheus.is_answer(row)
+
+
+def _is_one_nested_object(documents: list[Any]) -> bool:
+    """Such as one with an entry for each column, or an API's wrapper around its rows."""
+    only = documents[0] if len(documents) == 1 else None
+    if not isinstance(only, dict):
+        return False
+    kinds = {type(value) for value in only.values()}
+    return list in kinds or kinds == {dict}
+
+
+def _documents(path: Path, name: str, job: ReadJob) -> list[Any]:
+    """The JSON values in a file, one after another. They are all held in memory."""
+    budget = job.runtime.engine.budget
+    content = _content(path, name, budget.driver // _PARSED_BYTES + 1)
+    advice = "write it as JSON Lines, or as several files"
+    budget.check_memory(len(content) * _PARSED_BYTES, f"parsing even a part of {name}", advice)
+    with readable_as("JSON", name):
+        text = content.decode(job.options.encoding or json.detect_encoding(content))
+        text, documents, end = text.removeprefix("\ufeff").strip(" \t\r\n\x1a"), [], 0
+        while end < len(text):
+            document, end = json.JSONDecoder().raw_decode(text, _SPACE.match(text, end).end())  # type: ignore[union-attr]
+            documents.append(document)
+    return documents
+
+
+def _content(path: Path, name: str, limit: int) -> bytes:
+    from mach_spark.readers.text.decoding import decompressed
+
+    with readable_as("JSON", name), ExitStack() as stack:
+        stream, content = decompressed(path, name, stack), bytearray()
+        while len(content) < limit and (block := stream.read(_HEAD_BYTES)):
+            content += block
+        return bytes(content)
+
+
+def _decoded(head: bytes) -> str:
+    return head.decode(json.detect_encoding(head), "replace")
