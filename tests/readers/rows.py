@@ -28,3 +28,7 @@ def readings(day=14, steps=12):
 def preview(data, rows=5):
     with start_runtime(RunOptions(engine="local")) as runtime:
         return first_rows(runtime, data, TableOptions(), rows)
+
+
+def as_dataset(rows):
+    return rows.astype({"host": object}).set_index(MODES).to_xarray()
