@@ -32,6 +32,7 @@ class DetectResult:
     model: Model
     scores: Scores | None
     output: str
+    batch: str | None  # the directory of these scores
     report: str  # the path of the HTML file
     chosen: dict[str, Any]  # the keywords that a first run chose, as they could be given
     warm_up: int  # the steps that were learnt from and not scored
@@ -128,6 +129,7 @@ def detect(
         model=update.model,
         scores=outcome.scores,
         output=str(directory),
+        batch=None if outcome.batch is None else str(outcome.batch),
         report=str(outputs.report),
         chosen=outcome.chosen,
         warm_up=outcome.warm_up,

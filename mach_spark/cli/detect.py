@@ -38,7 +38,9 @@ def run(data: str, output: str, **options: Any) -> shared.Outcome:
         error.options |= {name: own for name, own in options.items() if own is not False}
         raise
     model, scores, change = result.model, result.scores, result.rank_change
-    record = to_record(result, (*_KEYS, "notes")) | {"scores": scores and dump_scores(scores)}
+    record = to_record(result, (*_KEYS, "batch", "notes")) | {
+        "scores": scores and dump_scores(scores)
+    }
     record |= {"shape": model.shape, "ranks": model.ranks, "accuracy": model.accuracy}
     return shared.Outcome(record | {"rank_change": change and change.to_json()}, summary(result))
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -33,8 +33,9 @@ from mach_spark.options.fit import FitOptions
 from mach_spark.options.monitor import ScoreOptions
 from mach_spark.options.table import TableOptions
 from mach_spark.runtime import Runtime
-from mach_spark.storage.location import Location, is_hidden
-from mach_spark.storage.output import check_output, published
+from mach_spark.storage.location import Location
+from mach_spark.storage.names import is_hidden
+from mach_spark.storage.output import check_output, is_published
 from mach_spark.storage.stored_format import Header
 from mach_spark.tensor.geometry import is_dense
 from mach_spark.tensor.layout import Axis, Layout
@@ -53,7 +54,7 @@ class Outputs:
         return cls(*map(directory.child, ("model", "scores", "report.html")))
 
     def has_model(self) -> bool:
-        return published(self.model).exists()
+        return is_published(self.model)
 
     def check(self, *, overwrite: bool) -> None:
         """Refuse, before any work, to replace what `detect` did not write."""
@@ -76,11 +77,12 @@ class Outputs:
 
 @dataclass(frozen=True)
 class WindowOutcome:
-    """`scores` is None for a window that has nothing new and matches no earlier one."""
+    """There are no scores for a window that has nothing to score and matches no earlier one."""
 
     update: UpdateResult
+    batch: Location | None
     scores: Scores | None
-    chosen: dict[str, Any]  # the options that were not given
+    chosen: dict[str, Any] = field(default_factory=dict)  # the options that were not given
     warm_up: int = 0  # steps
 
 
@@ -110,14 +112,14 @@ def start(
         rest = whole.between(steps, size) if steps < size else None
         delivery, remark = replace(delivery, new=rest, notes=notes), _remark_for(source, None)
         settled = {**keywords, "per": per}
-        scores, update = _score_and_fold(model, delivery, settled, outputs, 0, remark)
-    write_model(update.model, outputs.model, overwrite=True)
+        outcome = _score_and_fold(model, delivery, settled, batch_in(outputs.scores, 0), remark)
+    write_model(outcome.update.model, outputs.model, overwrite=True)
     for earlier in batches_in(outputs.scores)[1:]:
         earlier.remove()
     unasked = {name for name in chosen if keywords.get(name) in (None, "auto")}
     unasked -= {"ranks"} if fitting.max_error else set()
     chosen = {name: own for name, own in chosen.items() if name in unasked and own is not None}
-    return WindowOutcome(update, scores, chosen, steps)
+    return replace(outcome, chosen=chosen, warm_up=steps)
 
 
 def carry_on(
@@ -140,27 +142,24 @@ def carry_on(
         delivery = receive(runtime.engine, model, source, scored=True)
         remark = _remark_for(source, model)
         if delivery.new is None:
-            update = fold(model, delivery, keywords)
-            scores = None if delivery.changed else _earlier_scores(batches, remark)
+            batch = None if delivery.changed else _same_window(batches, remark)
+            scores = None if batch is None else read_scores(batch)
+            outcome = WindowOutcome(fold(model, delivery, keywords), batch, scores)
         else:
-            scores, update = _score_and_fold(model, delivery, keywords, outputs, number, remark)
-    if update.changed:
-        write_model(update.model, outputs.model, overwrite=True)
-    return WindowOutcome(update, scores, {})
+            batch = batch_in(outputs.scores, number)
+            outcome = _score_and_fold(model, delivery, keywords, batch, remark)
+    if outcome.update.changed:
+        write_model(outcome.update.model, outputs.model, overwrite=True)
+    return outcome
 
 
 def _score_and_fold(
-    model: Model,
-    delivery: Delivery,
-    keywords: Mapping[str, Any],
-    outputs: Outputs,
-    number: int,
-    remark: Header,
-) -> tuple[Scores, UpdateResult]:
+    model: Model, delivery: Delivery, keywords: Mapping[str, Any], batch: Location, remark: Header
+) -> WindowOutcome:
     # The fold comes first, so that no scores are published for a window that it refuses.
-    update, batch = fold(model, delivery, keywords), batch_in(outputs.scores, number)
+    update = fold(model, delivery, keywords)
     scores = score_batch(model, delivery.new, keywords, batch, {_REMARK: remark}, delivery.notes)
-    return scores, update
+    return WindowOutcome(update, batch, scores)
 
 
 def _with_labelled_steps(source: TensorSource) -> TensorSource:
@@ -219,9 +218,9 @@ def _remark(batch: Location) -> Header | None:
     return SCORES.read(batch)[0].get(_REMARK)
 
 
-def _earlier_scores(batches: list[Location], remark: Header) -> Scores | None:
+def _same_window(batches: list[Location], remark: Header) -> Location | None:
     for batch in reversed(batches):
         own = _remark(batch) or {}
         if all(own.get(key) == remark[key] for key in ("window", "cells")):
-            return read_scores(batch)
+            return batch
     return None

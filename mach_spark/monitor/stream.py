@@ -37,7 +37,8 @@ from mach_spark.options.monitor import ScoreOptions, WatchOptions
 from mach_spark.options.run import RunOptions
 from mach_spark.readers.base import FileList
 from mach_spark.runtime import Runtime, start_runtime
-from mach_spark.storage.location import Location, PathLike, is_hidden
+from mach_spark.storage.location import Location, PathLike
+from mach_spark.storage.names import is_hidden
 from mach_spark.storage.output import check_output, exclusive
 
 _LEASE_SECONDS = 120  # HDFS frees a dead process's lock after a minute.

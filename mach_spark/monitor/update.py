@@ -37,7 +37,7 @@ from mach_spark.options.checks import from_keywords
 from mach_spark.options.update import UpdateOptions
 from mach_spark.runtime import Runtime
 from mach_spark.storage.location import Location
-from mach_spark.storage.output import check_output, exclusive, published
+from mach_spark.storage.output import check_output, exclusive, is_published
 from mach_spark.tensor.layout import Scaling
 from mach_spark.tensor.norms import norm
 from mach_spark.tensor.sampling import HashSampler
@@ -62,7 +62,7 @@ class UpdateResult:
 def update_saved(
     runtime: Runtime, saved: Location, data: Any, keywords: Mapping[str, Any]
 ) -> UpdateResult:
-    if not published(saved).exists():
+    if not is_published(saved):
         raise InputError(f"the model {saved} does not exist; make it with decompose")
     with exclusive(saved):
         model = read_model(saved)

@@ -17,7 +17,8 @@ from mach_spark.engine.spark.session import NoJava, active_session, spark_sessio
 from mach_spark.errors import InputError, cleaning_up
 from mach_spark.options.monitor import WatchOptions
 from mach_spark.storage.locate import spark_uri
-from mach_spark.storage.location import Location, escape_glob
+from mach_spark.storage.location import Location
+from mach_spark.storage.names import escape_glob
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -14,7 +14,8 @@ import pyarrow.parquet as pq
 
 from mach_spark.errors import InputError
 from mach_spark.monitor.results import Scores
-from mach_spark.storage.location import Location, is_hidden
+from mach_spark.storage.location import Location
+from mach_spark.storage.names import is_hidden
 from mach_spark.storage.output import published
 from mach_spark.tensor.arrow import to_numpy
 

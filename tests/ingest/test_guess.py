@@ -91,6 +91,13 @@ def test_a_long_table_has_its_hosts_first(wide, metric):
     }
 
 
+def test_a_label_that_only_some_metrics_have_is_joined_to_them(wide):
+    table = wide.assign(sda=wide.mem, sdb=wide.mem).melt(["time", "host"], var_name="metric")
+    disks = table.metric.str.startswith("sd")
+    table = table.assign(device=table.metric.where(disks), metric=table.metric.mask(disks, "io"))
+    assert guessed(table).options["modes"] == ("host", "metric+device", "time")
+
+
 @pytest.mark.parametrize("name", ["step", "t", "sample_no", "n"])
 def test_steps_that_are_whole_numbers_get_no_bucket(wide, name):
     options = guessed(wide.assign(**{name: steps_of(wide) - 100}).drop(columns="time")).options
@@ -113,6 +120,14 @@ def test_the_bucket_of_uneven_times_leaves_few_gaps(wide, lost, bucket):
     jitter = pd.to_timedelta(np.random.default_rng(0).uniform(10, 40, len(wide)), "s")
     table = wide.assign(time=wide.time + jitter).sample(frac=1 - lost, random_state=0)
     assert guessed(table).options["time_bucket"] == bucket
+
+
+def test_times_in_the_user_s_format_or_unit_or_by_month(wide):
+    spelled = wide.assign(time=wide.time.dt.strftime("%Y.%j %Hh%M"))
+    assert guessed(spelled, time_format="%Y.%j %Hh%M").options == WIDE
+    assert guessed(wide.assign(time=steps_of(wide) * 300_000), time_unit="ms").options == WIDE
+    months = pd.date_range("1990", periods=STEPS, freq="MS")[steps_of(wide)]
+    assert guessed(wide.assign(time=months)).options["time_bucket"] == "1mo"
 
 
 def test_events_are_counted_and_sparse_counts_are_summed():

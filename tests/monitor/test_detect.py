@@ -51,6 +51,7 @@ def test_a_repeated_window_changes_nothing_and_has_its_first_scores(x, out):
     for number, first in zip((3, 4), runs, strict=True):
         again = detect(day(x, number), out)
         assert (again.repeated, again.entries, again.scores) == (True, 0, first.scores)
+        assert again.batch == first.batch
     assert detect(rows(x, 5, 9), out).scores is None
     assert contents(out) == before
 
@@ -116,7 +117,10 @@ def test_it_carries_on_from_a_model_of_decompose(x, tmp_path):
 
 def test_an_array_needs_no_options(x, tmp_path):
     result = detect(x[..., : 3 * DAY], tmp_path)
-    assert result.scores.incidents[0].start == str(2 * DAY + 7)
+    assert result.chosen["standardize"] == ("i1", "i2")
+    table = stored(tmp_path).set_index(["i1", "i3"])
+    assert table.alert[4, 2 * DAY + 7]
+    assert table.index.levels[1].min() == result.warm_up
 
 
 def test_overwrite_starts_afresh(x, out):

@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -166,3 +167,10 @@ def test_a_report_with_scores_leads_with_what_happened(small_report):
     assert top.index(f"Worst {HOSTILE[:8]}") < top.index("Scores over time")
     assert "ccuracy" not in top
     assert "Reconstruction accuracy" in model
+
+
+@pytest.mark.parametrize("warm_up", [100, 240])
+def test_a_quiet_period_and_one_that_is_not_scored_yet(tmp_path, troubled, warm_up):
+    rows = pd.read_parquet(troubled / "rows.parquet").query("'host-10' < host < 'host-14'")
+    text = Page(Path(mach_spark.detect(rows, tmp_path, warm_up=warm_up, threshold=99).report)).text
+    assert ("No incidents" if warm_up == 100 else "Nothing is scored yet") in text

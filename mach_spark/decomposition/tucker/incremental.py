@@ -17,7 +17,6 @@ import numpy as np
 
 from mach_spark.decomposition.prior import Prior
 from mach_spark.decomposition.tucker.hooi import SWEEPS, hooi_of_array, iterate
-from mach_spark.decomposition.tucker.masked import normal_equations, residual_energy
 from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, working_ranks
 from mach_spark.decomposition.tucker.rescaled import error_gain, rescaled
 from mach_spark.decomposition.tucker.tracking import onset, rank_caps, tracked
@@ -27,6 +26,7 @@ from mach_spark.distributed.projection import project
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
 from mach_spark.models.base import Model
+from mach_spark.models.form import normal_equations, residual_energy
 from mach_spark.models.growth import Growth
 from mach_spark.models.history import RankChange
 from mach_spark.models.tucker import TuckerModel

@@ -30,9 +30,11 @@ from mach_spark.options.table import METRIC, TableOptions
 from mach_spark.readers.columns import INDEX_COLUMN, find_column, match_column
 from mach_spark.readers.partitions import FILE_COLUMN
 from mach_spark.readers.registry import first_rows
-from mach_spark.readers.times.parsing import parse_duration, read_column
+from mach_spark.readers.times.evidence import read_whole_column
+from mach_spark.readers.times.parsing import parse_bucket, read_times
+from mach_spark.readers.times.rules import TimeRules
 from mach_spark.runtime import Runtime
-from mach_spark.tensor.arrow import to_arrow, to_numpy
+from mach_spark.tensor.arrow import is_text, to_arrow, to_numpy
 from mach_spark.tensor.layout import named_like_time
 
 # The rows to look at, and those to look at if the first hold too few times to show their interval.
@@ -41,7 +43,8 @@ _FEWEST_TIMES = 8
 _MOST_LABELS = 3
 _SPARSE = 0.25  # the share of cells with a row, below which whole numbers are taken as counts
 _VALUES = ("value", "count", "metrics")
-_SHAPING = ("modes", *_VALUES, "time_bucket", "duplicates", "standardize", "counters")
+_TIMING = ("time_unit", "time_format", "time_zone")
+_SHAPING = ("modes", *_VALUES, *_TIMING, "time_bucket", "duplicates", "standardize", "counters")
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,8 @@ class _Guesser:
     def __init__(self, table: pa.Table, given: Mapping[str, Any]) -> None:
         self.given, self.doubts = given, list[str]()
         self.modes = parse_names(given["modes"], "`--modes`") if "modes" in given else ()
+        timing = {name: given.get(name) for name in (*_TIMING, "date_order")}
+        self.rules = TimeRules.of(from_keywords(TableOptions, {"modes": "a,b", **timing}))
         self.columns = _columns(table)
         self.time = self._time()
         self.times, valid = self._read_times()
@@ -134,7 +139,9 @@ class _Guesser:
         notes = (note,) if unused and values else ()
         if whole or self.modes or "time_bucket" in self.given:
             return Guess(chosen, notes)
-        steps = groups([self.times // (parse_duration(bucket) if bucket else 1)], len(series))
+        steps = groups(
+            [self.times // (parse_bucket(bucket, None).step if bucket else 1)], len(series)
+        )
         return Guess(chosen, notes, len(series) / count_groups([series, steps]))
 
     def _named(self, name: str) -> Column:
@@ -151,19 +158,26 @@ class _Guesser:
     def _time(self) -> Column:
         if self.modes:
             columns = self._given_modes()
-            return (time_columns(columns) or columns[-1:] or [self._named(METRIC)])[0]
+            return (self._time_columns(columns) or columns[-1:] or [self._named(METRIC)])[0]
         others = (self.given.get("value"), FILE_COLUMN)
-        found = time_columns([column for column in self.columns if column.name not in others])
+        found = self._time_columns([column for column in self.columns if column.name not in others])
         if not found:
             names = words.some([repr(own.name) for own in self.columns if own.name != FILE_COLUMN])
             raise InputError(
                 f"found no column of times or steps among {names}; name the columns of labels, "
-                "and last that of the times, as in `--modes host,time`"
+                "and last that of the times, as in `--modes host,time`, or give `--time-format`"
             )
         if len(found) > 1:
             names = " or ".join(repr(column.name) for column in found)
             self.doubts.append(f"the time could be in the column {names}")
         return found[0]
+
+    def _time_columns(self, columns: Sequence[Column]) -> list[Column]:
+        if self.rules.format is None:
+            return time_columns(columns)
+        texts = [column for column in columns if is_text(column.array.type) or column.is_whole]
+        heads = (read_times(own.array.drop_null()[:100], self.rules, own.name) for own in texts)
+        return [column for column, head in zip(texts, heads, strict=True) if head.valid.any()]
 
     def _read_times(self) -> tuple[np.ndarray, np.ndarray]:
         """Nanoseconds, or the places of steps in their order, and which rows have any."""
@@ -171,8 +185,7 @@ class _Guesser:
         valid = to_numpy(array.is_valid())
         times = np.zeros(len(array), np.int64)
         if self._has_clock:
-            place = f"column {column.name!r}"
-            parsed = read_column(array.drop_null(), self.given.get("date_order"), place)
+            parsed = read_whole_column(array.drop_null(), self.rules, f"column {column.name!r}")
             times[valid], valid[valid.copy()] = parsed.nanoseconds, parsed.valid
         else:
             times[valid] = np.unique(to_numpy(array.drop_null()), return_inverse=True)[1]
@@ -182,6 +195,8 @@ class _Guesser:
     def _has_clock(self) -> bool:
         """Whether the times can be put in buckets. Steps are kept as they are."""
         column = self.time
+        if self.rules.format or self.rules.unit:
+            return True
         seconds = column.is_numeric and (column.holds_epochs or not column.is_whole)
         return column.holds_dates or (seconds and named_like_time(column.name))
 

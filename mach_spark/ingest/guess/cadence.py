@@ -3,6 +3,7 @@
 import numpy as np
 
 from mach_spark.readers.times.parsing import parse_duration
+from mach_spark.tensor.time_grid import DAY
 
 _UNITS = ("d", "h", "min", "s", "ms", "us", "ns")
 _ROUND = (
@@ -24,11 +25,13 @@ def gaps(series: np.ndarray, times: np.ndarray) -> np.ndarray:
 def choose_bucket(series: np.ndarray, times: np.ndarray) -> str | None:
     """The interval of the rows if it is exact, or else the shortest round one with few gaps.
 
-    None is for times that are best kept as they are, such as the first of each month.
+    None is for times that are best kept as they are, since they are weeks or more apart.
     """
     between = gaps(series, times)
-    if not len(between) or np.median(between) > _BUCKETS[-1]:
+    if not len(between):
         return None
+    if np.median(between) > _BUCKETS[-1]:
+        return "1mo" if 28 * DAY <= np.median(between) <= 31 * DAY else None
     values, counts = np.unique(between, return_counts=True)
     usual = int(values[counts.argmax()])
     if counts.max() >= len(between) / 3 and np.mean(between % usual == 0) >= _FILLED:

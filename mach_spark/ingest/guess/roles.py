@@ -86,7 +86,8 @@ def label_columns(columns: Sequence[Column], times: np.ndarray, *, events: bool)
 
 def _is_needed(column: Column, others: Sequence[Column], steps: np.ndarray | None) -> bool:
     keys = [own.codes for own in others]
-    if count_groups([*keys, column.codes]) == count_groups(keys):  # such as a host's rack
+    filled = [own.codes for own in others if not own.array.null_count]
+    if count_groups([*filled, column.codes]) == count_groups(filled):  # such as a host's rack
         return False
     if steps is None or column.names_sources or column.names_metrics:
         return True  # Such series need not report at the same times.
