@@ -10,6 +10,7 @@ from mach_spark.decomposition.sample_size import empty_sample
 from mach_spark.decomposition.tucker.methods import Solution, SolverInput, solve
 from mach_spark.decomposition.tucker.one_scan import joined
 from mach_spark.decomposition.tucker.plan import FitPlan
+from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory
 from mach_spark.decomposition.tucker.slices import SliceSample
 from mach_spark.decomposition.tucker.start import Sample
 from mach_spark.distributed.scan import ScanResult
@@ -63,6 +64,8 @@ def fit(data: SolverInput, plan: FitPlan) -> Solution:
     with driver_threads(shape, plan.ranks.working if plan.ranks else shape):
         solution = solve(data, plan)
     core, factors = solution.model
+    if used and plan.ranks is None:  # The search knew only the indices in use.
+        check_model_memory(data.tensor.engine, shape, Ranks(core.shape))
     for mode, indices in used.items():
         compact, factors[mode] = factors[mode], np.zeros((shape[mode], core.shape[mode]))
         factors[mode][indices] = compact

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from mach_spark import words
 from mach_spark.decomposition.sample_size import choose_p, guessed_ranks
 from mach_spark.decomposition.tucker import masked
 from mach_spark.decomposition.tucker.one_scan import HELD_ENTRIES
@@ -19,7 +20,7 @@ from mach_spark.engine.progress import log
 from mach_spark.errors import InputError
 from mach_spark.ingest.source import TensorSource
 from mach_spark.options.fit import FitOptions
-from mach_spark.tensor.geometry import is_dense
+from mach_spark.tensor.geometry import FLOAT, is_dense
 from mach_spark.tensor.sampling import HashSampler
 
 DEFAULT_SCANS = 10
@@ -63,7 +64,13 @@ def make_plan(engine: Engine, source: TensorSource, options: FitOptions) -> FitP
         one_scan = options.max_scans == 1 and sampler.p < 1
 
     passes = refined and sampler.p < 1 and not one_scan
-    if ranks is not None:
+    if ranks is None:
+        engine.budget.check_memory(
+            3 * FLOAT * sum(shape),
+            f"even the smallest model of shape {words.dims(shape)}",
+            "check `--shape` and the indices",
+        )
+    else:
         # Slices without entries are left out of the work, though not out of the factors.
         used = tuple(max(min(n, entries), rank) for n, rank in zip(shape, working, strict=True))
         check_model_memory(engine, shape, ranks)
