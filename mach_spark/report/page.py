@@ -11,10 +11,10 @@ import numpy as np
 from mach_spark import __version__, words
 from mach_spark.models.base import Model
 from mach_spark.models.compare import Agreement, shared_rows
+from mach_spark.models.drawing import short
 from mach_spark.monitor.results import Scores, combined, read_scores
 from mach_spark.report import model_plots, score_plots
 from mach_spark.report.components import components, outlying, prominent
-from mach_spark.report.figures import short
 from mach_spark.report.heat_map import Overview, summarize_scores
 from mach_spark.storage.location import Location
 
@@ -96,6 +96,7 @@ def _mode(model: Model, mode: int, shares: np.ndarray) -> dict[str, Any]:
         "ends": axis.text(np.array([0, axis.size - 1])),
         "bars": [] if shown.fibres else bars,
         "curves": model_plots.curves(shown) if shown.is_curve else None,
+        "scalogram": model_plots.scalogram(shown) if shown.details else None,
         "curve_count": min(model_plots.MOST_CURVES, len(shown.names)),
         "banded": axis.size > model_plots.MOST_POINTS,
         "close_up": model_plots.has_close_up(shown),

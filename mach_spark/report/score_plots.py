@@ -10,7 +10,8 @@ from matplotlib.colors import LinearSegmentedColormap, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from mach_spark.report.figures import BLUE, INK, RED, mark_times, short, svg
+from mach_spark.models.drawing import BLUE, INK, RED, mark_times, short
+from mach_spark.report.figures import svg
 from mach_spark.report.heat_map import HeatMap
 from mach_spark.tensor.layout import TIME, Axis
 
