@@ -4,6 +4,7 @@ SciPy loads files up to version 7. Those of version 7.3 are HDF5, and h5py reads
 """
 
 import math
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from mach_spark.tensor.geometry import Box, Shape
 from mach_spark.tensor.merge import cut_boxes
 
 _KIND = "a MATLAB file"
+_HDF5_VERSION = (b"\0\2IM", b"\2\0MI")  # in either byte order; the header's text may say 7.0
 _BOX_CELLS = 1 << 18
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 
@@ -66,7 +68,7 @@ def recognize(candidate: Any) -> bool:
         return False
     # Files of version 4 have no header.
     binary = candidate.is_named(".mat") and b"\0" in candidate.head
-    return binary or candidate.head.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"))
+    return binary or bool(re.match(rb"MATLAB \d\.\d MAT", candidate.head))
 
 
 def open_input(data: FileSet, job: ReadJob) -> OpenArray | OpenTable:
@@ -74,15 +76,15 @@ def open_input(data: FileSet, job: ReadJob) -> OpenArray | OpenTable:
     if len(data.files) > 1:
         raise mixed_files(place, *data.paths[:2])
     path = job.cleanup.enter_context(runtime.locate(data.paths[0]).fetch())
-    is_hdf5 = File(runtime, data.files[0]).head.startswith(b"MATLAB 7.3")
+    is_hdf5 = File(runtime, data.files[0]).head[124:128] in _HDF5_VERSION
     with readable_as(_KIND, place):
         variables = _tensors(
             _read_hdf5(path, place) if is_hdf5 else _read_classic(path, job, place)
         )
         name = _choose(variables, job.options.value, place)
         found = _open(variables[name], job, f"the variable {name} of {place}")
-    guessed = job.options.value is None and len(variables) > 1
-    notes = (f"read the variable {name} of {place}; --value names another",) * guessed
+    advice = "; --value names another" * (len(variables) > 1)
+    notes = () if job.options.value else (f"read the variable {name} of {place}{advice}",)
     return replace(found, notes=notes, takes_value=True)
 
 

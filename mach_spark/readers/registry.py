@@ -81,9 +81,14 @@ def open_input(data: Any, job: ReadJob) -> OpenTable | OpenArray:
     if reader := _reader_of(data):
         return reader.open_input(data, job)
     raise InputError(
-        f"cannot read a {type(data).__name__}; give a path or a list of paths, a pandas, Polars, "
+        f"cannot read a {_described(data)}; give a path or a list of paths, a pandas, Polars, "
         "Arrow or Spark table, an xarray object, or a dense or SciPy sparse array"
     )
+
+
+def _described(data: Any) -> str:
+    other = " of other things than paths" * isinstance(data, list | tuple)
+    return type(data).__name__ + other
 
 
 def first_rows(runtime: Runtime, data: Any, options: TableOptions, rows: int) -> pa.Table | None:

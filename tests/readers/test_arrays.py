@@ -1,5 +1,8 @@
 """MATLAB files, Zarr arrays, xarray's labelled arrays, and objects with __array__."""
 
+from collections import Counter
+from contextlib import ExitStack
+
 import h5py
 import numcodecs
 import numpy as np
@@ -14,7 +17,13 @@ from scipy.io.matlab import MatlabObject
 
 import mach_spark
 from mach_spark import InputError
+from mach_spark.options.run import RunOptions
+from mach_spark.options.table import TableOptions
+from mach_spark.readers.base import ReadJob
+from mach_spark.readers.grids import location_store
 from mach_spark.readers.numpy_array import chunk_boxes, cut_box
+from mach_spark.readers.registry import open_input
+from mach_spark.runtime import start_runtime
 from tests.cells import assert_same, pivot
 from tests.readers.rows import MODES, as_dataset, readings
 
@@ -72,7 +81,7 @@ def save_hdf5(path, variables):
     with h5py.File(path, "w", userblock_size=512) as file:
         write(file, variables)
     with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+        file.write(b"MATLAB 7.0 MAT-file".ljust(124) + b"\0\2IM")
 
 
 @pytest.fixture(params=[save_classic, save_hdf5])
@@ -240,15 +249,20 @@ def test_unwritten_cells_and_a_calendar_of_360_days(tmp_path, prepared):
     assert (stored.shape, stored.absent, cells.tolist()) == ((2, 2), 2, [1, 1])
 
 
-def test_the_scan_for_labels_reads_no_values_and_no_chunk_is_read_twice(
-    tmp_path, prepared, monkeypatch
-):
-    from mach_spark.readers.grids import location_store
-
-    data = xr.Dataset({"x": (("a", "b"), np.ones((2000, 2000), np.int8))})
-    data.to_zarr(tmp_path / "t", encoding={"x": {"chunks": (700, 700)}})
+def test_a_scan_reads_each_chunk_once_and_keeps_none(tmp_path, monkeypatch):
+    as_dataset(readings()).to_zarr(tmp_path / "t", encoding={"cpu": {"chunks": (2, 5)}})
     fetched, read = [], location_store._read
     monkeypatch.setattr(location_store, "_read", lambda f, p: fetched.append(str(f)) or read(f, p))
-    model = mach_spark.decompose(tmp_path / "t", [1, 1], max_scans=1)
-    chunks = [path for path in fetched if "/x/c/" in path]
-    assert (model.shape, len(chunks), len(set(chunks))) == ((2000, 2000), 9, 9)
+    with start_runtime(RunOptions(engine="local")) as runtime, ExitStack() as cleanup:
+        table = open_input(tmp_path / "t", ReadJob(runtime, TableOptions(), cleanup)).table
+        labels, values = table.read(MODES, 7), table.read([*MODES, "cpu"], 7)
+        for batches, times in ((labels, 0), (values, 1), (values, 2)):
+            sizes = [batch.rows for batch in batches.collect()]
+            assert (sum(sizes), max(sizes) <= 7) == (36, True)
+            counts = Counter(path for path in fetched if "/cpu/c/" in path)
+            assert list(counts.values()) == [times] * 6 * bool(times)
+
+
+def test_a_stacked_dimension(prepared):
+    cells, _ = prepared(xr.DataArray(X, dims=["a", "b", "c"]).stack(pair=["b", "c"]))
+    assert cells[2, "(3, 1)"] == X[2, 3, 1]

@@ -1,5 +1,7 @@
 """Every format gives the tensor of the same rows in Parquet, to every job, or is refused."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -41,6 +43,20 @@ def test_the_tensor_is_that_of_parquet(tmp_path, prepared, form, bucket):
 def test_on_spark(spark, tmp_path, prepared, form):
     cells, _ = prepared(in_form(form, readings(), tmp_path), **WIDE, engine="spark")
     assert_same(cells, pivot(readings(), ["host", "metric", "time"], metrics=["cpu", "mem"]))
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("kind", ["orc", "json", "parquet"])
+def test_folders_that_spark_wrote(spark, tmp_path, prepared, kind):
+    readings().to_parquet(tmp_path / "rows.parquet")
+    frame = spark.read.parquet(str(tmp_path / "rows.parquet"))
+    instants = frame.selectExpr("host", "cpu", "timestamp(time) AS time")
+    instants.write.partitionBy("host").format(kind).save(str(tmp_path / "t"))
+    cells, _ = prepared(tmp_path / "t", **LONG, time_bucket="5min", engine="local")
+    # The times depend on the session's zone and the machine's.
+    expected = pivot(readings(), MODES, "cpu")
+    assert cells.sort_index().tolist() == expected.tolist()
+    assert cells.index.levels[1].diff().max() == pd.Timedelta("5min")
 
 
 @pytest.mark.parametrize("form", ["t.nc", "Dataset", "t.jsonl", "LazyFrame"])
@@ -175,3 +191,18 @@ def test_the_shared_cases(prepared, name, options, shape):
     rows = pd.read_json(folder / "metrics.jsonl", lines=True)
     assert stored.shape == shape
     assert cells.sum() == pytest.approx(rows.cpu.sum() + rows.mem.sum() * (len(shape) == 3))
+
+
+@pytest.mark.parametrize(
+    ("form", "module", "extra"),
+    [
+        ("t.xlsx", "python_calamine", "excel"),
+        ("t.nc", "h5netcdf", "xarray"),
+        ("v3.zarr", "zarr", "xarray"),
+    ],
+)
+def test_a_missing_extra_is_named(tmp_path, prepared, monkeypatch, form, module, extra):
+    path = in_form(form, readings(), tmp_path)
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(InputError, match=rf"pip install 'mach-spark\[{extra}\]'"):
+        prepared(path, **LONG)

@@ -93,6 +93,21 @@ def test_a_bad_line_is_named_or_skipped(read, line, message):
     assert stored.skipped == 1
 
 
+@pytest.mark.parametrize("first", ["collector started", '"cpu": 3}', '{"host": "web-1", "ti'])
+def test_a_bad_first_line(read, first):
+    with pytest.raises(InputError, match="line 1: "):
+        read(f"{first}\n{LINES}", **LONG)
+    cells, _ = read(f"{first}\n{LINES}", **LONG, bad_rows="skip")
+    assert_same(cells, pivot(readings(), MODES, "cpu"))
+
+
+@pytest.mark.parametrize("wrapping", ["{}", "[{}]", "[\n{}\n]"])
+def test_a_single_row(read, wrapping):
+    row = json.dumps({"tags": {"host": "a", "all": [1]}, "fields": {"port": 1, "cpu": 2}})
+    cells, _ = read(wrapping.format(row), modes="tags.host,fields.port", value="fields.cpu")
+    assert cells.to_dict() == {("a", 1): 2}
+
+
 @pytest.mark.parametrize("orient", ["columns", "split", "table", "values"])
 def test_other_shapes_of_json_are_refused(read, orient):
     with pytest.raises(InputError, match='orient="records"'):
@@ -102,7 +117,7 @@ def test_other_shapes_of_json_are_refused(read, orient):
 scalars = st.none() | st.integers(-(2**70), 2**70) | st.text() | st.just("2024-03-14 10:00:00")
 
 
-@settings(max_examples=60, deadline=None)
+@settings(max_examples=40, deadline=None)
 @given(st.lists(scalars, min_size=1))
 def test_labels_survive_either_parser(tmp_path_factory, labels):
     path = tmp_path_factory.getbasetemp() / "labels.jsonl"

@@ -196,4 +196,4 @@ def _labels(values: np.ndarray, stored: bool) -> pa.Array:
             return labels
     except pa.ArrowException:
         pass
-    return pa.array(values.astype(str))
+    return pa.array(list(map(str, values)), pa.string())

@@ -18,13 +18,13 @@ from mach_spark.engine.progress import step
 from mach_spark.errors import InputError
 from mach_spark.readers.base import File, FileSet, OpenTable, ReadJob, readable_as
 from mach_spark.readers.json import prometheus
-from mach_spark.readers.json.lines import SkippedLines, read_lines
+from mach_spark.readers.json.lines import SkippedLines, parse_object, read_lines
 from mach_spark.readers.json.records import table_of_records
 from mach_spark.readers.staging import stage_rows
 
 _HEAD_BYTES = 1 << 20
 _PARSED_BYTES = 20  # that Python's objects take for each byte of JSON
-_SPACE = re.compile(r"\s*")
+_NOT_SPACE = re.compile(r"\S")
 
 
 def recognize(candidate: Any) -> bool:
@@ -65,7 +65,7 @@ def _read_file(
         yield from (prometheus.read_answer(own, name, job.options, notes) for own in documents)
         return
     records = [row for own in documents for row in (own if isinstance(own, list) else [own])]
-    if not all(isinstance(row, dict) for row in records) or _is_one_nested_object(documents):
+    if not all(isinstance(row, dict) for row in records) or _is_whole_table(documents):
         raise InputError(
             f"{name} is JSON, but neither an object for each row nor an answer of Prometheus; "
             'pandas writes rows with to_json(orient="records", lines=True, date_format="iso")'
@@ -74,21 +74,24 @@ def _read_file(
 
 
 def _is_lines(head: str) -> bool:
-    first, *rest = re.split(r"[\r\n]", head.strip(), maxsplit=1)
-    try:
-        row = json.loads(first)
-    except (ValueError, RecursionError):
-        return False
-    return isinstance(row, dict) and bool(rest) and not prometheus.is_answer(row)
+    """The second line counts too, since a log's first may be a banner or the rest of a row."""
+    first, second, *_ = (*re.split(r"\s*[\r\n]+", head.strip(), maxsplit=2), "")
+    return bool(second) and (_is_row(first) or (not first.endswith("[") and _is_row(second)))
 
 
-def _is_one_nested_object(documents: list[Any]) -> bool:
-    """Such as one with an entry for each column, or an API's wrapper around its rows."""
-    only = documents[0] if len(documents) == 1 else None
-    if not isinstance(only, dict):
+def _is_row(line: str) -> bool:
+    record = parse_object(line)
+    return isinstance(record, dict) and not prometheus.is_answer(record)
+
+
+def _is_whole_table(documents: list[Any]) -> bool:
+    """Whether there is one object, and it holds the table by columns or in some wrapping."""
+    if len(documents) != 1 or not isinstance(documents[0], dict):
         return False
-    kinds = {type(value) for value in only.values()}
-    return list in kinds or kinds == {dict}
+    values = list(documents[0].values())
+    if all(isinstance(own, dict) for own in values):
+        return len(values) > 1 and all(own.keys() == values[0].keys() for own in values)
+    return all(isinstance(own, dict | list) for own in values)
 
 
 def _documents(path: Path, name: str, job: ReadJob) -> list[Any]:
@@ -101,8 +104,9 @@ def _documents(path: Path, name: str, job: ReadJob) -> list[Any]:
         text = content.decode(job.options.encoding or json.detect_encoding(content))
         text, documents, end = text.removeprefix("\ufeff").strip(" \t\r\n\x1a"), [], 0
         while end < len(text):
-            document, end = json.JSONDecoder().raw_decode(text, _SPACE.match(text, end).end())  # type: ignore[union-attr]
+            document, end = json.JSONDecoder().raw_decode(text, end)
             documents.append(document)
+            end = following.start() if (following := _NOT_SPACE.search(text, end)) else len(text)
     return documents
 
 

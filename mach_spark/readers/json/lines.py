@@ -51,7 +51,7 @@ def read_lines(
             yield table.append_column(LINE_COLUMN, to_arrow(lines))
         first_line += len(ends)
         last = chunk.rstrip().rpartition(b"\n")[2] or last
-    if skipped.allowed and isinstance(_parsed(last), str):
+    if skipped.allowed and isinstance(parse_object(last), str):
         raise InputError(f"the last line of {name} is not whole, so the file may be truncated")
 
 
@@ -102,7 +102,7 @@ def _by_python(
     for number, line in enumerate(chunk.split(b"\n"), first_line):
         if not line.strip(b" \t\x1a"):
             continue
-        if isinstance(record := _parsed(line), str):
+        if isinstance(record := parse_object(line), str):
             skipped.add(f"{name}, line {number}: {line[:60].decode(errors='replace')!r} {record}")
         else:
             records.append(record)
@@ -110,7 +110,7 @@ def _by_python(
     return table_of_records(records), np.array(lines, np.int64)
 
 
-def _parsed(line: bytes) -> dict | str:
+def parse_object(line: bytes | str) -> dict | str:
     """The line's object, or what is wrong with it."""
     try:
         record = json.loads(line)

@@ -52,11 +52,12 @@ def live_part(
         # A compaction since the first listing has put live rows in files that it lacks.
         listed = {real_path(file.path) for file in list_again()}
         files = [file for file in snapshot.files if _path(file) in listed]
-        if not files:
-            raise InputError(
-                f"{data.place} lies in {table}, whose log does not list it as live; give the "
-                "table's own path"
-            )
+    # A partition whose rows were all deleted is merely empty.
+    if not files and snapshot.files and not (folder and "=" in folder.name):
+        raise InputError(
+            f"{data.place} lies in {table}, whose log does not list it as live; give the table's "
+            "own path, or if this is other data, move it out of the table's folder"
+        )
     if len(files) < len(snapshot.files) and len(set(map(_partitioning, snapshot.files))) > 1:
         raise InputError(
             f"{data.place} is a part of {table}, whose folders don't all follow one partitioning; "

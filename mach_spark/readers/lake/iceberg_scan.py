@@ -89,8 +89,9 @@ def scan_table(runtime: Runtime, file: Location, metadata: TableMetadata, place:
             raise unsupported(place, "equality deletes")
         if own.file_format not in (FileFormat.PARQUET, FileFormat.PUFFIN):
             raise unsupported(place, f"files in {own.file_format.value}")
-    delete_count = sum(own.record_count for task in tasks for own in task.delete_files)
-    check_deleted_rows(runtime, place, delete_count)
+    # One file may hold the vectors of many data files, and then has an entry for each.
+    entries = {(own.file_path, own.record_count) for task in tasks for own in task.delete_files}
+    check_deleted_rows(runtime, place, sum(count for _, count in entries))
     deleted = {own.file_path: _deleted_rows(files, own) for own in deletes}
     columns, live = _columns(metadata), []
     for task in tasks:

@@ -15,6 +15,7 @@ from mach_spark import InputError
 from mach_spark.errors import EmptyInput
 from mach_spark.options.run import RunOptions
 from mach_spark.options.table import TableOptions
+from mach_spark.readers.parquet.table import ParquetTable
 from mach_spark.readers.registry import first_rows
 from mach_spark.runtime import start_runtime
 from tests.cells import assert_same, pivot
@@ -95,6 +96,10 @@ def test_a_dead_file_and_a_deleted_partition(table, prepared):
     dead = DeltaTable(table, version=0).file_uris()[0]
     with pytest.raises(InputError, match="does not list it as live"):
         prepared(dead, **LONG)
+    (table / "exports").mkdir()
+    readings().to_csv(table / "exports" / "t.csv")
+    with pytest.raises(InputError, match="move it out"):
+        prepared(table / "exports", **LONG)
     DeltaTable(table).delete("host = 'web-2'")
     with pytest.raises(EmptyInput, match="no file in version 2"):
         prepared(table / "host=web-2", **LONG)
@@ -118,8 +123,6 @@ def test_a_job_keeps_its_snapshot(table):
 
 
 def test_a_commit_between_two_scans_changes_nothing(table, prepared, monkeypatch):
-    from mach_spark.readers.parquet.table import ParquetTable
-
     read = ParquetTable.read
 
     def overwrite_and_read(*arguments):

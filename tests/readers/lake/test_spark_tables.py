@@ -132,7 +132,7 @@ def sink(spark, tmp_path_factory):
     return root, pivot(spark.read.parquet(str(root)).toPandas(), MODES, "cpu")
 
 
-@pytest.mark.spark
+@pytest.mark.system
 def test_a_replayed_batch_counts_once(sink, tmp_path, prepared):
     root, expected = sink
     assert len(expected) == 108
