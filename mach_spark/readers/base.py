@@ -1,7 +1,8 @@
 """The interface of a reader: it recognizes its format, and opens it as a table or an array."""
 
+import errno
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -113,15 +114,20 @@ def mixed_files(place: str, first: str, second: str) -> InputError:
     )
 
 
+def readable_as(kind: str, place: str) -> AbstractContextManager[None]:
+    """Around a library that decodes a file."""
+    return blaming_input(f"cannot read {place} as {kind}; it may be truncated or damaged")
+
+
 @contextmanager
-def readable_as(kind: str, place: str) -> Iterator[None]:
-    """Around a library that decodes a file. Such libraries report damage by errors of any class."""
+def blaming_input(message: str, advice: str = "") -> Iterator[None]:
+    """Libraries report a damaged input by errors of any class. An outage is not one of those."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, ConnectionError, TimeoutError):
         raise
     except Exception as error:
+        if getattr(error, "errno", None) == errno.EIO:
+            raise
         reason = " ".join(str(error).split())[:300] or type(error).__name__
-        raise InputError(
-            f"cannot read {place} as {kind}; it may be truncated or damaged ({reason})"
-        ) from error
+        raise InputError(f"{message} ({reason}){advice and '; '}{advice}") from error

@@ -24,7 +24,13 @@ def staging_folder(job: ReadJob) -> Path:
 
 
 def staged_table(
-    job: ReadJob, folder: Path, names: Sequence[str], place: str, make_view: MakeView | None = None
+    job: ReadJob,
+    folder: Path,
+    names: Sequence[str],
+    place: str,
+    make_view: MakeView | None = None,
+    *,
+    from_text: bool = False,
 ) -> Table:
     """The Parquet files in a staging folder. `names` say where each came from, in their order."""
     root = locate(folder)
@@ -32,7 +38,7 @@ def staged_table(
         root = job.cleanup.enter_context(scratch(job.runtime.spark))
         root.upload(folder)
     files = FileSet(root, root.files(), place)
-    return parquet_table(job, files, names, make_view=make_view)
+    return parquet_table(job, files, names, from_text=from_text, make_view=make_view)
 
 
 def stage_rows(

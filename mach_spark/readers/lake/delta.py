@@ -14,6 +14,7 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
+from mach_spark.errors import InputError
 from mach_spark.extras import require
 from mach_spark.readers.lake.snapshot import (
     DeclaredColumn,
@@ -40,6 +41,7 @@ _KNOWN_FEATURES = {
     "vacuumProtocolCheck",
     "variantType",
 }
+_VECTOR = "deletion_vector"  # the column that describes them
 _VECTOR_ID_LENGTH = 20  # what comes before it in a deletion vector's path is its folder
 
 
@@ -56,6 +58,8 @@ def read_snapshot(runtime: Runtime, root: Location) -> Snapshot:
         if unknown := features - _KNOWN_FEATURES:
             raise unsupported(place, f"the feature {min(unknown)}")
         actions = pa.table(table.get_add_actions())
+        if "deletionVectors" in features and len(actions) and _VECTOR not in actions.column_names:
+            raise InputError(f"{place} has deletion vectors, which need deltalake 1.7 or newer")
         vectors = _vectors(actions)
         check_deleted_rows(runtime, place, sum(own["cardinality"] for own in vectors.values()))
         if any(own["storageType"] == "p" for own in vectors.values()):
@@ -91,9 +95,9 @@ def _mirror(entries: list[Location], folder: Path) -> None:
 
 def _vectors(actions: pa.Table) -> dict[str, dict[str, Any]]:
     """The log's description of the deletion vector of each file that has one."""
-    if "deletion_vector" not in actions.column_names:
+    if _VECTOR not in actions.column_names:
         return {}
-    pairs = zip(actions["path"].to_pylist(), actions["deletion_vector"].to_pylist(), strict=True)
+    pairs = zip(actions["path"].to_pylist(), actions[_VECTOR].to_pylist(), strict=True)
     return {unquote(path): vector for path, vector in pairs if vector}
 
 

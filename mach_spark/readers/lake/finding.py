@@ -97,7 +97,8 @@ def _table_in(folder: Location, *, listed: bool) -> LakeTable | None:
         else:
             names = [own.marker for own in LAKE_FORMATS if folder.child(own.marker).exists()]
         kinds = [own for own in LAKE_FORMATS if own.marker in names and own.confirm(folder)]
-    except OSError:  # Users often may not look above their own data.
+    # Users often may not look above their own data. Any other failure could hide a log.
+    except (PermissionError, FileNotFoundError):
         if listed:
             return _table_in(folder, listed=False)
         names, kinds = [], []

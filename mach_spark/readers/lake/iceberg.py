@@ -27,7 +27,7 @@ def read_snapshot(runtime: Runtime, source: Location) -> Snapshot:
     """`source` is a metadata file, or the table's folder."""
     root = source.parent.parent if is_metadata_file(source) else source
     place = f"the Iceberg table {root}"
-    require("pyiceberg", "iceberg", place)
+    require("pyiceberg.table.deletion_vector", "iceberg", place)  # Older versions lack this.
     from mach_spark.readers.lake.iceberg_scan import read_metadata, scan_table
 
     with readable_log(place):

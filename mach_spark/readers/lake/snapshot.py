@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
 from mach_spark.errors import InputError
+from mach_spark.readers.base import blaming_input
 from mach_spark.readers.nested import FieldPath, Leaf
 from mach_spark.readers.views import FileView, TableView
 from mach_spark.runtime import Runtime
@@ -85,19 +86,10 @@ def unsupported(table: str, feature: str) -> InputError:
     return InputError(f"{table} has {feature}, which can't be read here; {DATAFRAME_ROUTE}")
 
 
-@contextmanager
-def readable_log(table: str) -> Iterator[None]:
-    """Around a library that reads a table's log. Such libraries raise errors of every class."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        reason = " ".join(str(error).split())[:300] or type(error).__name__
-        raise InputError(
-            f"cannot read the log of {table} ({reason}); if the table is not damaged, "
-            f"{DATAFRAME_ROUTE}"
-        ) from error
+def readable_log(table: str) -> AbstractContextManager[None]:
+    """Around a library that reads a table's log."""
+    advice = f"if the table is not damaged, {DATAFRAME_ROUTE}"
+    return blaming_input(f"cannot read the log of {table}", advice)
 
 
 def check_deleted_rows(runtime: Runtime, table: str, count: int) -> None:

@@ -1,5 +1,6 @@
 """Delta tables that deltalake writes, against what it reads from them."""
 
+import errno
 import glob
 import shutil
 
@@ -18,6 +19,7 @@ from mach_spark.options.table import TableOptions
 from mach_spark.readers.parquet.table import ParquetTable
 from mach_spark.readers.registry import first_rows
 from mach_spark.runtime import start_runtime
+from mach_spark.storage.local import LocalLocation
 from tests.cells import assert_same, pivot
 from tests.readers.rows import LONG, MODES, readings
 
@@ -169,3 +171,16 @@ def test_a_table_of_indices(tmp_path):
     write_deltalake(tmp_path, rows, mode="overwrite")
     model = mach_spark.decompose(tmp_path, [2, 2], p=1)
     np.testing.assert_allclose(model.reconstruct(), array)
+
+
+def test_an_outage_does_not_hide_the_log(table, prepared, monkeypatch):
+    exists = LocalLocation.exists
+
+    def failing(location):
+        if location.name == "_delta_log":
+            raise OSError(errno.EIO, "the server is away")
+        return exists(location)
+
+    monkeypatch.setattr(LocalLocation, "exists", failing)
+    with pytest.raises(OSError, match="away"):
+        prepared(table / "host=web-1", **LONG)
