@@ -70,12 +70,12 @@ class _Encoder:
     def look(self, batch: RowBatch) -> _ModeValues:
         if not self.skip and (few := condensed(batch, self.labels)):
             found = [key.look(own) for key, (own, _) in zip(self.keys, few, strict=True)]
-            regular = all(own.rows < batch.rows for own, _ in few)
-            return _ModeValues(self.keys, found, batch.rows, regular=batch.rows * regular)
+            steps = [column.ascending_steps() for _, column in few]
+            return _ModeValues(self.keys, found, batch.rows, steps=np.array(steps))
         bad = bad_rows(batch, self.scanned, skip=self.skip)
         good = batch if bad is None else batch.without(bad)
         found = [key.look(good) for key in self.keys] if good.rows else []
-        seen = _ModeValues(self.keys, found, good.rows, batch.rows - good.rows)
+        seen = _ModeValues(self.keys, found, good.rows, batch.rows - good.rows, good.rows)
         if bad is not None:
             for name, column in label_columns(batch, self.keys).items():
                 labels = column.filter(to_arrow(bad)).unique().drop_null()[:MOST_FOLLOWED]
@@ -129,7 +129,7 @@ class _ModeValues:
     found: list[Any] = field(default_factory=list)  # for each key, once there is a row
     rows: int = 0
     skipped: int = 0
-    regular: int = 0  # the rows of batches in which every mode's column repeats itself
+    steps: np.ndarray | int = 0  # for each key, the sum of its batches' `ascending_steps`
     in_skipped: dict[str, set[str]] = field(default_factory=dict)  # labels, by mode
 
     def add(self, other: _ModeValues) -> _ModeValues:
@@ -138,15 +138,16 @@ class _ModeValues:
             self.found = [key.combine(own, new) for key, own, new in both]
         self.found = self.found or other.found
         self.rows, self.skipped = self.rows + other.rows, self.skipped + other.skipped
-        self.regular += other.regular
+        self.steps = self.steps + other.steps
         for name, labels in other.in_skipped.items():
             if len(own := self.in_skipped.setdefault(name, set())) < MOST_FOLLOWED:
                 own |= labels
         return self
 
-    def is_grid(self, layout: Layout) -> bool:
-        """Whether the rows seem to go through the cells in order, one row for each."""
-        return 0.9 * self.rows <= self.regular and self.rows <= math.prod(layout.shape)
+    def is_sorted(self, layout: Layout) -> bool:
+        """Whether the rows seem to go through some mode once, in order, and seldom share a cell."""
+        sizes = [layout.shape[layout.names.index(key.name)] for key in self.keys]
+        return bool(np.less(self.steps, sizes).any()) and self.rows <= math.prod(sizes)
 
 
 def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> TensorSource:
@@ -206,7 +207,7 @@ def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> Te
         layout,
         cells=seen.rows * max(1, len(values)),
         merging=options.merging,
-        ordered=seen.is_grid(layout) if options.modes else table.is_ordered(names[: len(keys)]),
+        ordered=seen.is_sorted(layout) if options.modes else table.is_ordered(names[: len(keys)]),
         # Rows that are merged into buckets or cells leave blocks that are cheap to keep.
         costly=table.costly or bool(options.metrics or options.time_bucket),
         skipped=opened.skipped + seen.skipped,

@@ -40,6 +40,17 @@ class Repeats:
         starts = np.r_[0, np.flatnonzero(codes[1:] != codes[:-1]) + 1]
         return cls(column.take(to_arrow(starts)), rows, np.diff(starts, append=rows))
 
+    def ascending_steps(self) -> int:
+        """How often the value changes, if it comes in runs and only rises; or else `rows`."""
+        import pyarrow.compute as pc
+
+        if self.counts is None:
+            return self.rows
+        values = self.values
+        values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+        rises = (to_numpy(pc.sort_indices(values)) == np.arange(len(values))).all()
+        return len(values) - 1 if rises else self.rows
+
     def expand(self, found: np.ndarray) -> np.ndarray:
         """For each row, what was found for its value."""
         if self.counts is not None:

@@ -21,11 +21,14 @@ def enclosing_box(blocks: Sequence[RawBlock]) -> Box:
     return tuple(zip(starts.tolist(), stops.tolist(), strict=True))
 
 
-def merge(blocks: Sequence[RawBlock]) -> Block:
-    """One block in which values and weights at the same coordinates are summed."""
+def merge(blocks: Sequence[RawBlock], outer: int = 0) -> Block:
+    """One block in which values and weights at the same coordinates are summed.
+
+    If that is an array, mode `outer` varies slowest in it.
+    """
     box = enclosing_box(blocks)
     if is_dense(sum(block.count for block in blocks), volume(box)):
-        return densify(blocks, box)
+        return densify(blocks, box, outer)
     entries = concatenate([block.entries() for block in blocks])
     order, keys = sorted_with_order(sort_keys(entries.index))
     entries = replace(entries.at(order), distinct=True)

@@ -40,7 +40,7 @@ def pack(columns: Sequence[np.ndarray], values: np.ndarray) -> Iterator[Block]:
         elif strict and not is_dense(len(piece[0]), volume(bounding_box(piece))):
             yield SparseBlock(_stack(piece), values[rows])
         else:
-            yield merge([SparseBlock(_stack(piece), values[rows])])
+            yield merge([SparseBlock(_stack(piece), values[rows])], order[0] if order else 0)
 
 
 def _grids(columns: Sequence[np.ndarray], values: np.ndarray) -> list[DenseBlock]:

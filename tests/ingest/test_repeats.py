@@ -67,3 +67,14 @@ def test_a_labelled_table_is_fitted_without_the_slow_imports(tmp_path):
     run = [sys.executable, "-c", program]
     subprocess.run(run, cwd=tmp_path, check=True)  # Compiling a kernel imports more.
     assert subprocess.check_output(run, cwd=tmp_path, text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize(("shuffled", "assembled"), [(False, False), (True, True)])
+def test_a_sorted_table_with_gaps_is_read_as_it_lies(prepared, caplog, shuffled, assembled):
+    rows = table(["host", "metric", "time"]).sample(frac=0.9, random_state=0)
+    rows = rows if shuffled else rows.sort_values(OPTIONS["modes"])
+    rows = rows.astype({"host": "category", "metric": "category"})
+    with caplog.at_level("INFO", "mach_spark"):
+        cells, _ = prepared(rows, **OPTIONS)
+    assert_same(cells, pivot(rows.astype({"host": str, "metric": str}), modes=OPTIONS["modes"]))
+    assert ("one dense array" in caplog.text) == assembled
