@@ -16,9 +16,9 @@ from sklearn.metrics import average_precision_score
 import mach_spark
 from benchmarks.measure import print_table
 from benchmarks.workloads import Bench
-from mach_spark.monitor.detector.residuals import REACH
 
 METRICS = [f"m{number:02}" for number in range(1, 20)]
+REACH = 4
 RANKS = (6, 6, 8)
 COMPONENTS = range(1, len(METRICS))
 

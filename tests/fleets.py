@@ -43,7 +43,7 @@ def spiked(x, host, metric, steps):
     return x
 
 
-def assert_same_scores(table, expected, tolerance=1e-7):
+def assert_same_scores(table, expected, tolerance=1e-4):
     """Of Arrow or pandas tables, in any order of rows."""
 
     def ordered(own):

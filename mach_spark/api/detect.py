@@ -10,7 +10,8 @@ from mach_spark.ingest.guess import guess_options
 from mach_spark.models.base import Model
 from mach_spark.models.history import RankChange
 from mach_spark.monitor.detect import Outputs, carry_on, start
-from mach_spark.monitor.results import Scores, batches_in
+from mach_spark.monitor.results import Scores
+from mach_spark.monitor.score_store import batches_in
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.keywords import JobKeywords, Names, documented
 from mach_spark.options.run import RunOptions

@@ -7,7 +7,7 @@ from mach_spark.errors import InputError
 from mach_spark.models.base import Model
 from mach_spark.models.compare import compare
 from mach_spark.models.store import as_model
-from mach_spark.monitor.results import batches_in
+from mach_spark.monitor.score_store import batches_in
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.keywords import RunKeywords, documented
 from mach_spark.options.run import RunOptions

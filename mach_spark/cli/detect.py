@@ -6,7 +6,7 @@ from mach_spark import words
 from mach_spark.api.detect import DetectResult, detect
 from mach_spark.cli import score, shared, update
 from mach_spark.ingest.guess.command import AmbiguousTable, as_flags
-from mach_spark.monitor.results import dump_scores
+from mach_spark.monitor.score_store import dump_scores
 from mach_spark.storage.stored_format import to_record
 
 REQUIRED = ("data", "output")

@@ -4,7 +4,7 @@ from typing import Any
 from mach_spark import words
 from mach_spark.api.stream import stream
 from mach_spark.cli import score, shared, update
-from mach_spark.monitor.results import dump_scores
+from mach_spark.monitor.score_store import dump_scores
 from mach_spark.storage.stored_format import to_record
 
 REQUIRED = ("directory", "model", "checkpoint")

@@ -15,7 +15,7 @@ from mach_spark.engine.machine import machine_memory
 from mach_spark.errors import OverBudget
 from mach_spark.ingest.open import open_like
 from mach_spark.models import views
-from mach_spark.models.baseline import Baseline, dump_baseline
+from mach_spark.models.baseline import Baseline, Residuals, dump_baseline
 from mach_spark.models.fit import Fit
 from mach_spark.models.form import Form
 from mach_spark.models.history import History, dump_history
@@ -60,7 +60,7 @@ class Model(ABC):
     matrices: tuple[np.ndarray | None, ...]  # the factors; None in a mode left uncompressed
     layout: Layout
     fit: Fit
-    baseline: Baseline | None = None
+    baseline: Baseline | Residuals | None = None
     history: History | None = None
     non_negative: bool = False
 

@@ -10,7 +10,6 @@ import numpy as np
 from mach_spark.engine.base import Engine
 from mach_spark.errors import InputError
 from mach_spark.models.align import MOST_UNKNOWN, positions_in
-from mach_spark.models.baseline import Baseline
 from mach_spark.tensor.geometry import FLOAT
 from mach_spark.tensor.layout import TIME, Axis, Layout, stray_limit
 from mach_spark.tensor.time_grid import TimeGrid
@@ -58,15 +57,6 @@ class Growth:
         for mode in modes:
             array = np.moveaxis(self.rows(np.moveaxis(array, mode, 0), mode, fill), 0, mode)
         return array
-
-    def baseline(self, known: Baseline) -> Baseline:
-        modes = [mode for mode in range(len(self.old)) if mode != self.layout.time_mode]
-        centre, spread = (
-            self.table(table, modes, np.nan) for table in (known.centre, known.spread)
-        )
-        return replace(
-            known, centre=centre, spread=spread, counts=self.table(known.counts, modes, 0)
-        )
 
 
 def _union(known: Axis, new: Axis, *, is_time: bool) -> Axis:

@@ -9,8 +9,9 @@ from typing import Any
 from mach_spark.models.align import NothingKnown
 from mach_spark.models.base import Model
 from mach_spark.monitor.delivery import NewEntries
-from mach_spark.monitor.results import SCORES, Scores, dump_scores
-from mach_spark.monitor.scoring import _score, no_scores, per_modes
+from mach_spark.monitor.results import Scores
+from mach_spark.monitor.score_store import SCORES, write_scores
+from mach_spark.monitor.scoring import no_scores, score_tensor
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import ScoreOptions
 from mach_spark.storage.location import Location
@@ -34,13 +35,9 @@ def score_batch(
     with publishing(batch, overwrite=True, marker=SCORES.marker) as partial:
         try:
             if new is not None:
-                per, source = per_modes(model.layout, options.per), new.as_source("the window")
-                scores = _score(new.tensor.engine, model, source, per, options.threshold, partial)
-                scores = replace(scores, notes=(*notes, *scores.notes))
-                SCORES.write(partial, dump_scores(scores) | remark, {})
-                return scores
+                return score_tensor(model, new.tensor, new.layout, options, partial, remark, notes)
         except NothingKnown as strange:
             unknown = strange.unknown
         scores = replace(no_scores(model, options, unknown), notes=notes)
-        SCORES.write(partial, dump_scores(scores) | remark, {})
+        write_scores(partial, scores, remark)
         return scores

@@ -23,7 +23,8 @@ from mach_spark.models.base import MODEL, Model, write_model
 from mach_spark.models.store import read_model
 from mach_spark.monitor.batches import score_batch
 from mach_spark.monitor.delivery import Delivery, receive, receive_first
-from mach_spark.monitor.results import BATCH, SCORES, Scores, batch_in, batches_in, read_scores
+from mach_spark.monitor.results import Scores
+from mach_spark.monitor.score_store import BATCH, SCORES, batch_in, batches_in, read_scores
 from mach_spark.monitor.scoring import per_modes
 from mach_spark.monitor.update import UpdateResult, check_update, fold
 from mach_spark.monitor.warm_up import warm_up, warm_up_steps

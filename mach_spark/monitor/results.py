@@ -1,26 +1,22 @@
-"""What scoring found, and how that is stored beside the rows of scores."""
+"""What scoring found."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any
 
-from mach_spark.models.align import MOST_UNKNOWN
-from mach_spark.storage.location import Location
-from mach_spark.storage.stored_format import Header, StoredFormat, from_record, to_record
+import numpy as np
+import pyarrow as pa
 
-if TYPE_CHECKING:
-    import pyarrow as pa
+from mach_spark import words
+from mach_spark.models.align import listed
+from mach_spark.tensor.arrow import to_arrow
 
-SCORES = StoredFormat("directory of scores", "_scores.json", version=1)
 MOST_INCIDENTS = 50
-BATCH = "batch="
-
-# The keys of _scores.json, and of `score --json`. They are a format, and must stay.
-_SCORES_KEYS = ("per", "time", "threshold", "rows", "alerts", "incident_count", "unknown", "notes")
-_INCIDENT_KEYS = ("labels", "start", "end", "steps", "peak", "culprits")
-_TRACE_KEYS = ("series", "times", "actual", "expected")
-_SILENCE_KEYS = ("mode", "label", "since")
+EVERY = "*"  # in place of a host's label
+_SHOWN = 10
 
 
 @dataclass(frozen=True)
@@ -33,9 +29,32 @@ class Trace:
     expected: list[float]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Incident:
-    """Consecutive alerts of one group, from `start` to `end` inclusive."""
+    """One fault, from its first alert to its last.
+
+    Attributes
+    ----------
+    labels
+        The worst host, by the modes that scores are taken per. A fleet-wide incident has "*".
+    start, end, steps
+        Its first and last step, and how many that makes, lulls included.
+    peak
+        The highest score.
+    culprits
+        Up to three series, by their blame over the whole incident.
+    trace
+        Actual and expected values, for the ten worst incidents.
+    hosts
+        All that went wrong together, worst first.
+    fleet_wide
+        Whether the fleet as a whole left its normal course, or most hosts did.
+    status
+        "closed", "open" at the end of the data, or "new normal" if it lasted until it was taken
+        as that.
+    first_step
+        The index of `start` in the model's time mode.
+    """
 
     labels: dict[str, str]
     start: str | None
@@ -44,18 +63,71 @@ class Incident:
     peak: float
     culprits: tuple[str, ...]
     trace: Trace | None = None
+    hosts: tuple[str, ...] = ()
+    fleet_wide: bool = False
+    status: str = "closed"
+    first_step: int | None = None
+
+    @property
+    def who(self) -> str:
+        """The hosts, in words."""
+        if self.fleet_wide:
+            return "fleet-wide"
+        who = " ".join(f"{mode} {label}" for mode, label in self.labels.items())
+        others = self.hosts[1:] if self.labels else self.hosts[:0]
+        return f"{who} with {words.some(others, 3)}" if others else who
+
+    def describe(self) -> str:
+        """One line: who, when and what."""
+        when = "" if self.start is None else f"{self.start} for {words.plural(self.steps, 'step')}"
+        blamed = f": {', '.join(self.culprits)}" * bool(self.culprits)
+        status = f" ({self.status})" * (self.status != "closed")
+        return f"{', '.join(filter(None, [self.who, when]))}{blamed}{status}"
+
+    def __repr__(self) -> str:
+        return f"<Incident: {self.describe()}; peak {self.peak:.3g}>"
+
+    def _repr_html_(self) -> str:
+        return _html_table([self])
 
 
 @dataclass(frozen=True)
 class Silence:
+    """A host or a series without values from `since`. `until` is the time that it came back."""
+
     mode: str
     label: str
     since: str
+    until: str | None = None
+
+    def describe(self) -> str:
+        span = (
+            f"since {self.since}" if self.until is None else f"from {self.since} until {self.until}"
+        )
+        return f"{self.mode} {self.label} {span}"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Scores:
-    """`table` has the rows when they were not written to an output."""
+    """The summary of a run of `score`.
+
+    Attributes
+    ----------
+    per, time, threshold
+        The modes that scores are taken per, which of them is time, and the score to alert above.
+    rows, alerts, incident_count
+        The totals.
+    incidents, all_incidents, incident_table
+        The 50 worst incidents, worst first; all of them; and all as an Arrow table.
+    silent, returned
+        The hosts and series that have stopped, and those that were away and came back.
+    too_new
+        Those with too little history to be judged.
+    unknown
+        For each mode, the first labels that the model has not seen.
+    table
+        The rows as an Arrow table, when they were not written to an output.
+    """
 
     per: tuple[str, ...]
     time: str | None
@@ -63,62 +135,103 @@ class Scores:
     rows: int
     alerts: int
     incident_count: int
-    incidents: tuple[Incident, ...]  # the worst, worst first
+    incidents: tuple[Incident, ...]
     silent: tuple[Silence, ...]
     unknown: dict[str, list[str]]
     notes: tuple[str, ...] = ()
-    table: pa.Table | None = field(default=None, compare=False, repr=False)
+    table: pa.Table | None = field(default=None, compare=False)
+    returned: tuple[Silence, ...] = ()
+    too_new: tuple[str, ...] = ()
+    lesser_incidents: tuple[Incident, ...] = ()  # those after `incidents`
+
+    @property
+    def all_incidents(self) -> tuple[Incident, ...]:
+        return self.incidents + self.lesser_incidents
+
+    @property
+    def incident_table(self) -> pa.Table:
+        incidents, columns = self.all_incidents, {}
+        for mode, name in self.label_columns().items():
+            columns[name] = _texts([own.labels[mode] for own in incidents])
+        for name, kind in INCIDENT_COLUMNS.items():
+            columns[name] = _column([getattr(own, name) for own in incidents], kind)
+        return pa.Table.from_arrays(list(columns.values()), list(columns))
+
+    def label_columns(self) -> dict[str, str]:
+        """The column of `incident_table` for each mode of an incident's labels."""
+        modes = [mode for mode in self.per if mode != self.time]
+        return {mode: f"{mode}_label" if mode in INCIDENT_COLUMNS else mode for mode in modes}
+
+    def overview(self) -> list[tuple[str, str]]:
+        """A heading and a line for each thing that was found, but the incidents."""
+        incidents = words.plural(self.incident_count, "incident")
+        lines = {
+            "scores": f"{self.rows:,}, per {', '.join(self.per)}",
+            "alerts": f"{self.alerts:,} above {self.threshold:.3g}, in {incidents}",
+            "silent": words.some([own.describe() for own in self.silent]),
+            "came back": words.some([own.describe() for own in self.returned]),
+            "too new": self.too_new and f"{words.some(self.too_new)}: not judged yet",
+            "never seen": listed(self.unknown),
+        }
+        return [(heading, line) for heading, line in lines.items() if line]
+
+    def worst(self) -> list[tuple[str, str]]:
+        """Like `overview`, for the first few incidents."""
+        lines = [f"{own.peak:<6.3g} {own.describe()}" for own in self.incidents[:_SHOWN]]
+        return [("" if number else "worst", line) for number, line in enumerate(lines)]
+
+    def __repr__(self) -> str:
+        lines = [*self.overview(), *self.worst(), *(("note", note) for note in self.notes)]
+        return "\n".join(["Scores", *(f"  {heading:<11}{line}" for heading, line in lines)])
+
+    def _repr_html_(self) -> str:
+        lines = [*self.overview(), *(("note", note) for note in self.notes)]
+        items = "".join(f"<li><b>{heading}</b> {escape(line)}</li>" for heading, line in lines)
+        return f"<ul>{items}</ul>{_html_table(self.incidents[:_SHOWN]) * bool(self.incidents)}"
 
 
-def dump_scores(scores: Scores) -> Header:
-    incidents = [
-        to_record(own, _INCIDENT_KEYS) | {"trace": own.trace and to_record(own.trace, _TRACE_KEYS)}
-        for own in scores.incidents
-    ]
-    silent = [to_record(own, _SILENCE_KEYS) for own in scores.silent]
-    return to_record(scores, _SCORES_KEYS) | {"incidents": incidents, "silent": silent}
+INCIDENT_COLUMNS = {
+    "start": str,
+    "end": str,
+    "steps": int,
+    "peak": float,
+    "status": str,
+    "fleet_wide": bool,
+    "hosts": tuple,
+    "culprits": tuple,
+    "first_step": int,
+}
 
 
-def parse_scores(header: Header) -> Scores:
-    def incident(own: Header) -> Incident:
-        trace = own["trace"] and Trace(**{key: own["trace"][key] for key in _TRACE_KEYS})
-        return from_record(Incident, own, _INCIDENT_KEYS, trace=trace)
-
-    incidents = tuple(map(incident, header["incidents"]))
-    silent = tuple(from_record(Silence, own, _SILENCE_KEYS) for own in header["silent"])
-    return from_record(Scores, header, _SCORES_KEYS, incidents=incidents, silent=silent)
+def _texts(values: list[str]) -> pa.Array:
+    return to_arrow(np.array(values, object))
 
 
-def batch_in(output: Location, number: int) -> Location:
-    return output.child(f"{BATCH}{number:06}")
+def _column(values: list[Any], kind: type) -> pa.Array:
+    """Made without `pa.array` where that can be, since it imports pandas."""
+    if None in values:  # in scores of the first release
+        return pa.array(values, pa.string() if kind is str else pa.int64())
+    if kind is tuple:
+        ends = to_arrow(np.cumsum([0, *map(len, values)]).astype(np.int32))
+        return pa.ListArray.from_arrays(ends, _texts([text for own in values for text in own]))
+    return _texts(values) if kind is str else to_arrow(np.array(values, kind))
 
 
-def batches_in(output: Location) -> list[Location]:
-    """The directories of a stream's batches, in order."""
-    found = output.children(BATCH) if output.is_dir() else []
-    return sorted(found, key=lambda batch: (len(batch.name), batch.name))
+def _html_table(incidents: Sequence[Incident]) -> str:
+    def row(tag: str, *cells: object) -> str:
+        return f"<tr>{''.join(f'<{tag}>{escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
 
-
-def read_scores(location: Location) -> Scores:
-    """The summary of one run of `score`, or of all the batches of a stream."""
-    if not SCORES.holds(location) and (batches := batches_in(location)):
-        return combined([read_scores(batch) for batch in batches])
-    header = SCORES.read(location)[0]
-    with SCORES.parsing(location):
-        return parse_scores(header)
-
-
-def combined(batches: list[Scores]) -> Scores:
-    """Totals and incidents of all batches; the threshold and the silent of the last."""
-    incidents = sorted((own for b in batches for own in b.incidents), key=lambda own: -own.peak)
-    unknown: dict[str, list[str]] = {}
-    for mode, labels in (pair for batch in batches for pair in batch.unknown.items()):
-        unknown[mode] = list(dict.fromkeys([*unknown.get(mode, []), *labels]))[:MOST_UNKNOWN]
-    return replace(
-        batches[-1],
-        unknown=unknown,
-        rows=sum(batch.rows for batch in batches),
-        alerts=sum(batch.alerts for batch in batches),
-        incident_count=sum(batch.incident_count for batch in batches),
-        incidents=tuple(incidents[:MOST_INCIDENTS]),
+    head = row("th", "Peak", "Who", "Start", "Steps", "Culprits", "Status")
+    body = (
+        row(
+            "td",
+            f"{own.peak:.3g}",
+            own.who,
+            own.start,
+            own.steps,
+            ", ".join(own.culprits),
+            own.status,
+        )
+        for own in incidents
     )
+    return f"<table>{head}{''.join(body)}</table>"

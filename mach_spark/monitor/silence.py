@@ -1,80 +1,86 @@
-"""Which of a model's labels, such as hosts, have stopped reporting."""
+"""Which hosts and series have stopped reporting, and which were away and came back."""
 
-from __future__ import annotations
+# ruff: noqa: RUF009 (`array` makes a dataclass field, not a shared default)
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.models.base import Model
-from mach_spark.monitor.results import Silence
-from mach_spark.tensor.layout import Axis
+from mach_spark.models.baseline import NEVER, Arrays, Presence, array, step_array
 
-_MOST_SILENT = 1000
 _QUIET_STEPS = 3
-_NEVER = np.iinfo(np.int64).max
+_HABIT = 5  # gaps in one window, which make them the series' usual ones
 
 
-@dataclass(frozen=True)
-class LastSeen:
-    """For each label of one mode, the steps at which it has rows."""
+@dataclass(eq=False)
+class Gaps(Arrays):
+    """A list of unusually long gaps."""
 
-    steps: np.ndarray
-    runs: np.ndarray  # of consecutive steps
-    first: np.ndarray
-    last: np.ndarray  # or -1
-
-    @classmethod
-    def of(cls, present: np.ndarray, axis: int, inner: slice, start: int) -> LastSeen:
-        """`present` has time first. Its `inner` steps count, and the first of them is `start`."""
-        heard = np.moveaxis(present, axis, 1).any(axis=tuple(range(2, present.ndim)))
-        begins = np.diff(heard, axis=0, prepend=False) & heard
-        own, steps = np.asarray(heard)[inner], start + np.arange(inner.stop - inner.start)[:, None]
-        first, last = np.where(own, steps, _NEVER), np.where(own, steps, -1)
-        return cls(own.sum(axis=0), begins[inner].sum(axis=0), first.min(axis=0), last.max(axis=0))
-
-    def plus(self, other: LastSeen) -> LastSeen:
-        first, last = np.minimum(self.first, other.first), np.maximum(self.last, other.last)
-        return LastSeen(self.steps + other.steps, self.runs + other.runs, first, last)
-
-    def patience(self) -> np.ndarray:
-        """Twice the longest gap to expect: of n with exponential lengths, 1 + ln n means."""
-        gaps = np.maximum(self.runs - 1, 1)
-        missed = self.last - np.minimum(self.first, self.last + 1) + 1 - self.steps
-        return np.maximum(_QUIET_STEPS, 2 * missed / gaps * (1 + np.log(gaps)))
+    host: np.ndarray = array("n", 0, np.int64)
+    series: np.ndarray = array("n", 0, np.int64)  # -1 for all of the host's
+    since: np.ndarray = step_array("n")  # the first step without a value
+    until: np.ndarray = step_array("n")  # the first with one again, or NEVER
 
 
-def silences(last_seen: Sequence[LastSeen], model: Model, clock: Axis) -> tuple[Silence, ...]:
-    """The labels that have had no row for unusually long when the data ends."""
-    first, end = int(last_seen[0].first.min()), int(last_seen[0].last.max())
-    modes = [mode for mode in range(len(model.shape)) if mode != model.layout.time_mode]
-    found: list[Silence] = []
-    for mode, own in zip(modes, last_seen, strict=True):
-        last = np.maximum(own.last, first - 1)
-        quiet, since = end - last, np.array(clock.text(np.minimum(last + 1, end)), object)
-        if model.history is not None and len(absent := np.flatnonzero(own.steps == 0)):
-            latest = model.history.latest[mode][absent]
-            quiet[absent], since[absent] = _remembered(model, latest, clock, first, end)
-        index = np.flatnonzero(quiet >= own.patience())[:_MOST_SILENT]
-        axis = model.layout.axes[mode]
-        found += [
-            Silence(axis.name, *two) for two in zip(axis.text(index), since[index], strict=True)
-        ]
-    return tuple(found)
+def patience(gaps: np.ndarray, missed: np.ndarray) -> np.ndarray:
+    """Twice the longest gap to expect: of n with exponential lengths, that is 1 + ln n means."""
+    gaps = np.maximum(gaps, 1)
+    return np.maximum(_QUIET_STEPS, 2 * missed / gaps * (1 + np.log(gaps)))
 
 
-def _remembered(
-    model: Model, latest: np.ndarray, clock: Axis, first: int, end: int
-) -> tuple[np.ndarray, list[str]]:
-    """How long and since when labels are quiet, given their `latest` steps in the model.
+def first_presence(present: np.ndarray, steps: np.ndarray) -> Presence:
+    """From a sample of steps, whose own gaps are passed over."""
+    blank = Presence.blank(h=present.shape[1], m=present.shape[2] + 1)
+    found = observe_presence(blank, present, np.arange(len(steps)), keep_later=True)[0]
+    found.last = np.where(found.last < 0, NEVER, steps[found.last.clip(0)])
+    return found
 
-    A stream's batch may be one step long, or hold the file of one host.
-    """
-    known = model.layout.axes[model.layout.time_mode]
-    steps = known.find(clock.at(slice(first, end + 1)))
-    beyond = np.count_nonzero(steps < 0)
-    quiet = (known.size - 1 if beyond else steps.max()) - latest + beyond
-    nexts = zip(latest + 1, known.text(np.minimum(latest + 1, known.size - 1)), strict=True)
-    [start] = clock.text(np.array([first]))
-    return quiet, [text if step < known.size else start for step, text in nexts]
+
+def across_hiatus(presence: Presence, end: int, first: int) -> Presence:
+    """Steps between the known data and a window were not delivered, and so are nobody's silence."""
+    heard = end - 1 - presence.last < patience(presence.gaps, presence.missed)
+    return Presence(presence.last + heard * max(0, first - end), presence.gaps, presence.missed)
+
+
+def observe_presence(
+    before: Presence, present: np.ndarray, steps: np.ndarray, *, keep_later: bool
+) -> tuple[Presence, Gaps]:
+    """The presence after a (steps, hosts, series) mask, and the long gaps that ended in it."""
+    columns, size = before.last.shape[1], before.last.size
+    if present.all():
+        owner, starts, ends = np.arange(size), np.full(size, steps[0]), np.full(size, steps[-1])
+    else:
+        heard = np.zeros((len(steps) + 2, *before.last.shape), bool)
+        heard[1:-1, :, 0], heard[1:-1, :, 1:] = present.any(axis=2), present
+        owner, edges = np.nonzero((heard[1:] != heard[:-1]).reshape(-1, size).T)
+        owner, starts, ends = owner[::2], steps[edges[::2]], steps[edges[1::2] - 1]
+    last = before.last.ravel().copy()
+    previous = np.where(np.diff(owner, prepend=-1) > 0, last[owner], np.roll(ends, 1))
+    last[owner] = np.maximum(ends, last[owner]) if keep_later else ends  # The last one stays.
+
+    real = (previous != NEVER) & (starts > previous + 1)
+    owner, since, until = owner[real], previous[real] + 1, starts[real]
+    count, total = (np.bincount(owner, own, size) for own in (None, until - since))
+    gaps, missed, habit = before.gaps.ravel(), before.missed.ravel(), count >= _HABIT
+    limit = patience(gaps + count * habit, missed + total * habit)[owner]
+    missed = missed + np.bincount(owner, np.minimum(until - since, limit), size)
+    after = (last, (gaps + count).astype(np.float32), missed.astype(np.float32))
+    long = until - since >= limit
+    found = Gaps(owner[long] // columns, owner[long] % columns - 1, since[long], until[long])
+    return Presence(*(own.reshape(before.last.shape) for own in after)), _of_their_own(found)
+
+
+def silences(presence: Presence, last_step: int) -> Gaps:
+    """The gaps that are still open at a step."""
+    quiet = last_step - presence.last >= patience(presence.gaps, presence.missed)
+    host, column = where = np.nonzero(quiet & (presence.last != NEVER))
+    return _of_their_own(
+        Gaps(host, column - 1, presence.last[where] + 1, np.full(len(host), NEVER))
+    )
+
+
+def _of_their_own(gaps: Gaps) -> Gaps:
+    """Without the gaps of series that lie with one of their whole host."""
+    keys = gaps.host + 1j * gaps.until
+    whole = gaps.series < 0
+    return gaps.take("n", np.flatnonzero(whole | ~np.isin(keys, keys[whole])))

@@ -20,10 +20,10 @@ from mach_spark.models.history import RankChange
 from mach_spark.models.store import read_model
 from mach_spark.monitor.batches import score_batch
 from mach_spark.monitor.delivery import receive
-from mach_spark.monitor.results import (
+from mach_spark.monitor.results import Scores
+from mach_spark.monitor.score_store import (
     BATCH,
     SCORES,
-    Scores,
     batch_in,
     batches_in,
     combined,

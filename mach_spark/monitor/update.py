@@ -34,6 +34,7 @@ from mach_spark.monitor.watermark import (
     widened,
 )
 from mach_spark.options.checks import from_keywords
+from mach_spark.options.monitor import ScoreOptions
 from mach_spark.options.update import UpdateOptions
 from mach_spark.runtime import Runtime
 from mach_spark.storage.location import Location
@@ -126,10 +127,9 @@ def _fold_entries(model: Model, new: NewEntries, keywords: Mapping[str, Any]) ->
         replace(growth.layout, scaling=scaling),
         replace(history, rank_changes=changes),
     )
-    fitted = replace(fitted, layout=layout, history=history, fit=record)
-    fitted = replace(
-        fitted, baseline=detector.update(fitted, growth, window, before, options.forget)
-    )
+    scoring = from_keywords(ScoreOptions, keywords)
+    baseline = detector.update(model, growth, new.tensor, growth.window, scoring)
+    fitted = replace(fitted, layout=layout, history=history, fit=record, baseline=baseline)
     change = changes[-1] if changes != known.rank_changes else None
     notes = tuple(_notes(fitted, held))
     return UpdateResult(

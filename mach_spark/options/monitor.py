@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from mach_spark.errors import InputError
 from mach_spark.options.checks import convert, parse_names, parse_switch, whole_number
@@ -11,6 +12,7 @@ from mach_spark.options.checks import convert, parse_names, parse_switch, whole_
 class ScoreOptions:
     per: tuple[str, ...] | None = None
     threshold: float | None = None
+    normal_after: int | str | None = None  # steps, or a duration
 
     def __post_init__(self) -> None:
         if self.per is not None:
@@ -23,6 +25,15 @@ class ScoreOptions:
             if not 0 <= level < math.inf:
                 raise InputError(f"`--threshold` is a number from 0 up, not {self.threshold!r}")
             object.__setattr__(self, "threshold", level)
+        convert(self, "normal_after", _steps_or_duration)
+
+
+def _steps_or_duration(given: Any, flag: str) -> int | str:
+    if hasattr(given, "total_seconds"):
+        return f"{given.total_seconds():f}s"
+    if isinstance(given, str) and any(letter.isalpha() for letter in given):
+        return given
+    return whole_number(given, flag, 1, 10**12)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from mach_spark import __version__, words
 from mach_spark.models.base import Model
 from mach_spark.models.compare import Agreement, shared_rows
 from mach_spark.models.drawing import short
-from mach_spark.monitor.results import Scores, combined, read_scores
+from mach_spark.monitor.results import Scores
+from mach_spark.monitor.score_store import combined, read_scores
 from mach_spark.report import model_plots, score_plots
 from mach_spark.report.components import components, outlying, prominent
 from mach_spark.report.heat_map import Overview, summarize_scores

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from mach_spark import InputError, load, update
-from mach_spark.monitor.results import SCORES, Silence, read_scores
+from mach_spark.monitor.results import Silence
+from mach_spark.monitor.score_store import SCORES, read_scores
 from mach_spark.storage.locate import locate
 from tests import reference
 from tests.fleets import TIMES, rows

@@ -12,7 +12,7 @@ import pytest
 from mach_spark import InputError, load, score, stream, update
 from mach_spark.cli import main
 from mach_spark.monitor import stream as streaming
-from mach_spark.monitor.results import read_scores
+from mach_spark.monitor.score_store import read_scores
 from mach_spark.storage.locate import locate
 from mach_spark.storage.output import exclusive
 from tests import processes

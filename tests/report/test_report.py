@@ -8,7 +8,7 @@ import pytest
 import mach_spark
 from mach_spark import InputError, report
 from mach_spark.cli import main
-from mach_spark.monitor.results import batch_in
+from mach_spark.monitor.score_store import batch_in
 from mach_spark.report.components import components, outlying, prominent
 from mach_spark.storage.locate import locate
 from mach_spark.tensor.layout import Axis

@@ -1,81 +1,158 @@
 """The detector: `learn` what is normal, `score` data against that, and `update` it.
 
-The rest of the package uses these three functions. `residuals` has the terms of a score.
+docs/scoring.md has the method. One block of steps goes through `terms`, `evidence`, `judging` and
+`adapting`, in that order. `shard` and `passes` take all hosts through all blocks, by way of `dense`
+or `sparse`. `sample` and `learning` make the first state.
 """
 
-import functools
-import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from mach_spark.decomposition.window import Window
-from mach_spark.engine.base import Dataset
-from mach_spark.models.align import Aligned
+from mach_spark.distributed.tensor import Tensor
+from mach_spark.engine.base import Budget, Engine
+from mach_spark.errors import InputError, OverBudget
+from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import Model
-from mach_spark.models.baseline import Baseline
+from mach_spark.models.baseline import Baseline, Residuals
 from mach_spark.models.growth import Growth
-from mach_spark.models.history import History
-from mach_spark.monitor.detector.learning import learn_baseline, relearn_baseline
-from mach_spark.monitor.detector.passes import first_step, own_baseline, summed_totals, time_tiles
-from mach_spark.monitor.detector.residuals import Patterns, series_shape
-from mach_spark.monitor.detector.tiles import Scorer, TileScores
-from mach_spark.monitor.results import Trace
-from mach_spark.monitor.score_labels import ScoreLabels
-from mach_spark.monitor.silence import LastSeen
-from mach_spark.monitor.traces import traces
+from mach_spark.monitor.detector.judging import THRESHOLD
+from mach_spark.monitor.detector.migration import from_residuals, widened
+from mach_spark.monitor.detector.passes import Findings, run_pass
+from mach_spark.monitor.detector.sample import (
+    counts_rows,
+    is_sparse,
+    learn_dense,
+    learn_sparse,
+    sample_steps,
+)
+from mach_spark.monitor.detector.window import Placement, Roles
+from mach_spark.options.monitor import ScoreOptions
+from mach_spark.readers.times.parsing import parse_duration
 from mach_spark.tensor.blocks import Block
-from mach_spark.tensor.layout import Layout
+from mach_spark.tensor.layout import Axis
+
+NORMAL_AFTER = 144  # steps
 
 
-@dataclass(frozen=True)
-class Detection:
-    """Scores that are still in the engine, and what else the scan found."""
-
-    scores: Dataset[TileScores]
-    threshold: float
-    last_seen: list[LastSeen]
-    trace: Callable[[np.ndarray, ScoreLabels], list[Trace]]  # of the worst runs of alerts
-    notes: list[str]
-
-
-def learn(model: Model, slices: Sequence[Block], steps: int) -> Baseline | None:
-    """`slices` are in the model's own coordinates, but for time, which counts up to `steps`."""
-    return learn_baseline(model, slices, steps, [np.arange(length) for length in model.shape])
+def training_steps(source: TensorSource, budget: Budget) -> np.ndarray | None:
+    """The steps that `learn` wants from the fit's scan, or None if it is to learn nothing."""
+    layout, roles = source.layout, Roles.of(source.layout)
+    if not layout.has_steps:
+        return None
+    length = layout.shape[roles.time]
+    small = not counts_rows(layout) and all(axis.labels is None for axis in layout.axes)
+    standardized = bool(source.standardize or layout.scaling)
+    per_step: float = roles.hosts * roles.series
+    if is_sparse(layout, source.cells, length, standardized=standardized) and not small:
+        per_step = max(1, source.cells / length)
+    return sample_steps(length, per_step, budget, small=small)
 
 
-@contextmanager
+def learn(
+    engine: Engine, model: Model, slices: Sequence[Block], steps: np.ndarray
+) -> Baseline | None:
+    """`slices` are the model's data at these steps, in the units that it was fitted in."""
+    if not slices:
+        return None
+    layout, roles = model.layout, Roles.of(model.layout)
+    if layout.scaling is not None:
+        indices = [steps if m == roles.time else np.arange(n) for m, n in enumerate(model.shape)]
+        slices = [layout.scaling.at(indices).restore(block) for block in slices]
+    placement = Placement(roles, [np.arange(length) for length in model.shape])
+    placement = placement.with_positions(roles.time, steps)
+    if holds_sparse_counts(model):
+        return learn_sparse(placement, slices)
+    return learn_dense(engine, model, placement.grid(slices, (0, roles.hosts)), steps)
+
+
+def holds_sparse_counts(model: Model) -> bool:
+    layout = model.layout
+    readings = layout.scaling is not None or model.fit.missing == "ignore"
+    return is_sparse(layout, model.fit.entries, layout.time_axis.size, standardized=readings)
+
+
+def learn_from(model: Model, tensor: Tensor, placement: Placement) -> Baseline:
+    """A state from the very data that is to be scored, for a model that has none for it."""
+    roles, steps, sparse = placement.roles, placement.steps, holds_sparse_counts(model)
+    per_step = max(1, tensor.entries / len(steps)) if sparse else roles.hosts * roles.series
+    chosen = sample_steps(len(steps), per_step, tensor.engine.budget, small=False)
+    if chosen is None:
+        raise OverBudget(f"learning from {per_step:,.0f} cells a step needs a larger `--memory`")
+    blocks = tensor.take(roles.time, placement.first + chosen).blocks.collect()
+    own = replace(placement.with_positions(roles.time, steps[chosen]), first=0)
+    if sparse:
+        return learn_sparse(own, blocks)
+    values = np.full((len(chosen), roles.hosts, roles.series), np.nan)
+    values[:, own.hosts] = own.grid(blocks, (0, len(own.hosts)))
+    return learn_dense(tensor.engine, model, values, own.steps)
+
+
+def state_of(engine: Engine, model: Model) -> Baseline | None:
+    """The model's state, migrated if it is of an earlier version."""
+    stored = model.baseline
+    return from_residuals(engine, model, stored) if isinstance(stored, Residuals) else stored
+
+
+def threshold_of(options: ScoreOptions) -> float:
+    return THRESHOLD if options.threshold is None else options.threshold
+
+
+def steps_to_normal(options: ScoreOptions, time: Axis) -> int | None:
+    """`--normal-after` in steps, if it was given."""
+    if not isinstance(given := options.normal_after, str):
+        return given
+    try:
+        duration = parse_duration(given)
+    except InputError:
+        raise InputError(
+            f"`--normal-after` takes a number of steps or a duration such as 12h, not {given!r}"
+        ) from None
+    if time.step is None:
+        raise InputError("the model has no time buckets, so give `--normal-after` in steps")
+    return -(-duration // time.step)
+
+
 def score(
-    model: Model, aligned: Aligned, per: tuple[int, ...], threshold: float | None
-) -> Iterator[Detection]:
-    """A score for each combination of the indices of the modes `per`."""
-    engine, time, notes = aligned.tensor.engine, model.layout.time_mode, list[str]()
-    first, groups = first_step(aligned, time), group_modes(model.layout, per)
-    baseline = model.baseline or own_baseline(model, aligned, first, notes)
-    threshold = baseline.thresholds[groups] if threshold is None else threshold
-    axes = tuple(mode - (mode > time) for mode in groups)
-    cuts, tiles = time_tiles(aligned.tensor, time, first, math.prod(series_shape(model)))
-    scorer = Scorer(Patterns.of(model), baseline, aligned.positions, cuts, axes, threshold)
-    with engine.broadcast(scorer) as shared:
-        both = tiles.map(lambda tile: shared().score(*tile)).cache()
-        totals = summed_totals(both.map(lambda pair: pair[1]))
-        scores = both.map(lambda pair: pair[0])
-        if time not in per:
-            scores = engine.distribute([scorer.overall(totals)])
-        trace = functools.partial(traces, tiles, shared, layout=model.layout)
-        yield Detection(scores, threshold, totals.last_seen, trace, notes)
+    model: Model,
+    baseline: Baseline,
+    tensor: Tensor,
+    placement: Placement,
+    options: ScoreOptions,
+    rows: str,
+) -> Findings:
+    """`tensor` is in the data's own units. There are `rows` for each "host" or each "series"."""
+    given = steps_to_normal(options, model.layout.time_axis)
+    normal_after = given or baseline.normal_after or NORMAL_AFTER
+    return run_pass(baseline, tensor, placement, normal_after, threshold_of(options), rows)
 
 
 def update(
-    model: Model, growth: Growth, window: Window, before: History, forget: float
+    model: Model,
+    growth: Growth,
+    tensor: Tensor,
+    positions: Sequence[np.ndarray],
+    options: ScoreOptions,
 ) -> Baseline | None:
-    """`model` has the window folded in, and still the baseline from before."""
-    if model.baseline is None:
+    """The state after new entries, which are in the data's own units.
+
+    `model` is the one from before them, and `positions` are their indices in the grown model.
+    """
+    if (baseline := state_of(tensor.engine, model)) is None:
         return None
-    return relearn_baseline(model, growth.baseline(model.baseline), window, before, forget)
+    layout, roles = growth.layout, Roles.of(growth.layout)
+    baseline = widened(baseline, Roles.of(model.layout), growth)
+    remembered = steps_to_normal(options, layout.time_axis) or baseline.normal_after
+    first = first_index(tensor, roles.time) if layout.time_axis.labels is None else 0
+    placement = Placement(roles, positions, first, counts_rows(layout))
+    normal_after, threshold = remembered or NORMAL_AFTER, threshold_of(options)
+    found = run_pass(baseline, tensor, placement, normal_after, threshold, None)
+    return replace(found.baseline, normal_after=remembered)
 
 
-def group_modes(layout: Layout, per: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(sorted(mode for mode in per if mode != layout.time_mode))
+def first_index(tensor: Tensor, time: int) -> int:
+    """Index columns may start far from 0, and the steps before them are no part of the data."""
+    length = tensor.shape[time]
+    firsts = tensor.blocks.map(lambda block: block.entries().index[time].min(initial=length))
+    return int(min(firsts.collect()))

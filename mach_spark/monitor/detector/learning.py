@@ -1,138 +1,166 @@
-"""Each series' usual residual, and the alert thresholds, learnt from some of the time steps."""
+"""The first memory of some hosts, from a sample of their training steps."""
 
-import itertools
-import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from mach_spark.decomposition.window import Window
-from mach_spark.engine.base import Budget
-from mach_spark.models.base import Model
-from mach_spark.models.baseline import Baseline
-from mach_spark.models.history import History
-from mach_spark.monitor.detector.residuals import Patterns, misfits, series_shape, sustained
-from mach_spark.tensor.blocks import Block
-from mach_spark.tensor.layout import Layout
+from mach_spark.models.baseline import Memory
+from mach_spark.monitor.detector import robust
+from mach_spark.monitor.detector.adapting import (
+    FEWEST_STEPS,
+    HORIZON,
+    LEAST_DEVIATION,
+    ROUTINE,
+    drifted,
+    products,
+)
+from mach_spark.monitor.detector.evidence import (
+    CLIPPED_SPREADS,
+    MOST_CORRELATED,
+    PLAIN,
+    SPREADS,
+    SUSTAINED,
+    calibrated,
+    deviation_scales,
+    evidence,
+    least_ceiling,
+    spikes,
+    summed,
+    whitened_squares,
+    whitening,
+)
+from mach_spark.monitor.detector.terms import (
+    BLOCK,
+    FORECAST,
+    RATES,
+    TERMS,
+    Inputs,
+    fitted_values,
+    inputs_of,
+    standardized,
+    term_values,
+)
 
-BYTES_PER_CELL = 80  # over all the working copies of a dense stretch of time
-_CELLS = 1 << 21
-_FEWEST_STEPS = 64
-_RUN = 16  # consecutive steps, since scores are averaged over neighbours
-_LEAST_SPREAD = 1e-6  # of the data's root mean square; below it lies rounding
-_CLIP = 4.0  # spreads from the centre
-_SETTLED = 16  # residuals of a series
-_LARGEST_DEVIATION = 1e100
-
-
-def baseline_steps(layout: Layout, budget: Budget, steps: int | None = None) -> np.ndarray | None:
-    """Which of `steps` to learn from, or None where the series are too many to be worth it."""
-    length = layout.shape[layout.time_mode]
-    series, steps = math.prod(layout.shape) // length, steps or length
-    labelled = any(axis.labels is not None for axis in layout.axes)
-    room = min(budget.driver // 2 // BYTES_PER_CELL, math.inf if labelled else _CELLS)
-    if series > room:
-        return None
-    chosen = spread_steps(steps, series, _CELLS if labelled else _CELLS // 4)
-    return chosen if len(chosen) * series <= room else None
-
-
-def spread_steps(steps: int, series: int, cells: int = _CELLS) -> np.ndarray:
-    """Runs of steps from all over, at random so that no daily rhythm is met in one phase."""
-    count = min(steps, max(_FEWEST_STEPS, cells // series))
-    runs = np.random.default_rng(0).choice(-(-steps // _RUN), -(-count // _RUN), replace=False)
-    chosen = (np.sort(runs)[:, None] * _RUN + np.arange(_RUN)).ravel()
-    return chosen[chosen < steps]
-
-
-def learn_baseline(
-    model: Model,
-    slices: Sequence[Block],
-    steps: int,
-    positions: Sequence[np.ndarray],
-    earlier: Baseline | None = None,
-) -> Baseline | None:
-    """With an `earlier` baseline, the two are averaged and incidents in the new steps clipped."""
-    if not slices:
-        return earlier
-    patterns = Patterns.of(model)
-    box = tuple((0, steps if m == patterns.time else len(own)) for m, own in enumerate(positions))
-    actual = patterns.observed(patterns.grid(slices, box, positions))
-    residuals = (actual - patterns.expected(actual)) / patterns.unit
-    tables = _usual(residuals, earlier, patterns)
-    found = Baseline(*tables, thresholds={}, steps=steps + (earlier.steps if earlier else 0))
-    if earlier is not None and steps < _FEWEST_STEPS:  # too few to tell how high scores get
-        return replace(found, thresholds=earlier.thresholds)
-
-    squares = np.square(deviations(residuals * patterns.unit, found, patterns))
-    present, thresholds = ~np.isnan(residuals), {}
-    for axes in _subsets(len(patterns.series)):
-        per = tuple(axis + (axis >= patterns.time) for axis in axes)
-        level = _threshold(sustained(misfits(squares, present, axes)))
-        before = level if earlier is None else earlier.thresholds[per]
-        thresholds[per] = before + (level - before) * steps / found.steps
-    return replace(found, thresholds=thresholds)
+_POISSON_DEVIATION = 0.5  # of a term, for counts whose own deviation has been made 1
 
 
-def _usual(
-    residuals: np.ndarray, earlier: Baseline | None, patterns: Patterns
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each series' centre, spread and count, pooled with the earlier ones."""
-    time, unit = patterns.time, patterns.unit
-    before = centre = spread = np.zeros(patterns.series)
-    if earlier is not None:
-        before = np.squeeze(earlier.counts, time)
-        centre, spread = (
-            np.nan_to_num(a.squeeze(time)) / unit for a in (earlier.centre, earlier.spread)
-        )
-        reach = np.where(before < _SETTLED, np.inf, _CLIP * spread)
-        residuals = residuals.clip(centre - reach, centre + reach)
-    counts = before + np.count_nonzero(~np.isnan(residuals), axis=0)
-    with np.errstate(invalid="ignore"):
-        mean = (before * centre + np.nansum(residuals, axis=0)) / counts
-        squares = before * (spread**2 + (centre - mean) ** 2)
-        squares += np.nansum(np.square(residuals - mean), axis=0)
-        spread = np.maximum(np.sqrt(squares / counts), _LEAST_SPREAD)
-    centre, spread, counts = (np.expand_dims(a, time) for a in (mean * unit, spread * unit, counts))
-    return centre, spread, counts
-
-
-def deviations(residuals: np.ndarray, baseline: Baseline, patterns: Patterns) -> np.ndarray:
-    """Residuals in units of each series' usual one, 0 where absent."""
-    tables = baseline.centre, baseline.spread, baseline.counts
-    centre, spread, counts = (np.squeeze(table, patterns.time) for table in tables)
-    # A few residuals may happen to be alike, so their spread is taken as no less than is typical.
-    settled = counts >= min(_SETTLED, counts.max())
-    spread = np.where(settled, spread, np.fmax(spread, np.median(spread[settled])))
-    found = (residuals - np.nan_to_num(centre)) / spread
-    found[np.isnan(found)] = 0.0
-    return found.clip(-_LARGEST_DEVIATION, _LARGEST_DEVIATION, out=found)
-
-
-def _threshold(scores: np.ndarray) -> float:
-    """About five standard deviations for normal noise. Rare incidents in training don't move it."""
-    scores = scores[~np.isnan(scores)]
-    median, high = np.quantile(scores[:: 1 + 2 * (len(scores) >> 18)], [0.5, 0.95])
-    return max(1.0, float(median + 3 * (high - median)))
-
-
-def _subsets(count: int) -> list[tuple[int, ...]]:
-    return [s for size in range(count + 1) for s in itertools.combinations(range(count), size)]
-
-
-def relearn_baseline(
-    model: Model, earlier: Baseline, window: Window, before: History, forget: float
-) -> Baseline | None:
-    """From the steps that the window is the first to have, since it has others only in part."""
-    tensor, time, series = window.tensor, window.time, math.prod(series_shape(model))
-    first = np.flatnonzero(np.isnan(before.weights[window.positions[time]]))
-    if not len(first):
-        return earlier
-    steps = first[spread_steps(len(first), series)]
-    steps = steps[: max(1, tensor.engine.budget.driver // 2 // BYTES_PER_CELL // series)]
-    faded = replace(
-        earlier, steps=math.ceil(earlier.steps * forget), counts=earlier.counts * forget
+def blank_memory(hosts: int, series: int, patterns: int) -> Memory:
+    correlated = series if 1 < series <= MOST_CORRELATED else 0
+    memory = Memory.blank(
+        h=hosts,
+        m=series,
+        c=correlated,
+        r=patterns,
+        k=len(TERMS),
+        a=len(RATES),
+        f=FORECAST,
+        p=len(SPREADS),
+        v=2,
     )
-    slices = tensor.take(time, steps).blocks.collect()
-    return learn_baseline(model, slices, len(steps), window.positions, faded)
+    memory.floor[...] = LEAST_DEVIATION
+    return memory
+
+
+def complete_scales(memory: Memory, *, counts: bool) -> None:
+    """Give series that showed no scale the usual one of their metric, and counts their noise."""
+    known = ~np.isnan(memory.centre) & (memory.scale > 0)
+    memory.scale = np.where(known, memory.scale, robust.usual_scales(memory.scale, known))
+    if counts:
+        memory.floor[...] = np.maximum(LEAST_DEVIATION, _POISSON_DEVIATION / memory.scale)
+
+
+def learn_memory(
+    values: np.ndarray, steps: np.ndarray, fleet: np.ndarray, *, counts: bool
+) -> Memory:
+    """`values` are (steps, hosts, series), NaN where absent. Too short a series is left out."""
+    memory = blank_memory(values.shape[1], values.shape[2], fleet.shape[1])
+    if (young := np.count_nonzero(~np.isnan(values), axis=0) < FEWEST_STEPS).any():
+        values = np.where(young, np.nan, values)
+    memory.centre, memory.scale, tamed = robust.centre_and_scale(values)
+    memory.wait[~young] = 0
+    unscaled = ~(memory.scale > 0)
+    complete_scales(memory, counts=counts)
+    z = standardized(tamed, memory.centre, memory.scale)
+    inputs = _learn_expectations(memory, inputs_of(memory, z, steps, fleet), fleet)
+    deviations, valid = _learn_terms(memory, inputs)
+    _learn_evidence(memory, deviations, valid)
+    memory.averages, memory.calm_averages = (inputs.averages[:, -1].copy() for _ in range(2))
+    memory.heard, memory.resumed = inputs.heard, inputs.resumed
+    memory.forecast[:, unscaled] = 0.5
+    memory.scale[unscaled] = 0  # for `complete_scales`, once all hosts are known
+    return memory
+
+
+def _learn_expectations(memory: Memory, inputs: Inputs, fleet: np.ndarray) -> Inputs:
+    """Regress each series on the fleet's patterns, and on its own averages."""
+    z, present = inputs.values, inputs.present
+    weights = robust.routine_weights(np.square(z) * present, present)
+    errors = z - fitted_values(fleet, robust.regression(fleet, z, weights))
+    weights *= robust.routine_weights(np.square(errors) * present, present)
+    memory.loadings = robust.regression(fleet, z, weights)
+
+    weights *= inputs.fresh
+    features = inputs.averages[:FORECAST, :-1]
+    weighted = features * weights
+    gram = np.einsum("athm,bthm->hmab", weighted, features)
+    right = np.einsum("athm,thm->hma", weighted, z)
+    memory.forecast = np.moveaxis(robust.ridge(gram, right, weights.sum(axis=0)), -1, 0).copy()
+    return replace(inputs, fitted=fitted_values(fleet, memory.loadings), forecast=memory.forecast)
+
+
+def _learn_terms(memory: Memory, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+    """Each term's mean, variance and correlations. Returns its deviations, and where they hold."""
+    deviations, valid = term_values(inputs)
+    trusted = np.empty_like(deviations)
+    for number, (term, own, holds) in enumerate(zip(TERMS, deviations, valid, strict=True)):
+        own *= holds
+        weights = robust.routine_weights(np.square(own), holds)
+        memory.mean[number] = robust.mean(own, weights)
+        own -= memory.mean[number]
+        own *= holds
+        if term.drift:
+            scale = np.sqrt(robust.mean(np.square(own), weights) + memory.floor**2)
+            memory.mean[number] += _without_drift(own, holds, scale, term.drift)
+        squares = np.square(own)
+        weights = robust.routine_weights(squares, holds)
+        memory.variance[number] = np.where(holds.any(axis=0), robust.mean(squares, weights), 1)
+        trusted[number] = own * np.sqrt(weights)
+    scales = deviation_scales(memory)
+    deviations /= scales
+    memory.count[...] = np.minimum(inputs.present.sum(axis=0), HORIZON)
+    steps = np.count_nonzero(summed(inputs.present), axis=0)
+    memory.steps[...] = np.minimum(steps, HORIZON)
+    if memory.correlation.size:
+        memory.correlation[...] = products(trusted / scales) / np.maximum(steps, 1)[:, None, None]
+    return deviations, valid
+
+
+def _without_drift(
+    deviations: np.ndarray, valid: np.ndarray, scale: np.ndarray, rate: float
+) -> np.ndarray:
+    """Take from each block, in place, the mean that has followed the earlier ones. Returns it."""
+    mean = np.zeros_like(scale)
+    for first in range(0, len(deviations), BLOCK):
+        own = deviations[first : first + BLOCK]
+        own -= mean * valid[first : first + BLOCK]
+        mean += drifted(own / scale, rate) * scale
+    return mean
+
+
+def _learn_evidence(memory: Memory, deviations: np.ndarray, valid: np.ndarray) -> None:
+    series = np.count_nonzero(memory.wait <= 0, axis=1)
+    squares = whitened_squares(deviations, whitening(memory.correlation))
+    found = evidence(squares, valid, series, memory.smoothed[0])
+    heard = summed(valid[0]) > 0
+    for path, own in enumerate(found):
+        median, high = np.nan_to_num(robust.quantiles(np.where(heard, own, np.nan), 0.5, 0.9))
+        clipped = np.minimum(own, median + CLIPPED_SPREADS * (high - median) / 1.1)
+        memory.usual[path] = robust.mean(clipped, heard)
+        memory.spread[path] = np.sqrt(robust.mean(np.square(clipped - memory.usual[path]), heard))
+    memory.smoothed[0] = memory.usual[SUSTAINED]
+
+    excess = np.where(heard, calibrated(found, memory, series)[:PLAIN].max(axis=0), np.nan)
+    peaks = robust.by_stretches(excess, BLOCK, np.fmax)
+    memory.bar[...] = np.fmax(1, robust.quantiles(peaks, 1 - ROUTINE)[0])
+    peaks = robust.by_stretches(np.where(heard, spikes(squares), np.nan), BLOCK, np.fmax)
+    memory.ceiling[...] = np.fmax(least_ceiling(series), robust.quantiles(peaks, 1 - ROUTINE)[0])

@@ -1,0 +1,170 @@
+"""Data as the detector sees it: steps, hosts, and the series of each host.
+
+The host is the first mode that is neither time nor "metric". Its series are all combinations of
+the remaining modes, numbered in C order.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mach_spark.models.baseline import ValueList
+from mach_spark.options.table import METRIC
+from mach_spark.tensor.accumulator import densify
+from mach_spark.tensor.blocks import Block, concatenate
+from mach_spark.tensor.geometry import Shape
+from mach_spark.tensor.layout import Axis, Layout
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which mode of a tensor is which."""
+
+    shape: Shape
+    time: int
+    host: int | None  # None if there is only one, as in metric x time
+
+    @classmethod
+    def of(cls, layout: Layout) -> Roles:
+        time = layout.time_mode
+        others = (mode for mode, name in enumerate(layout.names) if mode != time and name != METRIC)
+        return cls(layout.shape, time, next(others, None))
+
+    @property
+    def inner(self) -> tuple[int, ...]:
+        """The modes that tell one host's series apart."""
+        return tuple(mode for mode in range(len(self.shape)) if mode not in (self.time, self.host))
+
+    @property
+    def hosts(self) -> int:
+        return 1 if self.host is None else self.shape[self.host]
+
+    @property
+    def series(self) -> int:
+        return math.prod(self.shape[mode] for mode in self.inner)
+
+    def arranged(self, array: np.ndarray) -> np.ndarray:
+        """An array of the tensor's order as (steps, hosts, series)."""
+        outer = [self.time] if self.host is None else [self.time, self.host]
+        hosts = 1 if self.host is None else array.shape[self.host]
+        return array.transpose(*outer, *self.inner).reshape(array.shape[self.time], hosts, -1)
+
+    def series_at(self, positions: Sequence[np.ndarray]) -> np.ndarray:
+        """The numbers of the series on the grid of one index array for each mode."""
+        numbers = np.zeros(1, np.int64)
+        for mode in self.inner:
+            numbers = (numbers[:, None] * self.shape[mode] + positions[mode]).ravel()
+        return numbers
+
+    def indices(self, hosts: np.ndarray, series: np.ndarray) -> dict[int, np.ndarray]:
+        """The index in each mode but time."""
+        lengths = [self.shape[mode] for mode in self.inner]
+        inner = np.unravel_index(series, lengths) if lengths else ()
+        found = dict(zip(self.inner, inner, strict=True))
+        return found if self.host is None else found | {self.host: hosts}
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a window of data lies in the model: for each of its indices, the model's index.
+
+    In time these are ascending steps, which may lie before or after the model's own.
+    """
+
+    roles: Roles  # with the model's shape
+    positions: Sequence[np.ndarray]
+    first: int = 0  # the window's first index in time that counts
+    counts: bool = False  # whether an absent cell is a count of zero
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self.positions[self.roles.time][self.first :]
+
+    @property
+    def hosts(self) -> np.ndarray:
+        host = self.roles.host
+        return np.zeros(1, np.int64) if host is None else self.positions[host]
+
+    def with_positions(self, mode: int, positions: np.ndarray) -> Placement:
+        own = [positions if other == mode else kept for other, kept in enumerate(self.positions)]
+        return replace(self, positions=own)
+
+    def grid(self, blocks: Sequence[Block], hosts: tuple[int, int]) -> np.ndarray:
+        """(steps, hosts, series) with NaN in absent cells, for a range of the window's hosts."""
+        roles, box = self.roles, [(0, len(own)) for own in self.positions]
+        box[roles.time] = (self.first, box[roles.time][1])
+        if roles.host is not None:
+            box[roles.host] = hosts
+        if self.first:  # A dense block may have absent cells before it.
+            cuts = np.array([0, *box[roles.time]])
+            blocks = [part for own in blocks for n, part in own.split(roles.time, cuts) if n]
+        summed = densify(blocks, tuple(box), roles.time)
+        np.copyto(summed.values, np.nan, where=~summed.present)
+        own, series = roles.arranged(summed.values), roles.series_at(self.positions)
+        if np.array_equal(series, np.arange(roles.series)):
+            return own
+        values = np.full((*own.shape[:2], roles.series), np.nan)
+        values[..., series] = own
+        return values
+
+    def cells(self, blocks: Sequence[Block], first_host: int = 0) -> ValueList:
+        """The entries, with hosts numbered as in the window, less `first_host`."""
+        if not blocks:
+            return ValueList.blank(n=0)
+        roles, entries = self.roles, concatenate(blocks)
+        series = np.zeros(entries.count, np.int64)
+        for mode in roles.inner:
+            series = series * roles.shape[mode] + self.positions[mode][entries.index[mode]]
+        host = 0 * series if roles.host is None else entries.index[roles.host] - first_host
+        step = self.positions[roles.time][entries.index[roles.time]]
+        return ValueList(step, host.astype(np.int32), series, entries.values)
+
+
+def steps_after(known: Axis, window: Axis) -> np.ndarray:
+    """The step of each of a window's times, counted from the model's first.
+
+    Times that can't be placed among the model's count as lying before all of them.
+    """
+    if window.labels is None:
+        return np.arange(window.size)
+    if known.grid is not None and window.grid == known.grid:
+        first, own = (known.grid.numbers(axis.at().view(np.int64)) for axis in (known, window))
+        return own - first[0]
+    steps, labels, last = known.find(window.labels), window.labels, known.at(slice(-1, None))
+    if labels.dtype.kind == last.dtype.kind or {labels.dtype.kind, last.dtype.kind} <= set("iuf"):
+        later = labels > last
+        steps[later] = known.size + np.arange(np.count_nonzero(later))
+    placed = steps[0] >= 0 and (np.diff(steps) > 0).all()
+    return steps if placed else np.arange(-window.size, 0)
+
+
+def with_new_partners(known: Layout, window: Layout, roles: Roles) -> Layout:
+    """The model's labels and then the window's others, in the modes within a host.
+
+    To a host of a sparse tensor, a partner that was never seen counts like any other.
+    """
+    axes = list(known.axes)
+    for mode in roles.inner:
+        old, new = axes[mode], window.axes[mode]
+        if old.labels is None and new.labels is None:
+            axes[mode] = replace(old, size=max(old.size, new.size))
+        elif new.labels is not None and len(fresh := np.flatnonzero(old.find(new.labels) < 0)):
+            parts = [old.at(), new.at(fresh)]
+            if parts[0].dtype != parts[1].dtype:
+                parts = [part.astype(str).astype(object) for part in parts]
+            axes[mode] = old.with_labels(np.concatenate(parts))
+    return replace(known, axes=tuple(axes))
+
+
+def stabilized(counts: np.ndarray) -> np.ndarray:
+    """Anscombe's transform, less its value at 0: Poisson counts get a deviation of about 1."""
+    return 2 * (np.sqrt(np.abs(counts) + 3 / 8) - np.sqrt(3 / 8))
+
+
+def as_counts(values: np.ndarray) -> np.ndarray:
+    """The inverse of `stabilized`."""
+    return np.square(np.maximum(values, 0) / 2 + np.sqrt(3 / 8)) - 3 / 8
