@@ -9,6 +9,7 @@ from mach_spark.engine.base import Dataset
 from mach_spark.readers.columns import label_parts
 from mach_spark.readers.table import RowBatch, Table
 from mach_spark.readers.text.fields import join_labels
+from mach_spark.tensor.arrow import one_chunk
 from mach_spark.tensor.layout import named_like_time
 
 
@@ -31,11 +32,21 @@ class JoinedTable(Table):
         stored = dict.fromkeys(part for name in names for part in parts.get(name, [name]))
 
         def joined(batch: RowBatch) -> RowBatch:
-            # A date without its time is not midnight.
             found = {
-                name: join_labels([batch.columns[p] for p in own], whole=named_like_time(name))
+                name: _joined(name, [batch.columns[part] for part in own])
                 for name, own in parts.items()
             }
             return replace(batch, columns=batch.columns | found)
 
         return self._table.read(list(stored), rows).map(joined)
+
+    def head(self, rows: int) -> pa.Table:
+        first = self._table.head(rows)
+        for name, parts in self._parts.items():
+            own = [one_chunk(first[self._table.column(part).name]) for part in parts]
+            first = first.append_column(name, _joined(name, own))
+        return first
+
+
+def _joined(mode: str, parts: Sequence[pa.Array]) -> pa.Array:
+    return join_labels(parts, whole=named_like_time(mode))  # A date alone is not midnight.

@@ -66,9 +66,9 @@ class Table(ABC):
         Those among them that are `indices` may come as cycles.
         """
 
+    @abstractmethod
     def head(self, rows: int) -> pa.Table:
         """All the columns of the first rows."""
-        raise NotImplementedError
 
     def value_ranges(self, names: Sequence[str]) -> list[ValueRange] | None:
         """The range of each integer column, if that can be had cheaply."""

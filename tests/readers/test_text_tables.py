@@ -182,9 +182,9 @@ def test_one_cp1252_byte_in_utf8_is_the_same_label(read_text):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (zipped("[Content_Types].xml", "xl/workbook.xml"), "spreadsheet"),
+        (zipped("[Content_Types].xml", "xl/workbook.xml"), "workbook"),
         (zipped("a.csv", "b.csv"), "unpack"),
-        (np.random.default_rng(0).bytes(3000), "not text"),
+        (np.random.default_rng(0).bytes(3000), "neither text"),
         (gzip.compress(TEXT.encode(), mtime=0)[:-12], "cut short"),
         ('[{"host": "a", "value": 1}]', "JSON"),
         ("host;cpu\na;1\n", "no column 'value'; its columns are 'host', 'cpu'"),

@@ -20,15 +20,15 @@ CHUNK_BYTES = 4 << 20
 _HEAD_BYTES = 4096
 _LONGEST_LINE = 64 << 20
 
-_SPREADSHEET = "a spreadsheet; save the sheet as CSV"
+_SPREADSHEET = "a workbook; name it .xlsx, .xls or .ods, or save the sheet as CSV"
 _OTHER_FORMATS = {
     rb"\xd0\xcf\x11\xe0": _SPREADSHEET,
     rb"PAR1[\x00-\x1f]": "Parquet; name it .parquet and keep it apart from text files",
     rb"\x93NUMPY": "a NumPy array; uncompress it and name it .npy",
-    rb"\x89HDF|MATLAB \d\.\d MAT": "HDF5 or MATLAB data; save the array as .npy",
+    rb"\x89HDF|MATLAB \d\.\d MAT": "NetCDF, HDF5 or MATLAB data; uncompress it",
     rb"(?s).{257}ustar[\0 ]": "a tar archive; unpack it",
     rb"%%MatrixMarket": "a Matrix Market file; remove its size line and its first line",
-    rb'\s*(\[\s*)?\{\s*"': "JSON; save the table as CSV or Parquet",
+    rb'\s*(\[\s*)?\{\s*"': "JSON; name it .json or .jsonl",
     rb"(?i)\s*<(\?xml|!doctype|html)": "HTML or XML; save the table as CSV or Parquet",
 }
 # UTF-32's little-endian mark begins like UTF-16's, so it comes first.
@@ -123,7 +123,7 @@ def _refuse_other_formats(head: bytes, encoding: str | None, name: str) -> None:
     text = head.decode(encoding or "latin-1", "replace")
     controls = len(re.findall(r"[\x01-\x08\x0e-\x19]", text))
     if controls > len(text) / 50 or text.count("\0") > len(text) * 0.6:
-        raise InputError(f"{name} is not text; the formats read are Parquet, CSV, .tns and .npy")
+        raise InputError(f"{name} is neither text nor another format that docs/input.md lists")
 
 
 def _blocks(head: bytes, stream: Any, encoding: str | None) -> Iterator[bytes]:

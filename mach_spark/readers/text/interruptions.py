@@ -10,7 +10,7 @@ MARKER = (
     r"^[-=+_*|:\s]*[-=_*]{3}[-=+_*|:\s]*$|^\s*(--|==|\*\*\*)[^,;|\t]*(--|==|\*\*\*)\s*$"
     r"|^\(\d+ rows?( affected)?\)\s*$|[,;\s]LINUX[- ]RESTART|;-1;[^;]*;COM\b"
 )
-COMMENTED = r"^\s*(#|//)"
+COMMENTED = r'^\s*"?(#|//)'
 # Some field is a number or a time.
 HAS_NUMBER = r"""(^|[,;|\s"])[-+.]?\d"""
 

@@ -21,7 +21,7 @@ from mach_spark.readers.columns import (
 from mach_spark.readers.text.request import TextRequest
 
 # InfluxDB's lines above each header.
-ANNOTATION = r"#(group|datatype|default|constant|timezone)\b"
+ANNOTATION = r'"?#(group|datatype|default|constant|timezone)\b'
 
 
 @dataclass(frozen=True)

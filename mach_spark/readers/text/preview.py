@@ -31,8 +31,12 @@ def preview(documents: Sequence[Document], rows: int) -> pa.Table | None:
             for layout, batch in batches:
                 if layout.kind != "table":
                     return None
+                if batch is None:
+                    first = layout
                 if batch is None or not len(batch.lines):
                     continue
+                if layout.labels.keys() != first.labels.keys():  # Another table follows.
+                    break
                 own = {
                     n: read_labels(batch, at).dictionary_decode() for n, at in layout.labels.items()
                 }
@@ -46,9 +50,10 @@ def preview(documents: Sequence[Document], rows: int) -> pa.Table | None:
             break
     if not tables:
         return pa.table({})
-    text = pa.concat_tables(tables, promote_options="default").combine_chunks()
+    common = [n for n in tables[0].column_names if all(n in own.column_names for own in tables)]
+    text = pa.concat_tables(own.select(common) for own in tables).combine_chunks()
     request = documents[0].request
-    typed = [_typed(own.chunk(0).fill_null(""), delimiter, request) for own in text.columns]
+    typed = [_typed(own.chunk(0), delimiter, request) for own in text.columns]
     return pa.Table.from_arrays(typed, text.column_names)
 
 

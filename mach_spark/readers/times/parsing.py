@@ -238,7 +238,3 @@ def _in_utc(parsed: ParsedTimes, zone: str | None) -> ParsedTimes:
     nanoseconds[local], repeats[local] = first, last - first
     valid[local] = inside & (exists | skipped) & (first == last)
     return ParsedTimes(nanoseconds, valid, True, repeats)
-
-
-def read_column(array: pa.Array, date_order: str | None, place: str) -> ParsedTimes:
-    return read_times(array, TimeRules((date_order,) if date_order else DATE_ORDERS), place)
