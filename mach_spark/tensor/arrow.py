@@ -29,6 +29,11 @@ def to_arrow(values: np.ndarray) -> pa.Array:
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
+def strings(*texts: str) -> pa.Array:
+    """Also for Arrow's functions, which import pandas when they are given Python's own values."""
+    return to_arrow(np.array(texts, object))
+
+
 def to_numpy(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
     """The inverse of `to_arrow`. What stands in the place of a null number is arbitrary."""
     array = one_chunk(array)
@@ -37,6 +42,8 @@ def to_numpy(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
         return to_numpy(array.view(pa.int64())).view(f"datetime64[{kind.unit}]").astype(TIME)
     if is_text(kind):
         return np.array(array.to_pylist(), object)
+    if kind == pa.bool_() and not array.null_count:
+        return to_numpy(array.cast(pa.uint8())).astype(bool)
     if not (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
         return array.to_numpy(zero_copy_only=False)
     letter = "f" if pa.types.is_floating(kind) else "i" if pa.types.is_signed_integer(kind) else "u"

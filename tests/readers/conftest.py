@@ -22,7 +22,7 @@ def read_text(tmp_path_factory):
             columns = [
                 column.to_numpy().astype("datetime64[s]").astype(str).tolist()
                 if pa.types.is_timestamp(column.type)
-                else column.to_pylist()
+                else [None if value != value else value for value in column.to_pylist()]
                 for column in table.columns[:-1]
             ]
             rows += zip(*columns, strict=True)

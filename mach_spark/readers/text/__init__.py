@@ -2,7 +2,8 @@
 
 decoding  bytes to chunks of UTF-8 lines
 layout    the first lines to a delimiter and columns; tensor_header for .tns
-rows      chunks to batches of text fields that know their line numbers, less the interruptions
+rows      chunks to batches of fields that know their line numbers (lines, interruptions)
+regular   the same for chunks without a fault, but faster
 fields    text fields to labels and indices; numbers, units and values for the values
 document  one open file, which ties the steps above together
 convert   all the files, with what must be settled across them (calendar, decimal_marks)
@@ -58,6 +59,7 @@ def open_text(paths: Sequence[Path], data: FileSet, job: ReadJob) -> OpenTable:
         time=time_name(labels) if options.time_option else None,
         optional=tuple(name for name in labels if match_column(name, from_paths)),
         detected=job.detected,
+        threads=runtime.engine.driver().budget.slots,
         **{name: getattr(options, name) for name in _FILE_OPTIONS},
     )
     if job.preview is not None:

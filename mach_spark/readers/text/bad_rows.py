@@ -33,7 +33,7 @@ class FieldFault:
     complaint: Complaint
 
     def describe(self, row: int) -> tuple[str, bool]:
-        if not (value := self.text[row].as_py().strip()):
+        if not (value := str(self.text[row].as_py()).strip()):
             return f", column {self.column!r}: the field is empty", True
         complaint, harmless = explained(self.complaint, pa.array([value]))
         return f", column {self.column!r}: {value[:80]!r} {complaint}", harmless

@@ -1,19 +1,18 @@
 """Convert text files to typed Parquet files, a batch at a time."""
 
 import functools
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from mach_spark import words
 from mach_spark.errors import EmptyInput, InputError
-from mach_spark.readers.columns import LINE_COLUMN, is_pattern
+from mach_spark.readers.columns import INDEX_COLUMN, LINE_COLUMN, is_pattern
 from mach_spark.readers.text.bad_rows import BadRows, FieldFault
 from mach_spark.readers.text.calendar import Calendar
 from mach_spark.readers.text.decimal_marks import DecimalMarks
@@ -21,7 +20,8 @@ from mach_spark.readers.text.document import Document
 from mach_spark.readers.text.fields import is_empty, read_indices, read_labels
 from mach_spark.readers.text.index_bounds import IndexBounds
 from mach_spark.readers.text.layout import TextLayout
-from mach_spark.readers.text.numbers import read_numbers, without_absent
+from mach_spark.readers.text.numbers import Numbers, read_numbers, with_nans, without_absent
+from mach_spark.readers.text.regular import RegularReader
 from mach_spark.readers.text.repeated_hour import RepeatedHour
 from mach_spark.readers.text.request import Converted, ReadAgain, TextRequest
 from mach_spark.readers.text.rows import TextBatch
@@ -41,8 +41,8 @@ def convert_text(
     """Write one Parquet file into the directory `into` for each text file.
 
     Columns have the requested names. Labels are strings, or timestamps in UTC where they are
-    times; indices are int64; numbers are float64, null where missing. A last column has the line
-    numbers. `names` are what messages call the files.
+    times; indices are int64; numbers are float64, NaN or null where missing. A last column has the
+    line numbers. `names` are what messages call the files.
     """
     documents = [
         Document(Path(path), name, request)
@@ -69,7 +69,7 @@ def convert_text(
         raise EmptyInput(f"{what} has no rows of data")
     for document, target, written in zip(documents, targets, schemas, strict=True):
         if written is None:
-            pq.write_table(schema.empty_table(), target)
+            pq.write_table(schema.empty_table(), target, store_schema=False)
             document.note(f"{document.name} has no rows of data")
     index_base = converter.bounds.index_base(notes)
 
@@ -90,6 +90,32 @@ def _value_columns(documents: Sequence[Document], request: TextRequest) -> dict[
             for layout, _ in islice(batches, 1):
                 names |= dict.fromkeys(layout.numbers)
     return names or dict.fromkeys(request.numbers)
+
+
+def _gathered(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
+    """Tables of at least `rows` rows but for the last, each with one dictionary for a column."""
+    waiting: list[pa.Table] = []
+    for table in tables:
+        waiting.append(table)
+        if sum(map(len, waiting)) >= rows:
+            yield pa.concat_tables(waiting).unify_dictionaries()
+            waiting = []
+    if waiting:
+        yield pa.concat_tables(waiting).unify_dictionaries()
+
+
+def _open_parquet(target: Path, schema: pa.Schema) -> pq.ParquetWriter:
+    """For a file that is read a few times and then removed, so that speed counts for most."""
+    return pq.ParquetWriter(
+        target,
+        schema,
+        compression="none",
+        use_dictionary=[own.name for own in schema if is_text(own.type)],
+        column_encoding={LINE_COLUMN: "DELTA_BINARY_PACKED"},
+        write_statistics=[name for name in schema.names if INDEX_COLUMN.fullmatch(name)],
+        write_batch_size=1 << 16,
+        store_schema=False,
+    )
 
 
 class _Converter:
@@ -113,22 +139,22 @@ class _Converter:
         """Convert one file. If it has no good row, nothing is written and there is no schema."""
         writer = None
         with ExitStack() as stack:
-            for table in filter(len, stack.enter_context(closing(self._tables(document)))):
-                writer = writer or stack.enter_context(
-                    pq.ParquetWriter(
-                        target,
-                        table.schema,
-                        use_dictionary=list(self._request.labels),
-                        column_encoding={LINE_COLUMN: "DELTA_BINARY_PACKED"},
-                    )
-                )
-                writer.write_table(table, max(1, _ROW_GROUP_VALUES // max(1, len(self._numbers))))
+            tables = stack.enter_context(closing(self._tables(document)))
+            rows = max(1, _ROW_GROUP_VALUES // max(1, len(self._numbers)))
+            for table in _gathered(filter(len, tables), rows):
+                writer = writer or stack.enter_context(_open_parquet(target, table.schema))
+                writer.write_table(table, len(table))
         return writer.schema if writer else None
 
     def _tables(self, document: Document) -> Generator[pa.Table, None, None]:
         rows, declared, remarks = 0, None, []
         hours: dict[str, RepeatedHour] = {}
-        with closing(document.read()) as batches:
+        regular = RegularReader(
+            self._request.threads,
+            lambda: self.decimals.known(document, layout),
+            self._request.absent_values or (),
+        )
+        with closing(document.read(regular)) as batches:
             for layout, batch in batches:
                 if batch is None:
                     self.bounds.declare(document.name, layout)
@@ -183,7 +209,7 @@ class _Converter:
                 columns[name] = self._indices(name, layout, batch, faults)
             if layout.kind == "dense" and layout.shape:
                 indices = self.bounds.dense_indices(start, len(batch.lines), layout.shape)
-                columns |= {f"i{mode + 1}": pa.array(index) for mode, index in enumerate(indices)}
+                columns |= {f"i{mode + 1}": to_arrow(index) for mode, index in enumerate(indices)}
             decimal = self.decimals.of(document, layout, batch)
             for name in self._numbers:
                 if name in layout.numbers:
@@ -192,8 +218,8 @@ class _Converter:
                 else:
                     columns[name] = pa.nulls(len(batch.lines), pa.float64())
             for position in layout.spare:
-                text = batch.fields[position]
-                filled = pc.binary_length(pc.utf8_trim_whitespace(text)).to_numpy() > 0
+                text = read_labels(batch, (position,))
+                filled = ~is_empty(text)
                 faults.append(
                     FieldFault(filled, str(position + 1), text, "has no name in the header")
                 )
@@ -201,10 +227,10 @@ class _Converter:
         good = self.bad_rows.good_rows(document.name, batch, faults, labels)
         table = pa.table(columns | {LINE_COLUMN: to_arrow(batch.lines)})
         if not good.all():
-            table = table.filter(pa.array(good))
+            table = table.filter(to_arrow(good))
         if len(table) and layout.kind != "table":
             for mode, column in enumerate(table.columns[:-2]):
-                self.bounds.see(mode, column.to_numpy(), batch.lines[good], document.name)
+                self.bounds.see(mode, to_numpy(column), to_numpy(table[LINE_COLUMN]), document.name)
         for name, after in repeats.items():
             table = hours.setdefault(name, RepeatedHour(name)).hold(table, after[good])
         return table
@@ -221,7 +247,7 @@ class _Converter:
         labels = read_labels(batch, positions)
         if not self._calendar.holds_times(name, labels):
             faults.append(FieldFault(is_empty(labels), name, labels, "is empty"))
-            return labels.dictionary_decode()
+            return labels
         if len(positions) > 1:  # A date without its time is not midnight.
             labels = read_labels(batch, positions, whole=True)
         parsed = self._calendar.read(name, labels, document.name)
@@ -235,13 +261,17 @@ class _Converter:
     def _values(
         self, name: str, text: pa.Array, decimal: str, place: str, faults: list[FieldFault]
     ) -> pa.Array:
-        numbers = read_numbers(without_absent(text, self._request.absent_values), decimal)
+        if is_text(text.type):
+            numbers = read_numbers(without_absent(text, self._request.absent_values), decimal)
+        else:
+            values = with_nans(text)
+            numbers = Numbers(values, np.zeros(len(text), bool))
         if numbers.units or self.units.units.get(name) != "":
             self.units.see(name, numbers.counts(), numbers.examples, place)
         unit = self.units.units.get(name, "")
         complaint = functools.partial(value_complaint, decimal=decimal, unit=unit)
         faults.append(FieldFault(unreadable(numbers, unit), name, text, complaint))
-        return pa.array(numbers.values, mask=np.isnan(numbers.values))
+        return to_arrow(numbers.values)
 
     def _indices(
         self, name: str, layout: TextLayout, batch: TextBatch, faults: list[FieldFault]
@@ -255,4 +285,4 @@ class _Converter:
             size = layout.shape[layout.indices[name]]
             outside = indices >= size + (1 if base is None else base)
             faults.append(FieldFault(outside, name, text, f"is outside the declared size {size}"))
-        return pa.array(indices)
+        return to_arrow(indices)

@@ -12,6 +12,7 @@ from mach_spark.readers.text.layout import TextLayout
 from mach_spark.readers.text.numbers import Votes, count_votes
 from mach_spark.readers.text.request import TextRequest
 from mach_spark.readers.text.rows import TextBatch
+from mach_spark.tensor.arrow import is_text
 
 
 class DecimalMarks:
@@ -31,16 +32,20 @@ class DecimalMarks:
         marks = set(self._settled.values())
         return {"decimal": marks.pop()} if len(marks) == 1 else {}
 
-    def of(self, document: Document, layout: TextLayout, batch: TextBatch) -> str:
+    def known(self, document: Document, layout: TextLayout) -> str | None:
+        """The mark, if it is settled by now."""
         if self._given or layout.kind != "table":
             return self._given or "."
-        if str(document.path) not in self._settled:
-            votes = _votes(layout, batch)
-            if votes == Votes():
-                return "."
-            mark = votes.winner(layout.dialect.delimiter) or self._read_ahead(document)
-            self._settled[str(document.path)] = mark
-        return self._settled[str(document.path)]
+        return self._settled.get(str(document.path))
+
+    def of(self, document: Document, layout: TextLayout, batch: TextBatch) -> str:
+        if mark := self.known(document, layout):
+            return mark
+        votes = _votes(layout, batch)
+        if votes == Votes():
+            return "."
+        mark = votes.winner(layout.dialect.delimiter) or self._read_ahead(document)
+        return self._settled.setdefault(str(document.path), mark)
 
     def _read_ahead(self, document: Document) -> str:
         delimiter, votes = self._survey(document)
@@ -74,4 +79,5 @@ class DecimalMarks:
 
 
 def _votes(layout: TextLayout, batch: TextBatch) -> Votes:
-    return sum((count_votes(batch.fields[at]) for at in layout.numbers.values()), Votes())
+    columns = (batch.fields[at] for at in layout.numbers.values())
+    return sum((count_votes(own) for own in columns if is_text(own.type)), Votes())

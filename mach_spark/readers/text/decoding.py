@@ -12,12 +12,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from mach_spark.errors import InputError
 
 CHUNK_BYTES = 4 << 20
 _HEAD_BYTES = 4096
+_FIRST_BYTES = 256 << 10  # The first chunk is read field by field, which is slow.
 _LONGEST_LINE = 64 << 20
 
 _SPREADSHEET = "a workbook; name it .xlsx, .xls or .ods, or save the sheet as CSV"
@@ -69,7 +71,7 @@ def read_chunks(
             for chunk in _whole_lines(_blocks(head, stream, encoding), name):
                 if not chunk.isascii() or b"\0" in chunk:
                     chunk = _repaired(chunk, encoding, name, line, notes)
-                line += chunk.count(b"\n")
+                line += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
                 yield chunk
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         way_out = "" if getattr(error, "errno", None) else "; it is damaged or cut short"
@@ -128,7 +130,7 @@ def _refuse_other_formats(head: bytes, encoding: str | None, name: str) -> None:
 
 def _blocks(head: bytes, stream: Any, encoding: str | None) -> Iterator[bytes]:
     """The file in UTF-8, cut anywhere. What doesn't decode becomes a byte that UTF-8 lacks."""
-    block = head + stream.read(CHUNK_BYTES)
+    block = head + stream.read(min(_FIRST_BYTES, CHUNK_BYTES))
     decoder = None
     if encoding not in (None, "utf-8"):
         decoder = codecs.getincrementaldecoder(encoding)("replace")
@@ -143,14 +145,14 @@ def _blocks(head: bytes, stream: Any, encoding: str | None) -> Iterator[bytes]:
 def _whole_lines(blocks: Iterator[bytes], name: str) -> Iterator[bytes]:
     rest = b""
     for block in blocks:
-        data = rest + block
         # A carriage return at the very end may be half of a CRLF.
-        end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
-        rest = data[end:]
+        end = block.rfind(b"\n") + 1
+        end = max(end, block.rfind(b"\r", end, -1) + 1)
+        if end:
+            yield _line_feeds(b"".join([rest, memoryview(block)[:end]]))
+        rest = block[end:] if end else rest + block
         if len(rest) > _LONGEST_LINE:
             raise InputError(f"{name} has a line of over 64 MB, so it is not a table of rows")
-        if end:
-            yield _line_feeds(data[:end])
     if rest:
         yield _line_feeds(rest + b"\n")
 

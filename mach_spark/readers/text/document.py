@@ -12,6 +12,7 @@ from mach_spark.errors import InputError
 from mach_spark.readers.text.decoding import read_chunks
 from mach_spark.readers.text.interruptions import COMMENTED, HAS_NUMBER
 from mach_spark.readers.text.layout import TextLayout, header_names, layout_below, table_layout
+from mach_spark.readers.text.regular import RegularReader
 from mach_spark.readers.text.request import TextRequest
 from mach_spark.readers.text.rows import TextBatch, read_batches
 from mach_spark.readers.text.tensor_header import tensor_layout
@@ -29,7 +30,9 @@ class Document:
     request: TextRequest
     notes: list[str] = field(default_factory=list)
 
-    def read(self) -> Generator[tuple[TextLayout, TextBatch | None], None, None]:
+    def read(
+        self, regular: RegularReader | None = None
+    ) -> Generator[tuple[TextLayout, TextBatch | None], None, None]:
         """The layout with no batch, then with each batch. Nothing at all for a blank file."""
         with closing(
             read_chunks(self.path, self.name, self.request.encoding, self.notes)
@@ -47,7 +50,7 @@ class Document:
             self._note_rows_above(lines, layout)
             yield layout, None
             body = head[sum(len(line) + 1 for line in first[: layout.skip]) :]
-            yield from read_batches(chain([body], chunks), layout, self._next_table)
+            yield from read_batches(chain([body], chunks), layout, self._next_table, regular)
 
     def batches(self) -> Iterator[tuple[TextLayout, TextBatch]]:
         return ((layout, batch) for layout, batch in self.read() if batch is not None)

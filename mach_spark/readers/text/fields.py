@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mach_spark.readers.text.rows import TextBatch
-from mach_spark.tensor.arrow import normalized
+from mach_spark.tensor.arrow import normalized, to_numpy
 
 # Terminal colour codes and zero-width spaces, which would make two labels of one.
 _INVISIBLE = r"\x1b\[[0-9;]*m|\x{200b}"
@@ -34,7 +34,7 @@ def read_labels(
     text = batch.fields[positions[0]]
     if len(positions) > 1:
         text = join_labels([batch.fields[at] for at in positions], whole=whole).fill_null("")
-    encoded = text.dictionary_encode()
+    encoded = text if pa.types.is_dictionary(text.type) else text.dictionary_encode()
     labels = encoded.dictionary
     if not pc.all(pc.ascii_is_printable(labels), min_count=0).as_py():
         # macOS stores an accent as a character of its own; NFC makes it the same label.
@@ -43,13 +43,16 @@ def read_labels(
 
 
 def is_empty(labels: pa.DictionaryArray) -> np.ndarray:
-    return (pc.binary_length(labels.dictionary).to_numpy() == 0)[labels.indices.to_numpy()]
+    empty = to_numpy(pc.binary_length(labels.dictionary)) == 0
+    return empty[to_numpy(labels.indices)] if empty.any() else np.zeros(len(labels), bool)
 
 
 def read_indices(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """int64 indices, and which fields are not whole numbers. 3.0 and 3e+00 are."""
+    if text.type == pa.int64():
+        return to_numpy(text), np.zeros(len(text), bool)
     if pc.all(pc.ascii_is_decimal(text)).as_py() and pc.max(pc.binary_length(text)).as_py() <= 18:
-        return text.cast(pa.int64()).to_numpy(), np.zeros(len(text), bool)
+        return to_numpy(text.cast(pa.int64())), np.zeros(len(text), bool)
     text = pc.utf8_trim_whitespace(text)
     plain = pc.match_substring_regex(text, r"^-?\d{1,18}$")
     written_as_float = pc.match_substring_regex(text, r"^\+?\d+(\.\d*)?([eE][+-]?\d+)?$")

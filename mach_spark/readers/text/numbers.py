@@ -11,14 +11,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mach_spark.readers.text.units import WITH_UNIT, base_unit
-from mach_spark.tensor.arrow import to_numpy
+from mach_spark.tensor.arrow import strings, to_arrow, to_numpy
 
 _MISSING = ("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil",
             "missing", "\\n", "-", "--", "\u2013", "\u2014", "?", ".",
             "[n/a]", "[not supported]", "[unknown error]", "not supported", "<nil>", "undefined",
             "no data", "(null)", "<not counted>", "<not supported>")  # fmt: skip
-_USUAL_MISSING = ("", "NA", "N/A", "n/a", "NULL", "null", "None", "\\N", "[N/A]")
+USUAL_MISSING = ("", "NA", "N/A", "n/a", "NULL", "null", "None", "\\N", "[N/A]")
 _MOST_UNITS = 50
+_NAN = to_arrow(np.array([np.nan]))[0]
+_NULL = pa.nulls(1, pa.string())[0]
 # 1.234 and 1,234 are a thousand and more, or a little over one.
 _EITHER = r"^[+-]?[1-9]\d{0,2}%s\d{3}$"
 
@@ -120,7 +122,7 @@ def without_absent(text: pa.Array, absent: Sequence[str] | None) -> pa.Array:
 
 
 def is_missing(text: pa.Array) -> np.ndarray:
-    return to_numpy(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(text)), pa.array(_MISSING)))
+    return to_numpy(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(text)), strings(*_MISSING)))
 
 
 def read_numbers(text: pa.Array, decimal: str) -> Numbers:
@@ -132,24 +134,27 @@ def read_numbers(text: pa.Array, decimal: str) -> Numbers:
     if (rest := ~readable & ~missing).any():
         text, units = _split_units(text, rest)
         readable = _matches(text, _grammar(decimal))
-    digits = pc.if_else(pa.array(readable), text, None)
+    digits = pc.if_else(to_arrow(readable), text, _NULL)
     digits = pc.replace_substring(digits, "," if decimal == "." else ".", "")
     digits = pc.replace_substring(digits, ",", ".")
     if pc.any(pc.match_substring_regex(digits, r"[^\d.eE+-]")).as_py():
         digits = pc.replace_substring_regex(digits, r"[^\d.eE+-]", "")
-    numbers = Numbers(
-        digits.cast(pa.float64()).to_numpy(zero_copy_only=False), ~readable & ~missing
-    )
+    numbers = Numbers(with_nans(digits.cast(pa.float64())), ~readable & ~missing)
     return numbers if units is None else _converted(numbers, units, written)
+
+
+def with_nans(numbers: pa.Array) -> np.ndarray:
+    """float64 with NaN for null."""
+    return to_numpy(pc.coalesce(numbers, _NAN) if numbers.null_count else numbers)
 
 
 def _cast(text: pa.Array) -> np.ndarray | None:
     """Arrow's own parser, which is the fastest but takes all of an array or none."""
-    present = pc.if_else(pc.is_in(text, pa.array(_USUAL_MISSING)), None, text)
+    present = pc.if_else(pc.is_in(text, strings(*USUAL_MISSING)), _NULL, text)
     try:
         # A cast that fails is slow, so try a few values first.
         present[:64].cast(pa.float64())
-        return present.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        return with_nans(present.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
 
@@ -192,4 +197,4 @@ def _signed(text: pa.Array) -> pa.Array:
 
 
 def _matches(text: pa.Array, pattern: str) -> np.ndarray:
-    return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
+    return to_numpy(pc.match_substring_regex(text, pattern))

@@ -41,6 +41,7 @@ class TextRequest:
     detected: Mapping[str, Any] = field(default_factory=dict)
     # Whether to read all columns as labels, in the place of `labels` and `numbers`.
     every_column: bool = False
+    threads: int = 1
 
     def __post_init__(self) -> None:
         if self.delimiter is not None:

@@ -20,7 +20,7 @@ from mach_spark.readers.times.spellings import (
     plainly,
     read_spellings,
 )
-from mach_spark.tensor.arrow import is_text, one_chunk, to_numpy
+from mach_spark.tensor.arrow import is_text, one_chunk, strings, to_arrow, to_numpy
 from mach_spark.tensor.time_grid import DAY, MONTH, SECOND, TimeGrid, instants
 
 TIME_ADVICE = (
@@ -47,6 +47,7 @@ _NUMBER = r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 # Dates by their form, but more often versions or part numbers: 1.2.10, 3-4-12.
 _VERSION = r"^\s*(\d[.-]\d\d?|\d\d[.-]\d)[.-]\d\d\s*$"
 _LIMIT = 2**63 - 1
+_EMPTY = strings("")[0]
 
 
 def parse_bucket(text: str, zone: str | None) -> TimeGrid:
@@ -84,8 +85,8 @@ def looks_like_times(array: pa.Array) -> bool:
     if not len(array) or not is_text(array.type):
         return False
     spread = np.linspace(0, len(array) - 1, min(len(array), 1000)).astype(np.int64)
-    text = pc.utf8_trim_whitespace(array.take(spread).cast(pa.string()))
-    text = text.filter(pc.not_equal(text, ""))
+    text = pc.utf8_trim_whitespace(array.take(to_arrow(spread)).cast(pa.string()))
+    text = text.filter(pc.not_equal(text, _EMPTY))
     by_order = read_spellings(text, DATE_ORDERS).values()
     dates = np.any([parsed.valid for parsed in by_order], axis=0)
     # A date with an unreadable clock or zone is still meant as a time.
@@ -154,7 +155,7 @@ def has_year(time_format: str) -> bool:
 def distinct_text(array: pa.Array) -> tuple[pa.Array, np.ndarray]:
     """Trimmed strings, and each row's place among them."""
     encoded = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
-    text = pc.utf8_trim_whitespace(encoded.dictionary.cast(pa.string())).fill_null("")
+    text = pc.utf8_trim_whitespace(encoded.dictionary.cast(pa.string())).fill_null(_EMPTY)
     return text, to_numpy(encoded.indices)
 
 
@@ -167,7 +168,7 @@ def numbers_in(text: pa.Array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     integers = matches(text, r"^-?(\d{1,18}|[1-8]\d{18})$")
     for rows, kind in ((integers, pa.int64()), (numbers & ~integers, pa.float64())):
         if rows.any():
-            yield rows, to_numpy(text.filter(pa.array(rows)).cast(kind))
+            yield rows, to_numpy(text.filter(to_arrow(rows)).cast(kind))
 
 
 def _from_text(text: pa.Array, rules: TimeRules) -> ParsedTimes:
@@ -179,7 +180,7 @@ def _from_text(text: pa.Array, rules: TimeRules) -> ParsedTimes:
     for rows, values in numbers_in(text):
         parsed.put(rows, read_numbers(values, rules))
         written &= ~rows
-    by_order = read_spellings(text.filter(pa.array(written)), rules.orders, months=True)
+    by_order = read_spellings(text.filter(to_arrow(written)), rules.orders, months=True)
     for own in reversed(by_order.values()):
         parsed.put(np.flatnonzero(written)[own.valid], own.take(own.valid))
     return parsed

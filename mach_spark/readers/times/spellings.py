@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mach_spark.readers.times.rules import ParsedTimes
+from mach_spark.tensor.arrow import strings, to_arrow, to_numpy
 from mach_spark.tensor.time_grid import DAY, SECOND
 
 # The whole years that 64 bits of nanoseconds can hold.
@@ -87,7 +88,7 @@ def read_spellings(
         if not len(rows):
             break
         found = pc.extract_regex(text, f"^{_WEEKDAY}{spelling}$")
-        matched = found.is_valid().to_numpy(zero_copy_only=False)
+        matched = to_numpy(found.is_valid())
         if not matched.any():
             continue
         found = found.drop_null()
@@ -101,7 +102,7 @@ def read_spellings(
             date = _date(parts, order)
             time = date.nanoseconds + clock.nanoseconds
             parsed.put(rows[matched], ParsedTimes(time, date.valid & readable, clock.zoned))
-        rows, text = rows[~matched], text.filter(pa.array(~matched))
+        rows, text = rows[~matched], text.filter(to_arrow(~matched))
     return by_order
 
 
@@ -112,7 +113,7 @@ def plainly(text: pa.Array) -> pa.Array:
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
-    return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
+    return to_numpy(pc.match_substring_regex(text, pattern))
 
 
 def midnight(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> ParsedTimes:
@@ -162,14 +163,15 @@ def _clock(parts: dict[str, pa.Array]) -> ParsedTimes:
 
 
 def _integers(digits: pa.Array) -> np.ndarray:
-    return pc.utf8_lpad(digits, 1, "0").cast(pa.int64()).to_numpy()
+    return to_numpy(pc.utf8_lpad(digits, 1, "0").cast(pa.int64()))
 
 
 def _lengths(text: pa.Array) -> np.ndarray:
-    return pc.binary_length(text).to_numpy()
+    return to_numpy(pc.binary_length(text))
 
 
 def _look_up(words: pa.Array, table: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
     """Each word's number, 0 if it has none, and whether it has one."""
-    position = pc.index_in(words, pa.array(list(table), words.type)).fill_null(-1).to_numpy()
-    return np.array([*table.values(), 0])[position], position >= 0
+    position = pc.index_in(words, strings(*table))
+    known = to_numpy(position.is_valid())
+    return np.array([*table.values(), 0])[np.where(known, to_numpy(position), -1)], known
