@@ -9,7 +9,6 @@ document  one open file, which ties the steps above together
 convert   all the files, with what must be settled across them (calendar, decimal_marks)
 """
 
-import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -22,9 +21,8 @@ from mach_spark.engine.progress import step
 from mach_spark.readers.arrow_table import ArrowTable
 from mach_spark.readers.base import File, FileSet, OpenTable, ReadJob
 from mach_spark.readers.columns import match_column
-from mach_spark.readers.parquet import parquet_table
 from mach_spark.readers.partitions import path_columns
-from mach_spark.storage.locate import locate, scratch
+from mach_spark.readers.staging import staged_table, staging_folder
 from mach_spark.tensor.layout import time_name
 
 _FILE_OPTIONS = (
@@ -68,20 +66,15 @@ def open_text(paths: Sequence[Path], data: FileSet, job: ReadJob) -> OpenTable:
         rows = preview(documents, job.preview)
         first = ArrowTable(runtime.engine, pa.table({}) if rows is None else rows, data.place)
         return OpenTable(first, options, has_modes=rows is None)
-    folder = Path(job.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="mach-spark-")))
+    folder = staging_folder(job)
     with step("parsing the text"):
         converted = convert_text(paths, request, folder, names)
-    root = locate(folder)
-    if not runtime.on_one_machine:
-        root = job.cleanup.enter_context(scratch(runtime.spark))
-        root.upload(folder)
 
     bases = converted.index_base
     if bases is not None and options.modes is None:
         base = bases[0] if len(set(bases)) == 1 else None
         options = replace(options, shape=options.shape or converted.shape, index_base=base)
-    parquet = FileSet(root, root.files(), data.place)
-    table = parquet_table(job, parquet, names, from_text=True)
+    table = staged_table(job, folder, names, data.place, from_text=True)
     notes = tuple(converted.notes)
     return OpenTable(
         table,
