@@ -18,6 +18,7 @@ _PROJECTION_ELEMENTS = 1 << 24
 _GRAM_WIDTH = 1024
 _SPARSE_WIDTH = 512  # each entry of a sparse tensor costs this many multiplications
 _LEAST_EXTRA = 2
+_SMALL_CORE = 1 << 12
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,9 @@ def oversampled(shape: Shape, ranks: Sequence[int], entries: int) -> Shape:
         )
 
     while any(map(too_large, range(len(shape)))):
-        roomy = [mode for mode, rank in enumerate(ranks) if widths[mode] > rank + _LEAST_EXTRA]
+        # With many modes, even a few extra components in each multiply to a huge core.
+        extra = 0 if math.prod(widths) > max(_SMALL_CORE, 8 * math.prod(ranks)) else _LEAST_EXTRA
+        roomy = [mode for mode, rank in enumerate(ranks) if widths[mode] > rank + extra]
         if not roomy:
             break
         widths[max(roomy, key=lambda mode: widths[mode] / ranks[mode])] -= 1
