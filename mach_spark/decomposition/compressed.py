@@ -17,7 +17,7 @@ from mach_spark.decomposition.descent import (
     race,
     replaced,
 )
-from mach_spark.decomposition.tucker.ranks import capped_ranks
+from mach_spark.decomposition.tucker.ranks import capped_ranks, oversampled
 from mach_spark.decomposition.tucker.solver import Compression, compress
 from mach_spark.distributed.scan import Slices
 from mach_spark.distributed.tensor import Tensor
@@ -32,13 +32,14 @@ from mach_spark.options.fit import FitOptions, Rank
 from mach_spark.tensor.geometry import Shape, is_dense
 from mach_spark.tensor.least_squares import solve_present_rows
 from mach_spark.tensor.norms import norm
+from mach_spark.tensor.products import projection_width
 
 _COMPRESSION_SCANS = 3
 _LEAST_WIDTH = 24  # of a mode of the core; a narrower one saves less than it costs in exact sweeps
 _CORE_CELLS = 1 << 16
 _MASKED_CORE_CELLS = 1 << 10
-_SPARSE_WORK = 1 << 34  # the most entries times cells of the core
-_LEAST_CORE_CELLS = 1 << 9
+_PROJECTION_WORK = 1 << 31  # the most multiplications for one mode, beside those of dense blocks
+_LEAST_CORE_CELLS = 1 << 6
 
 # The race is cut to size by the multiplications that one sweep takes.
 _RACE_WORK = 1 << 25
@@ -66,19 +67,27 @@ def compress_around(
     if "auto" in ranks:
         plain = options.plain(ranks=ranks, max_scans=left)
         return compress(engine, source, plain, slices, non_negative=options.non_negative)
-    cells = _CORE_CELLS
-    if options.missing == "ignore":
-        cells = _MASKED_CORE_CELLS
-    elif not is_dense(source.cells, math.prod(shape)):
-        cells = min(cells, max(_LEAST_CORE_CELLS, _SPARSE_WORK // max(1, source.cells)))
-    wanted = tuple(
-        min(n, max(2 * int(rank) + 4, _LEAST_WIDTH)) for n, rank in zip(shape, ranks, strict=True)
-    )
     plain = options.plain(
-        ranks=capped_ranks(wanted, max(wanted), cells),
+        ranks=_core_shape(shape, source.cells, ranks, options.missing == "ignore"),
         max_scans=min(_COMPRESSION_SCANS, left or _COMPRESSION_SCANS),
     )
     return compress(engine, source, plain, slices, non_negative=options.non_negative, shrink=True)
+
+
+def _core_shape(shape: Shape, entries: int, ranks: tuple[Rank, ...], masked: bool) -> Shape:
+    pairs = zip(shape, ranks, strict=True)
+    wanted = tuple(min(n, max(2 * int(rank) + 4, _LEAST_WIDTH)) for n, rank in pairs)
+    listed = 0 if is_dense(entries, math.prod(shape)) else entries
+    cells = _MASKED_CORE_CELLS if masked else _CORE_CELLS
+    while True:
+        core = capped_ranks(wanted, max(wanted), cells)
+        bases = oversampled(shape, core, entries)
+        sizes = [(n, projection_width(bases, mode)) for mode, n in enumerate(shape)]
+        # A projection costs its width for each listed entry, and then its Gram matrix.
+        work = max(listed * width + n * width * min(n, width) for n, width in sizes)
+        if work <= _PROJECTION_WORK or cells <= _LEAST_CORE_CELLS:
+            return core
+        cells //= 2
 
 
 @dataclass(frozen=True)

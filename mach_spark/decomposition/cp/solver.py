@@ -1,5 +1,6 @@
 """From an open input to a CP model."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,21 +9,26 @@ from mach_spark import words
 from mach_spark.decomposition.advice import advised
 from mach_spark.decomposition.compressed import Problem, compress_around
 from mach_spark.decomposition.cp.als import als_sweep, non_negative_start, unconstrained_start
-from mach_spark.decomposition.descent import Arrays
+from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, renewed
+from mach_spark.decomposition.descent import Arrays, is_small
 from mach_spark.decomposition.tucker.masked import check_masked_memory
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
+from mach_spark.engine.progress import step
 from mach_spark.errors import InputError
 from mach_spark.ingest.load import LoadedTensor
 from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import Model
 from mach_spark.models.cp import CPModel
 from mach_spark.models.cp_form import Kruskal, column_groups, normalized
+from mach_spark.models.fit import Fit
 from mach_spark.options.fit import FitOptions, Rank
-from mach_spark.tensor.geometry import FLOAT
+from mach_spark.tensor.geometry import FLOAT, is_dense
 from mach_spark.tensor.layout import Layout
 
 _COPIES = 10  # of the factors: two starts with their momentum, and the normal equations
+_RENEWALS = 8
+_RENEWAL_GAIN = 1e-3
 _DEGENERATE = -0.85  # the cosine below which two components mostly cancel
 _EMPTY = 1e-6  # as a share of the largest weight
 
@@ -36,16 +42,14 @@ def fit_cp(
     found = compress_around(engine, source, options, slices, (asked,) * len(source.layout.axes))
     # A CP model has at least as many components as the highest rank of its modes.
     rank = max(found.ranks) if asked == "auto" else int(asked)
-    problem, ones = Problem.of(found, options), np.ones(rank)
+    problem = Problem.of(found, options)
     start = (non_negative_start if options.non_negative else unconstrained_start)(problem, rank)
 
-    def exact_products(factors: Arrays, mode: int) -> np.ndarray:
-        return Kruskal(ones / problem.unit, factors).products(problem.tensor, mode)
-
-    sweep = als_sweep(exact_products, problem.modes, options.non_negative)
     if problem.has_gaps:
-        sweep = problem.present_sweep(lambda factors: Kruskal(ones, factors))
-    factors, record = problem.finish(sweep, start, len(column_groups(problem.tensor, rank)))
+        sweep = problem.present_sweep(lambda factors: Kruskal(np.ones(rank), factors))
+        factors, record = problem.finish(sweep, start)
+    else:
+        factors, record = _finish(problem, start, rank)
     form = normalized(factors, problem.modes[0])
     notes = (*record.notes, *found.chosen((rank,)), *_doubts(form, options))
     model = CPModel(
@@ -56,6 +60,37 @@ def fit_cp(
         non_negative=options.non_negative,
     )
     return advised(model, options), found.loaded
+
+
+def _finish(problem: Problem, start: Arrays, rank: int) -> tuple[Arrays, Fit]:
+    """Exact sweeps. Where the core may have missed whole patterns, the residual is searched too."""
+    tensor, options = problem.tensor, problem.options
+    scans_each = len(column_groups(tensor, rank))
+
+    def products(factors: Arrays, mode: int) -> np.ndarray:
+        return Kruskal(np.full(rank, 1 / problem.unit), factors).products(tensor, mode)
+
+    sweep = als_sweep(products, problem.modes, options.non_negative)
+    best, record = problem.finish(sweep, start, scans_each)
+    one_sweep, rng = tensor.order * scans_each, np.random.default_rng(options.seed)
+    confirmed = record.scans - problem.record.scans <= one_sweep
+    if confirmed and is_dense(tensor.entries, math.prod(tensor.shape)):
+        return best, record
+    for _ in range(_RENEWALS):
+        scans = record.scans + POWER_SWEEPS * one_sweep
+        if scans + one_sweep > (options.max_scans or math.inf):
+            break
+        with step("searching the residual"):
+            fresh = renewed(best, products, problem.modes, options.non_negative, rng)
+        record = replace(record, scans=scans)
+        if fresh is None:
+            break
+        factors, after = replace(problem, record=record).finish(sweep, fresh, scans_each)
+        error, now = (1 - record.accuracy) ** 2, (1 - after.accuracy) ** 2
+        if is_small(error - now, error, _RENEWAL_GAIN):
+            return best, replace(record, scans=after.scans)
+        best, record = factors, after
+    return best, record
 
 
 def _asked_rank(options: FitOptions, layout: Layout) -> Rank:
