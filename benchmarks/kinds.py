@@ -6,11 +6,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 import mach_spark
 from benchmarks import cp_peers
 from benchmarks.cases import CASES
 from benchmarks.measure import GB, compare, measure, print_table
+from benchmarks.peers import files_of
 from benchmarks.speed import OURS, show
 from benchmarks.workloads import Bench
 
@@ -116,9 +119,10 @@ def _plain_mach(bench: Bench, name: str, x: np.ndarray) -> float:
 
 def cp_speed(bench: Bench) -> None:
     """The peer is told our accuracy, and stops as soon as it is within 0.001 of that."""
-    path = bench.input("monitoring")
-    for kind, flags in [("CP", "--kind cp"), ("non-negative CP", "--kind cp --non-negative")]:
-        commands = {OURS: bench.ours(path, "10", flags)}
+    signed = bench.input("monitoring")
+    for kind, flag in [("CP", ""), ("non-negative CP", "--non-negative")]:
+        path = _absolute(signed) if flag else signed
+        commands = {OURS: bench.ours(path, "10", f"--kind cp {flag}")}
         goal = measure(commands[OURS]).record["accuracy"] - 0.001  # This also warms the caches.
         for setting in cp_peers.TENSORLY[kind]:
             commands[setting] = [
@@ -131,6 +135,23 @@ def cp_speed(bench: Bench) -> None:
                 goal,
             ]
         show(f"Monitoring 500 x 10 x 8640, {kind}", compare(commands, bench.repeats, limit=120))
+
+
+def _absolute(path: Path) -> Path:
+    """A copy of a tensor's files with the absolute values, made on first use."""
+    if not (copy := path.with_name(f"{path.name}-absolute")).exists():
+        copy.mkdir()
+        for file in files_of(path):
+            rows, group = pq.read_table(file), pq.read_metadata(file).row_group(0).num_rows
+            rows = rows.set_column(rows.num_columns - 1, "value", pc.abs(rows["value"]))
+            pq.write_table(
+                rows,
+                copy / file.name,
+                group,
+                data_page_version="1.0",
+                use_dictionary=rows.column_names[:-1],
+            )
+    return copy
 
 
 def cp_sparse(bench: Bench) -> None:

@@ -43,8 +43,8 @@ def decompose(
     Parameters
     ----------
     data
-        A path or glob of Parquet, CSV, .tns or .npy; a pandas, Arrow or Spark table; or a NumPy or
-        SciPy array.
+        A path, a glob or a list of paths, in any format of docs/input.md; a pandas, Polars, Arrow
+        or Spark table; an xarray object; or a dense or SciPy sparse array.
     ranks
         A number for each mode, one number for all modes, or a dict by mode name. "all" leaves a
         mode uncompressed. "auto", the default, keeps the components that stand out from the noise.

@@ -11,9 +11,7 @@ import matplotlib.style
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from mach_spark.models.drawing import BLUE, INK, MUTED, RED, RULE, mark_times, short
-
-__all__ = ["BLUE", "INK", "MUTED", "RED", "RULE", "mark_times", "short", "svg"]
+from mach_spark.models.drawing import INK, MUTED, RULE
 
 Arguments = ParamSpec("Arguments")
 

@@ -5,9 +5,19 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from mach_spark.models.drawing import MOST_POINTS, curve, places_of
+from mach_spark.models.drawing import (
+    BLUE,
+    INK,
+    MOST_POINTS,
+    RED,
+    RULE,
+    curve,
+    mark_times,
+    places_of,
+    short,
+)
 from mach_spark.report.components import Components
-from mach_spark.report.figures import BLUE, INK, RED, RULE, mark_times, short, svg
+from mach_spark.report.figures import svg
 
 MOST_CURVES = 6
 CLOSE_UP = 600

@@ -102,6 +102,7 @@ def test_a_fault_is_scored_and_reported(kind, tmp_path):
     mach_spark.report(model, tmp_path / "r.html", scores=tmp_path / "scores", against=fitted("cp"))
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "<b>$x" not in page
+    assert ("Scalogram" in page) == (kind == "wavelet")
 
 
 @pytest.mark.parametrize("kind", NEW_KINDS)

@@ -30,7 +30,18 @@ def als_sweep(products_of: Mttkrp, modes: Sequence[int], non_negative: bool) -> 
     return sweep
 
 
-def unconstrained_start(problem: Problem, rank: int) -> Arrays:
+def start_on_core(problem: Problem, rank: int) -> Arrays:
+    """A core that is too small to tell all components apart leaves the rest to start at random."""
+    widths = tuple(basis.shape[1] for basis in problem.compressed.factors)
+    known = min(rank, max(*widths, math.prod(widths) // (2 * sum(widths))))
+    solve = _non_negative_start if problem.options.non_negative else _unconstrained_start
+    rng = np.random.default_rng(problem.options.seed)
+    rest = random_factors(rng, problem.tensor.shape, (rank - known,) * len(widths))
+    rest[problem.modes[0]] *= 0  # This mode is solved first, and gives them their weight.
+    return [np.hstack(pair) for pair in zip(solve(problem, known), rest, strict=True)]
+
+
+def _unconstrained_start(problem: Problem, rank: int) -> Arrays:
     """The best CP model of the core, lifted by the bases."""
     (core, bases), rng = problem.compressed, np.random.default_rng(problem.options.seed)
     # The core is all-orthogonal, so unit vectors are the leading singular vectors.
@@ -46,7 +57,7 @@ def unconstrained_start(problem: Problem, rank: int) -> Arrays:
     return [basis @ small for basis, small in zip(bases, best, strict=True)]
 
 
-def non_negative_start(problem: Problem, rank: int) -> Arrays:
+def _non_negative_start(problem: Problem, rank: int) -> Arrays:
     """The bound holds for whole factors, so these are solved for, with MTTKRPs through the core."""
     (core, bases), rng = problem.compressed, np.random.default_rng(problem.options.seed)
 

@@ -8,7 +8,7 @@ import numpy as np
 from mach_spark import words
 from mach_spark.decomposition.advice import advised
 from mach_spark.decomposition.compressed import Problem, compress_around
-from mach_spark.decomposition.cp.als import als_sweep, non_negative_start, unconstrained_start
+from mach_spark.decomposition.cp.als import als_sweep, start_on_core
 from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, renewed
 from mach_spark.decomposition.descent import Arrays, is_small
 from mach_spark.decomposition.tucker.masked import check_masked_memory
@@ -43,7 +43,7 @@ def fit_cp(
     # A CP model has at least as many components as the highest rank of its modes.
     rank = max(found.ranks) if asked == "auto" else int(asked)
     problem = Problem.of(found, options)
-    start = (non_negative_start if options.non_negative else unconstrained_start)(problem, rank)
+    start = start_on_core(problem, rank)
 
     if problem.has_gaps:
         sweep = problem.present_sweep(lambda factors: Kruskal(np.ones(rank), factors))

@@ -43,7 +43,7 @@ def test_a_rank_far_above_the_core_s_is_reached_by_exact_sweeps(monkeypatch):
     assert_exact(hurried, x)
 
 
-@pytest.mark.parametrize("memory", [None])
+@pytest.mark.parametrize("memory", [None, "2m"])
 def test_groups_in_a_long_sparse_mode_are_recovered(memory):
     rng = np.random.default_rng(0)
     sizes = [(3000, 0.02), (40, 0.3), (20, 0.4)]
