@@ -35,6 +35,7 @@ _HOMES = {
     "report": "api.report",
     "sample": "api.prepare",
     "score": "api.score",
+    "score_frame": "api.score",
     "stream": "api.stream",
     "unfold": "api.unfold",
     "update": "api.update",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from mach_spark.api.prepare import sample as sample
     from mach_spark.api.report import report as report
     from mach_spark.api.score import score as score
+    from mach_spark.api.score import score_frame as score_frame
     from mach_spark.api.stream import stream as stream
     from mach_spark.api.unfold import unfold as unfold
     from mach_spark.api.update import update as update

@@ -4,10 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
-from mach_spark.api.decompose import decompose
+from mach_spark.api.detect import detect
 from mach_spark.api.generate import generate
-from mach_spark.api.report import report
-from mach_spark.api.score import score
 from mach_spark.errors import InputError
 from mach_spark.models.base import Model
 from mach_spark.monitor.results import Incident, Scores
@@ -19,7 +17,7 @@ from mach_spark.storage.location import Location, PathLike
 from mach_spark.storage.output import check_output
 
 MARKER = "_demo"
-OUTPUTS = ("data", "model", "scores", "report.html")
+OUTPUTS = ("data", "model", "scores", "incidents.parquet", "report.html")
 _SHAPE = (24, 8, 2016)
 
 
@@ -42,7 +40,8 @@ class DemoResult:
 
     @property
     def false_alarms(self) -> int:
-        return self.scores.incident_count - sum(len(f.incidents) for f in self.findings)
+        matched = {id(incident) for finding in self.findings for incident in finding.incidents}
+        return self.scores.incident_count - len(matched)
 
 
 @documented
@@ -64,26 +63,19 @@ def demo(
     >>> all(finding.incidents for finding in mach_spark.demo("demo").findings)
     True
     """
-    # Held open, so that the four steps share one Spark session if they need one.
+    # Held open, so that the two steps share one Spark session if they need one.
     with start_runtime(from_keywords(RunOptions, options), output) as runtime:
         directory = runtime.locate(output)
         _claim(directory)
-        data, saved, scored, page = (str(directory.child(name)) for name in OUTPUTS)
+        data = str(directory.child("data"))
         run: dict[str, Any] = {**options, "overwrite": True}
         planted = generate("monitoring", data, shape=_SHAPE, seed=seed, **run)["incidents"]
         directory.child(MARKER).write_bytes(b"mach-spark demo replaces its outputs here.\n")
-        model = decompose(
-            data,
-            ranks=(6, 5, 8),
-            modes="host,metric,time",
-            time_bucket="5min",
-            standardize="host,metric",
-            output=saved,
-            **run,
-        )
-        scores = score(model, data, per=("host", "time"), output=scored, **run)
-        report(saved, page, scores=scored, **run)
-    return DemoResult(model, scores, [match(one, scores.incidents) for one in planted], page)
+        directory.child("scores").remove()  # The demo of release 0.1 wrote them in another form.
+        found = detect(data, output, **run)
+    assert found.scores is not None
+    findings = [match(one, found.scores.all_incidents) for one in planted]
+    return DemoResult(found.model, found.scores, findings, found.report)
 
 
 def _claim(directory: Location) -> None:
@@ -98,7 +90,7 @@ def match(planted: dict[str, Any], incidents: Sequence[Incident]) -> Finding:
     overlapping = [
         incident
         for incident in incidents
-        if incident.labels["host"] == planted["host"]
+        if planted["host"] in incident.hosts
         and incident.start <= planted["end"]
         and incident.end >= planted["start"]
     ]

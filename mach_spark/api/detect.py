@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Unpack
 
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 from mach_spark.engine.progress import step
 from mach_spark.ingest.guess import guess_options
 from mach_spark.models.base import Model
@@ -16,8 +19,8 @@ from mach_spark.options.checks import from_keywords
 from mach_spark.options.keywords import JobKeywords, Names, documented
 from mach_spark.options.run import RunOptions
 from mach_spark.runtime import start_runtime
-from mach_spark.storage.location import PathLike
-from mach_spark.storage.output import exclusive, published, publishing
+from mach_spark.storage.location import Location, PathLike
+from mach_spark.storage.output import exclusive, is_published, published, publishing
 
 _REPORTED_WINDOWS = 200  # so that a run's time does not grow with the runs before it
 
@@ -55,6 +58,7 @@ def detect(
     *,
     per: Names = None,
     threshold: float | None = None,
+    normal_after: int | str | timedelta | None = None,
     warm_up: int | str | timedelta | None = None,
     ranks: str | int | Iterable[int | str | None] | None = None,
     max_error: float | None = None,
@@ -74,13 +78,16 @@ def detect(
     data
         As for `decompose`.
     output
-        The directory for `model`, `scores` and `report.html`. If it holds an earlier run, `data`
-        is the next window, unless `overwrite` asks to start afresh.
+        The directory for `model`, `scores`, `incidents.parquet` and `report.html`. If it holds an
+        earlier run, `data` is the next window, unless `overwrite` asks to start afresh.
     per
         The modes that a score is taken for. Default: time, and the first other mode that is not
         "metric".
     threshold
-        The score to alert above. Later runs keep it.
+        The score to alert above. Later runs keep it. Default: 2.
+    normal_after
+        The steps, or a duration such as "12h", that a change must last to become the new normal.
+        The model remembers it. Default: 144 steps.
     warm_up
         The steps, or a duration such as "2d", that a first run learns from and does not score.
         Default: a quarter of the table.
@@ -147,10 +154,17 @@ def detect(
 def _redraw(model: Model, name: str, outputs: Outputs) -> None:
     from mach_spark.report.page import read_section, render
 
-    batches, current = batches_in(outputs.scores), published(outputs.report)
+    if not (batches := batches_in(outputs.scores)):
+        _publish(render(model, name, None, None).encode(), outputs.report)
+        return
     with step("drawing the report"):
-        scored = read_section(batches, _REPORTED_WINDOWS) if batches else None
-        page = render(model, name, scored, None).encode()
-    if not current.exists() or current.read_bytes() != page:
-        with publishing(outputs.report, overwrite=True) as partial:
-            partial.write_bytes(page)
+        scored = read_section(batches, _REPORTED_WINDOWS)
+        pq.write_table(scored.summary.incident_table, table := pa.BufferOutputStream())
+        _publish(table.getvalue().to_pybytes(), outputs.incidents)
+        _publish(render(model, name, scored, None).encode(), outputs.report)
+
+
+def _publish(data: bytes, file: Location) -> None:
+    if not is_published(file) or published(file).read_bytes() != data:
+        with publishing(file, overwrite=True) as partial:
+            partial.write_bytes(data)

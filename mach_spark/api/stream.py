@@ -1,5 +1,6 @@
 """Score and update as files arrive."""
 
+from datetime import timedelta
 from typing import Unpack
 
 from mach_spark.monitor.stream import StreamResult, run_stream
@@ -19,6 +20,7 @@ def stream(
     interval: int | None = 5,
     per: Names = None,
     threshold: float | None = None,
+    normal_after: int | str | timedelta | None = None,
     forget: float | None = 1.0,
     p: float | str | None = None,
     seed: int | None = 0,
@@ -47,7 +49,10 @@ def stream(
         The modes that a score is taken for. Default: time, and the first other mode that is not
         "metric".
     threshold
-        The score to alert above. Default: the one that the model learnt.
+        The score to alert above. Default: 2.
+    normal_after
+        The steps, or a duration such as "12h", that a change must last to become the new normal.
+        The model remembers it. Default: 144 steps.
     forget
         Each new window multiplies the weight of all earlier steps by this.
     p

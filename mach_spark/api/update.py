@@ -1,5 +1,6 @@
 """Keep a model current."""
 
+from datetime import timedelta
 from typing import Any, Unpack
 
 from mach_spark.models.base import Model
@@ -20,6 +21,8 @@ def update(
     p: float | str | None = None,
     seed: int | None = 0,
     max_rank: int | None = None,
+    threshold: float | None = None,
+    normal_after: int | str | timedelta | None = None,
     **options: Unpack[JobKeywords],
 ) -> UpdateResult:
     """Fold new data into a model. Entries that the model may hold already are left out.
@@ -39,6 +42,11 @@ def update(
     max_rank
         How far ranks may rise to keep the `max_error` that the model was fitted with. Default:
         twice the first ranks, and at least 16.
+    threshold
+        That the data was scored with, so that the same incidents stay open. Default: 2.
+    normal_after
+        The steps, or a duration such as "12h", that a change must last to become the new normal.
+        The model remembers it. Default: 144 steps.
 
     Examples
     --------
@@ -49,7 +57,7 @@ def update(
     >>> model.shape, mach_spark.update(model, rows[rows.time >= "2024-01-02"]).model.shape
     ((8, 4, 288), (8, 4, 600))
     """
-    keywords = {**options, "forget": forget, "p": p, "seed": seed, "max_rank": max_rank}
+    keywords = {**locals(), **options}
     with start_runtime(from_keywords(RunOptions, options), data, model) as runtime:
         if isinstance(model, Model):
             return update_model(runtime, model, data, keywords)

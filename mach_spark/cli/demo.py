@@ -31,7 +31,7 @@ def run(output: str = "mach-demo", **options: Any) -> Outcome:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         f"A synthetic fleet: {hosts} hosts, {metrics} metrics and {steps:,} five-minute steps.",
-        f"A model of ranks {words.dims(model.ranks)} has accuracy {model.accuracy:.3f}.",
+        f"detect learnt from the first quarter, at ranks {words.dims(model.ranks)}.",
         f"Found {found} of {len(findings)} planted incidents, with "
         f"{words.plural(result.false_alarms, 'false alarm')}:",
         *(f"  {'  '.join(map(str.ljust, row, widths))}".rstrip() for row in rows),

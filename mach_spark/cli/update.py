@@ -17,6 +17,9 @@ def configure(parser: ArgumentParser) -> None:
     shared.add_input(parser)
     add_folding(parser)
     shared.add_sampling(parser, "auto")
+    add = parser.add_argument_group("as given to score").add_argument
+    add("--threshold", metavar="X", help="so that the same incidents stay open")
+    add("--normal-after", metavar="STEPS|12h", help="which the model then remembers")
     shared.add_reading(parser)
     shared.add_engine(parser)
 

@@ -25,7 +25,7 @@ from mach_spark.monitor.batches import score_batch
 from mach_spark.monitor.delivery import Delivery, receive, receive_first
 from mach_spark.monitor.results import Scores
 from mach_spark.monitor.score_store import BATCH, SCORES, batch_in, batches_in, read_scores
-from mach_spark.monitor.scoring import per_modes
+from mach_spark.monitor.scoring import checked_options, per_modes
 from mach_spark.monitor.update import UpdateResult, check_update, fold
 from mach_spark.monitor.warm_up import warm_up, warm_up_steps
 from mach_spark.options.checks import from_keywords
@@ -48,11 +48,12 @@ _REMARK = "detect"
 class Outputs:
     model: Location
     scores: Location
+    incidents: Location
     report: Location
 
     @classmethod
     def inside(cls, directory: Location) -> Outputs:
-        return cls(*map(directory.child, ("model", "scores", "report.html")))
+        return cls(*map(directory.child, ("model", "scores", "incidents.parquet", "report.html")))
 
     def has_model(self) -> bool:
         return is_published(self.model)
@@ -60,7 +61,8 @@ class Outputs:
     def check(self, *, overwrite: bool) -> None:
         """Refuse, before any work, to replace what `detect` did not write."""
         check_output(self.model, overwrite=True, marker=MODEL.marker)
-        check_output(self.report, overwrite=overwrite or self.has_model())
+        for file in self.incidents, self.report:
+            check_output(file, overwrite=overwrite or self.has_model())
         check_output(self.scores.child(".probe"), overwrite=True)
         batches = batches_in(self.scores)
         entries = self.scores.children() if self.scores.is_dir() else []
@@ -135,6 +137,7 @@ def carry_on(
             "use `--overwrite` to start afresh"
         )
     keywords = {**keywords, **_scored_like(batches, model.layout, keywords)}
+    checked_options(model, keywords)
     number = int(batches[-1].name.removeprefix(BATCH)) + 1 if batches else 0
     if batches and (_remark(batches[-1]) or {}).get("model") == _mark_of(model):
         number -= 1
@@ -159,6 +162,7 @@ def _score_and_fold(
 ) -> WindowOutcome:
     # The fold comes first, so that no scores are published for a window that it refuses.
     update = fold(model, delivery, keywords)
+    remark = remark | {"normal_after": from_keywords(ScoreOptions, keywords).normal_after}
     scores = score_batch(model, delivery.new, keywords, batch, {_REMARK: remark}, delivery.notes)
     return WindowOutcome(update, batch, scores)
 
@@ -195,14 +199,15 @@ def _first_per(layout: Layout, keywords: Mapping[str, Any]) -> tuple[str, ...]:
 def _scored_like(
     batches: list[Location], layout: Layout, keywords: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The last batch's `per`, which all must share, and its threshold unless a new one is given."""
+    """The last batch's `per`, which all must share, and its other options unless given anew."""
     if not batches:
         return {}
     asked, last = from_keywords(ScoreOptions, keywords), read_scores(batches[-1])
     if asked.per is not None and per_modes(layout, asked.per) != per_modes(layout, last.per):
         raise InputError(f"the earlier scores are per {','.join(last.per)}; leave out `--per`")
     threshold = last.threshold if asked.threshold is None else asked.threshold
-    return {"per": last.per, "threshold": threshold}
+    normal_after = asked.normal_after or (_remark(batches[-1]) or {}).get("normal_after")
+    return {"per": last.per, "threshold": threshold, "normal_after": normal_after}
 
 
 def _mark_of(model: Model) -> list[float]:

@@ -29,11 +29,11 @@ from mach_spark.monitor.score_store import (
     combined,
     read_scores,
 )
-from mach_spark.monitor.scoring import per_modes
+from mach_spark.monitor.scoring import checked_options
 from mach_spark.monitor.update import UpdateResult, check_update, fold
 from mach_spark.monitor.watch import FileBatch, watch, watcher_session
 from mach_spark.options.checks import from_keywords
-from mach_spark.options.monitor import ScoreOptions, WatchOptions
+from mach_spark.options.monitor import WatchOptions
 from mach_spark.options.run import RunOptions
 from mach_spark.readers.base import FileList
 from mach_spark.runtime import Runtime, start_runtime
@@ -92,7 +92,7 @@ def run_stream(
 def _check_model(model: Model, saved: Location, keywords: Mapping[str, Any]) -> None:
     options_like(model.layout, keywords)
     check_update(model, keywords)
-    per_modes(model.layout, from_keywords(ScoreOptions, keywords).per)
+    checked_options(model, keywords)
     check_output(saved, overwrite=True, marker=MODEL.marker)
     if model.baseline is None:
         raise InputError(

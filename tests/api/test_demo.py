@@ -30,5 +30,5 @@ def test_the_demo_leaves_a_report_that_it_did_not_write(tmp_path, capsys):
 
 def test_only_an_overlap_on_the_same_host_counts_as_found():
     spans = [("a", "1", "3"), ("a", "1", "2"), ("a", "6", "7"), ("b", "3", "5")]
-    incidents = [SimpleNamespace(labels={"host": h}, start=s, end=e) for h, s, e in spans]
+    incidents = [SimpleNamespace(hosts=(h,), start=s, end=e) for h, s, e in spans]
     assert match({"host": "a", "start": "3", "end": "5"}, incidents).incidents == incidents[:1]

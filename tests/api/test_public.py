@@ -24,7 +24,7 @@ from tests.comparing import contents
 from tests.support import ROOT
 
 FUNCTIONS = [name for name in mach_spark.__all__ if name.islower()]
-ON_SPARK = ("stream", "unfold")
+ON_SPARK = ("score_frame", "stream", "unfold")
 X = np.random.default_rng(0).random((4, 5, 6))
 
 
@@ -40,10 +40,9 @@ def test_help_describes_every_keyword(name):
     "name", [pytest.param(n, marks=[pytest.mark.spark] * (n in ON_SPARK)) for n in FUNCTIONS]
 )
 def test_the_example_runs(name, request, tmp_path, monkeypatch):
-    if name in ON_SPARK:
-        request.getfixturevalue("spark")
+    spark = request.getfixturevalue("spark") if name in ON_SPARK else None
     monkeypatch.chdir(tmp_path)
-    scope = {"mach_spark": mach_spark, "np": np, "pd": pd, "Path": Path}
+    scope = {"mach_spark": mach_spark, "np": np, "pd": pd, "Path": Path, "spark": spark}
     text = inspect.getdoc(getattr(mach_spark, name))
     example = doctest.DocTestParser().get_doctest(text, scope, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)

@@ -14,7 +14,7 @@ from mach_spark.report import page
 from mach_spark.storage.local import LocalLocation
 from tests import fleets
 from tests.comparing import assert_same_model, contents
-from tests.fleets import DAY, TIMES, assert_same_scores, day, rows, spiked
+from tests.fleets import DAY, HOSTS, TIMES, assert_same_scores, day, rows, spiked
 
 SPIKES = {("h4", str(TIMES[2 * DAY + 7])), ("h7", str(TIMES[3 * DAY + 50]))}
 
@@ -43,6 +43,55 @@ def stored(directory):
 def worst(result):
     incident = result.scores.incidents[0]
     return incident.labels["host"], incident.start
+
+
+def test_each_step_after_the_warm_up_is_scored_once(x, tmp_path):
+    first = detect(rows(x, 0, 3 * DAY), tmp_path)
+    later = detect(rows(x, 3 * DAY - 9, 4 * DAY), tmp_path)
+    assert {worst(first), worst(later)} == SPIKES
+    assert (first.warm_up, later.warm_up, later.late) == (DAY, 0, 9 * 50)
+    table = stored(tmp_path)
+    assert list(table) == ["host", "time", "score", "alert", "culprits"]
+    assert sorted(zip(table.host, table.time, strict=True)) == [
+        (host, time) for host in HOSTS for time in TIMES[DAY : 4 * DAY]
+    ]
+    assert load(tmp_path / "model").fit.entries == 50 * 4 * DAY
+
+
+def test_every_spike_in_the_table_itself_is_an_incident(tmp_path):
+    """Three days of a dozen hosts, each of which has one spike on the third."""
+    random, times = np.random.default_rng(0), pd.date_range("2024-03-01", periods=144, freq="30min")
+    cycle = 1 + 0.3 * np.sin(np.arange(144) * np.pi / 24) + 0.02 * random.normal(size=(12, 3, 144))
+    values = cycle * np.array([35, 500, 4800])[:, None]
+    values[np.arange(12), 0, 96 + 4 * np.arange(12)] += 40
+    labels = [[f"web-{n}" for n in range(12)], ["cpu", "rps", "mem"], times]
+    index = pd.MultiIndex.from_product(labels, names=["host", "metric", "time"])
+    found = detect(pd.DataFrame({"value": values.ravel()}, index), tmp_path).scores.incidents
+    assert {(own.hosts, own.start, own.steps, own.culprits) for own in found} == {
+        ((f"web-{n}",), str(times[96 + 4 * n]), 1, ("cpu",)) for n in range(12)
+    }
+
+
+def test_a_score_depends_on_no_later_step(x, tmp_path):
+    changed = x.copy()
+    changed[..., 2 * DAY + 8 :] *= 100
+    for name, own in ("a", x), ("b", changed):
+        detect(rows(own, 0, 3 * DAY), tmp_path / name)
+    a, b = (stored(tmp_path / name) for name in "ab")
+    assert_same_scores(a[a.time < TIMES[2 * DAY + 8]], b[b.time < TIMES[2 * DAY + 8]])
+
+
+def test_an_outage_is_one_incident_across_windows(x, out):
+    x = spiked(x, "h2", "swap", slice(3 * DAY + 10, None))
+    for start in range(3 * DAY, 3 * DAY + 40, 8):
+        [incident] = detect(rows(x, start, start + 8), out).scores.incidents or [None]
+    assert (incident.start, incident.steps, incident.status) == (
+        str(TIMES[3 * DAY + 10]),
+        30,
+        "open",
+    )
+    table = pd.read_parquet(out / "incidents.parquet")
+    assert table[table.host == "h2"].steps.tolist() == [30]
 
 
 def test_a_repeated_window_changes_nothing_and_has_its_first_scores(x, out):
@@ -101,11 +150,12 @@ def test_a_run_that_is_killed_at_any_point_can_be_made_again(x, tmp_path, monkey
 
 
 def test_a_short_first_window_is_all_warm_up(x, tmp_path):
-    first = detect(rows(x, 0, 20), tmp_path, threshold=7, per="metric,time")
+    first = detect(rows(x, 0, 20), tmp_path, threshold=7, per="metric,time", normal_after=9)
     assert (first.scores.rows, first.warm_up) == (0, 20)
     assert "went to the warm-up" in first.notes[-1]
     later = detect(rows(x, 20, DAY), tmp_path).scores
     assert (later.threshold, later.per, later.rows) == (7, ("metric", "time"), 5 * (DAY - 20))
+    assert load(tmp_path / "model").baseline.normal_after == 9
 
 
 def test_it_carries_on_from_a_model_of_decompose(x, tmp_path):
