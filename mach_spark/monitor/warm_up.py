@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from mach_spark import words
 from mach_spark.errors import InputError
+from mach_spark.ingest.scaling import fit_scaling
 from mach_spark.models.base import Model
 from mach_spark.monitor.delivery import NewEntries
 from mach_spark.monitor.training import train
@@ -16,7 +18,8 @@ from mach_spark.readers.times.parsing import parse_duration
 from mach_spark.tensor.layout import Axis
 from mach_spark.tensor.time_grid import DAY
 
-FEWEST_STEPS = 32  # before which the detector judges no series
+_FEWEST_STEPS = 32  # before which the detector judges no series
+_ENOUGH_STEPS = 96  # to know a series' noise well
 _SHARE = 4  # By default, one part in so many of the table warms up.
 
 
@@ -28,8 +31,8 @@ def warm_up_steps(table: NewEntries, asked: int | str | None) -> int:
     if asked is not None:
         return min(clock.size, int(used[0]) + _as_steps(asked, clock))
     # A model that has seen a whole day does not take the first evening for an incident.
-    day = 0 if clock.step is None else min(DAY // clock.step, len(used) // 2)
-    count = max(FEWEST_STEPS, day, len(used) // _SHARE)
+    wanted = max(_ENOUGH_STEPS, 0 if clock.step is None else DAY // clock.step)
+    count = max(_FEWEST_STEPS, min(wanted, len(used) // 2), len(used) // _SHARE)
     return int(used[count]) if count < len(used) else clock.size
 
 
@@ -43,6 +46,10 @@ def _as_steps(asked: int | str, clock: Axis) -> int:
 
 def warm_up(first: NewEntries, standardize: tuple[str, ...] | None, options: FitOptions) -> Model:
     source = replace(first.as_source("the warm-up"), standardize=standardize)
+    modes = tuple(sorted(map(first.layout.mode, standardize or ())))
+    if 0 < len(modes) < first.tensor.order and not np.any(fit_scaling(first.tensor, modes).varies):
+        steps = words.plural(first.layout.time_axis.size, "step")
+        raise InputError(f"no series varies in the first {steps}; give a longer `--warm-up`")
     model = train(first.tensor.engine, source, options)
     # The fit's advice is for `decompose`, and soon outdated by the later steps.
     return replace(model, fit=replace(model.fit, notes=()))

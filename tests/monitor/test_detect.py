@@ -158,6 +158,13 @@ def test_a_short_first_window_is_all_warm_up(x, tmp_path):
     assert load(tmp_path / "model").baseline.normal_after == 9
 
 
+def test_a_warm_up_in_which_nothing_varies_is_refused(x, tmp_path):
+    x = np.where(np.arange(x.shape[2]) < DAY, 1.0, x)
+    with pytest.raises(InputError, match="first 96 steps; give a longer `warm_up`"):
+        detect(rows(x, 0, 3 * DAY), tmp_path)
+    assert detect(rows(x, 0, 3 * DAY), tmp_path, warm_up="2d").scores.rows == 10 * DAY
+
+
 def test_it_carries_on_from_a_model_of_decompose(x, tmp_path):
     fleets.trained(x, output=tmp_path / "model")
     result = detect(day(x, 3), tmp_path)
