@@ -32,7 +32,7 @@ _ASD = {
     "standardize": "machine,metric",
 }
 _ABILENE = {"modes": "source,destination,timestamp", "value": "traffic"}
-_WAVELET_CASES = {"Abilene": (_ABILENE, (0.3, 0.2, 0.1)), "ASD, standardized": (_ASD, (0.5, 0.3))}
+_WAVELET_CASES = {"Abilene": (_ABILENE, (0.3, 0.2, 0.1)), "ASD, standardized": (_ASD, (0.5, 0.4))}
 
 
 def tensor(name: str, path: Path) -> np.ndarray:

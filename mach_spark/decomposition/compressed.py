@@ -43,14 +43,14 @@ _LEAST_CORE_CELLS = 1 << 6
 
 # The race is cut to size by the multiplications that one sweep takes.
 _RACE_WORK = 1 << 25
-_STARTS = (2, 32)
+_STARTS = (2, 16)
 _FINAL_WORK = 1 << 31
 _FINAL_SWEEPS = (20, 1000)
 _CORE_TOLERANCE = 2e-6
 _CORE_PATIENCE = 10
 
 _MISSED = 2e-3  # If the first exact sweep gains less, the core has missed nothing that matters.
-_EXACT_TOLERANCE = 1e-4
+_EXACT_TOLERANCE = 3e-4
 _EXACT_PATIENCE = 3
 EXACT_SWEEPS = 100
 
