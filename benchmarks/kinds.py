@@ -134,7 +134,7 @@ def cp_speed(bench: Bench) -> None:
                 10,
                 goal,
             ]
-        show(f"Monitoring 500 x 10 x 8640, {kind}", compare(commands, bench.repeats, limit=120))
+        show(f"Monitoring 500 x 10 x 8640, {kind}", compare(commands, bench.repeats, limit=90))
 
 
 def _absolute(path: Path) -> Path:

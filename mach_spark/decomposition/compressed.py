@@ -124,7 +124,8 @@ class Problem:
         settings = self.options.non_negative, _CORE_TOLERANCE, _CORE_PATIENCE
         pairs = zip(range(count), starts, strict=False)
         field = (Descent(sweep(), start, *settings) for _, start in pairs)
-        with step("solving on the core"), driver_threads((1,), (1,)):
+        widths = tuple(basis.shape[1] for basis in self.compressed.factors)
+        with step("solving on the core"), driver_threads(widths, widths):
             winner = race(field, int(np.clip(_FINAL_WORK // work, *_FINAL_SWEEPS)))
         log.debug("the best of %d starts has accuracy %.5f", count, 1 - math.sqrt(winner.error))
         return winner.best

@@ -77,9 +77,10 @@ def test_components_are_ordered_normalized_and_signed():
     ids=str,
 )
 @pytest.mark.spark
+@pytest.mark.system
 def test_both_engines_give_the_same_model(options, spark, monkeypatch):
     monkeypatch.setattr("mach_spark.decomposition.compressed.EXACT_SWEEPS", 1)
-    monkeypatch.setattr("mach_spark.decomposition.tucker.masked._SWEEPS", 0)
+    monkeypatch.setattr("mach_spark.decomposition.tucker.masked._SWEEPS", 1)
     monkeypatch.setattr("mach_spark.engine.planner.solving._SMALL_TENSOR", 0)
     x = ref.planted_cp((8, 6, 30), 2, noise=0.1, non_negative=True)[0]
     x[:, 0, ::3] = np.nan
