@@ -15,10 +15,16 @@ from benchmarks.peers import each_row_group, load, shape_of
 _MOST_SWEEPS = 1000
 
 
+def _show(accuracy: float) -> None:
+    """After every sweep too, so that a run that is cut off shows how far it came."""
+    print(json.dumps({"accuracy": float(accuracy)}), flush=True)
+
+
 def with_parafac(path: Path, rank: int, goal: float, **options: object) -> float:
     from tensorly.decomposition import parafac
 
     def reached(_: object, error: float) -> bool:
+        _show(1 - error)
         return bool(1 - error >= goal)
 
     options |= {"random_state": 0, "tol": 1e-9, "return_errors": True, "callback": reached}
@@ -33,6 +39,7 @@ def with_hals(path: Path, rank: int, goal: float, init: str) -> float:
     for _ in range(_MOST_SWEEPS // 5):
         options = {"init": model, "random_state": 0, "tol": 1e-9, "return_errors": True}
         model, errors = non_negative_parafac_hals(x, rank, 5, **options)
+        _show(1 - errors[-1])
         if 1 - errors[-1] >= goal:
             break
     return 1 - errors[-1]
@@ -60,4 +67,4 @@ TENSORLY = {
 if __name__ == "__main__":
     setting, path, rank, goal = sys.argv[1:]
     run = (TENSORLY["CP"] | TENSORLY["non-negative CP"] | {"pyttb": with_pyttb})[setting]
-    print(json.dumps({"accuracy": float(run(Path(path), int(rank), float(goal)))}))
+    _show(run(Path(path), int(rank), float(goal)))

@@ -26,6 +26,7 @@ KINDS = {
 _PEER_SWEEPS = 200
 _SEEDS = range(5)
 _P = 0.1
+_PATIENCE = 14  # seconds, after which a peer is cut off
 _ASD = {
     "modes": "machine,metric,step",
     "metrics": [f"m{number:02}" for number in range(1, 20)],
@@ -134,7 +135,9 @@ def cp_speed(bench: Bench) -> None:
                 10,
                 goal,
             ]
-        show(f"Monitoring 500 x 10 x 8640, {kind}", compare(commands, bench.repeats, limit=90))
+        runs = compare(commands, bench.repeats, limit=_PATIENCE)
+        show(f"Monitoring 500 x 10 x 8640, {kind}", runs)
+        print({name: run.record.get("accuracy") for name, run in runs.items() if run.failure}, "\n")
 
 
 def _absolute(path: Path) -> Path:

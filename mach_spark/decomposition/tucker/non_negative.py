@@ -132,6 +132,8 @@ def _start(problem: Problem, ranks: Shape) -> Arrays:
 
     def start() -> Arrays:
         core, factors = rng.random(ranks) ** 3, random_factors(rng, problem.tensor.shape, ranks)
+        # A strong diagonal gives each component partners of its own, so that they don't merge.
+        core[tuple(np.arange(max(ranks)) % rank for rank in ranks)] += math.sqrt(core.size)
         return [*factors, core / math.sqrt(Tucker(core, factors).energy())]
 
     work = (large.size + _CORE_STEPS * math.prod(ranks)) * sum(ranks)
