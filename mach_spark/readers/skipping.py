@@ -30,7 +30,9 @@ def way_out(bad: int, rows: int, lost: Sequence[str], *, harmless: bool) -> str:
     if lost:
         return f"all the rows of {words.some(lost)} here are malformed, so correct them"
     if bad > max(1, min(3, rows // 10), rows // 100) or bad == rows:
-        return f"{bad:,} of {words.plural(rows, 'row')} here are malformed, so correct the table"
+        return (
+            f"there are faults in {bad:,} of {words.plural(rows, 'row')} read, so correct the table"
+        )
     return "correct the row" + ", or pass `--bad-rows skip`" * harmless
 
 

@@ -43,6 +43,7 @@ class BadRows:
     def __init__(self, policy: str) -> None:
         self._skip = policy == "skip"
         self._labels: dict[str, set[str]] = {}  # of the rows skipped
+        self._rows = 0
         self.count = 0
         # The first few, each with its place.
         self.examples: list[str] = []
@@ -58,6 +59,7 @@ class BadRows:
         for fault in faults:
             bad |= fault.rows
         count = int(bad.sum()) + len(batch.broken)
+        self._rows += len(bad) + len(batch.broken)
         if not count:
             return ~bad
         reasons = {line: (f": {reason}", True) for line, reason in batch.broken.items()}
@@ -68,7 +70,7 @@ class BadRows:
             reason, harmless = reasons[line]
             if not self._skip:
                 lost = only_in_bad_rows(labels, bad, batch.broken_labels)
-                advice = way_out(count, len(bad) + len(batch.broken), lost, harmless=harmless)
+                advice = way_out(count, self._rows, lost, harmless=harmless)
                 raise InputError(f"{name}, line {line}{reason}; {advice}")
             self.examples.append(f"{name}, line {line}{reason}")
         self.count += count

@@ -20,7 +20,7 @@ from mach_spark.readers.text.document import Document
 from mach_spark.readers.text.fields import is_empty, read_indices, read_labels
 from mach_spark.readers.text.index_bounds import IndexBounds
 from mach_spark.readers.text.layout import TextLayout
-from mach_spark.readers.text.numbers import Numbers, read_numbers, with_nans, without_absent
+from mach_spark.readers.text.numbers import read_columns, without_absent
 from mach_spark.readers.text.regular import RegularReader
 from mach_spark.readers.text.repeated_hour import RepeatedHour
 from mach_spark.readers.text.request import Converted, ReadAgain, TextRequest
@@ -210,13 +210,7 @@ class _Converter:
             if layout.kind == "dense" and layout.shape:
                 indices = self.bounds.dense_indices(start, len(batch.lines), layout.shape)
                 columns |= {f"i{mode + 1}": to_arrow(index) for mode, index in enumerate(indices)}
-            decimal = self.decimals.of(document, layout, batch)
-            for name in self._numbers:
-                if name in layout.numbers:
-                    text = batch.fields[layout.numbers[name]]
-                    columns[name] = self._values(name, text, decimal, document.name, faults)
-                else:
-                    columns[name] = pa.nulls(len(batch.lines), pa.float64())
+            columns |= self._values(document, layout, batch, faults)
             for position in layout.spare:
                 text = read_labels(batch, (position,))
                 filled = ~is_empty(text)
@@ -259,19 +253,21 @@ class _Converter:
         return to_arrow(parsed.nanoseconds).view(pa.timestamp("ns", "UTC"))
 
     def _values(
-        self, name: str, text: pa.Array, decimal: str, place: str, faults: list[FieldFault]
-    ) -> pa.Array:
-        if is_text(text.type):
-            numbers = read_numbers(without_absent(text, self._request.absent_values), decimal)
-        else:
-            values = with_nans(text)
-            numbers = Numbers(values, np.zeros(len(text), bool))
-        if numbers.units or self.units.units.get(name) != "":
-            self.units.see(name, numbers.counts(), numbers.examples, place)
-        unit = self.units.units.get(name, "")
-        complaint = functools.partial(value_complaint, decimal=decimal, unit=unit)
-        faults.append(FieldFault(unreadable(numbers, unit), name, text, complaint))
-        return to_arrow(numbers.values)
+        self, document: Document, layout: TextLayout, batch: TextBatch, faults: list[FieldFault]
+    ) -> dict[str, pa.Array]:
+        """A column that only other files have is null."""
+        columns = dict.fromkeys(self._numbers, pa.nulls(len(batch.lines), pa.float64()))
+        decimal, absent = self.decimals.of(document, layout, batch), self._request.absent_values
+        fields = [without_absent(batch.fields[at], absent) for at in layout.numbers.values()]
+        read = zip(layout.numbers, fields, read_columns(fields, decimal), strict=True)
+        for name, text, numbers in read:
+            if numbers.units or self.units.units.get(name) != "":
+                self.units.see(name, numbers.counts(), numbers.examples, document.name)
+            unit = self.units.units.get(name, "")
+            complaint = functools.partial(value_complaint, decimal=decimal, unit=unit)
+            faults.append(FieldFault(unreadable(numbers, unit), name, text, complaint))
+            columns[name] = to_arrow(numbers.values)
+        return columns
 
     def _indices(
         self, name: str, layout: TextLayout, batch: TextBatch, faults: list[FieldFault]

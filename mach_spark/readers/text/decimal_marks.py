@@ -6,6 +6,8 @@ only as far as the first batch that does.
 
 from collections.abc import Sequence
 
+import pyarrow as pa
+
 from mach_spark.errors import InputError
 from mach_spark.readers.text.document import Document
 from mach_spark.readers.text.layout import TextLayout
@@ -80,4 +82,5 @@ class DecimalMarks:
 
 def _votes(layout: TextLayout, batch: TextBatch) -> Votes:
     columns = (batch.fields[at] for at in layout.numbers.values())
-    return sum((count_votes(own) for own in columns if is_text(own.type)), Votes())
+    text = [own for own in columns if is_text(own.type)]
+    return count_votes(pa.concat_arrays(text)) if text else Votes()

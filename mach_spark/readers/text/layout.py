@@ -115,11 +115,17 @@ def layout_below(
 
     names = [known for known in header if known]
 
+    counts, places = Counter(names), {known: place for place, known in enumerate(header)}
+
     def position(column: str) -> int:
-        return header.index(find_column(column, names, name))
+        return (
+            places[column]
+            if counts[column] == 1
+            else header.index(find_column(column, names, name))
+        )
 
     if request.every_column:
-        every: dict[str, tuple[int, ...]] = {column: (header.index(column),) for column in names}
+        every: dict[str, tuple[int, ...]] = {column: (places[column],) for column in names}
         return TextLayout(dialect, skip, tuple(header), every, {}, {})
     labels = {
         label: tuple(map(position, label_parts(label, header)))

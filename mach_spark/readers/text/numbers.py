@@ -3,7 +3,7 @@
 import functools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,14 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mach_spark.readers.text.units import WITH_UNIT, base_unit
-from mach_spark.tensor.arrow import strings, to_arrow, to_numpy
+from mach_spark.tensor.arrow import is_text, strings, to_arrow, to_numpy
 
 _MISSING = ("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil",
             "missing", "\\n", "-", "--", "\u2013", "\u2014", "?", ".",
             "[n/a]", "[not supported]", "[unknown error]", "not supported", "<nil>", "undefined",
             "no data", "(null)", "<not counted>", "<not supported>")  # fmt: skip
 USUAL_MISSING = ("", "NA", "N/A", "n/a", "NULL", "null", "None", "\\N", "[N/A]")
-_MOST_UNITS = 50
+_USUAL_MISSING = strings(*USUAL_MISSING)
+_MOST_UNITS = 200
 _NAN = to_arrow(np.array([np.nan]))[0]
 _NULL = pa.nulls(1, pa.string())[0]
 # 1.234 and 1,234 are a thousand and more, or a little over one.
@@ -97,6 +98,11 @@ class Numbers:
     units: dict[str, np.ndarray] = field(default_factory=dict)  # the rows that state each
     examples: dict[str, str] = field(default_factory=dict)  # of how each unit was read
 
+    def part(self, rows: slice) -> "Numbers":
+        units = {unit: own[rows] for unit, own in self.units.items() if own[rows].any()}
+        examples = {unit: self.examples[unit] for unit in units}
+        return Numbers(self.values[rows], self.unreadable[rows], units, examples)
+
     def not_in(self, unit: str) -> np.ndarray:
         """The values that state another unit, or none. Zero needs none."""
         if not unit and not self.units:
@@ -116,7 +122,7 @@ class Numbers:
 
 def without_absent(text: pa.Array, absent: Sequence[str] | None) -> pa.Array:
     """The fields, emptied where they are spelled like one of `--absent-values`."""
-    if not absent:
+    if not absent or not is_text(text.type):
         return text
     return pc.if_else(pc.is_in(pc.utf8_trim_whitespace(text), pa.array(absent)), "", text)
 
@@ -126,8 +132,26 @@ def is_missing(text: pa.Array) -> np.ndarray:
 
 
 def read_numbers(text: pa.Array, decimal: str) -> Numbers:
-    if decimal == "." and (values := _cast(text)) is not None:
-        return Numbers(values, np.zeros(len(text), bool))
+    return read_columns([text], decimal)[0]
+
+
+def read_columns(columns: Sequence[pa.Array], decimal: str) -> list[Numbers]:
+    """Columns of one length, of text or of floats.
+
+    Those that need patterns are read as one, since compiling a pattern takes longer than matching
+    it to a short column of a wide table.
+    """
+    found = [_cast(own, decimal) for own in columns]
+    others = [own for own, values in zip(columns, found, strict=True) if values is None]
+    rows = len(columns[0]) if columns else 0
+    parts: Iterator[Numbers] = iter(())
+    if others:
+        together = _by_patterns(pa.concat_arrays(others), decimal)
+        parts = (together.part(slice(n * rows, (n + 1) * rows)) for n in range(len(others)))
+    return [next(parts) if own is None else Numbers(own, np.zeros(rows, bool)) for own in found]
+
+
+def _by_patterns(text: pa.Array, decimal: str) -> Numbers:
     missing, written = is_missing(text), pc.utf8_trim_whitespace(text)
     text, units = _signed(written), None
     readable = _matches(text, _grammar(decimal))
@@ -139,22 +163,26 @@ def read_numbers(text: pa.Array, decimal: str) -> Numbers:
     digits = pc.replace_substring(digits, ",", ".")
     if pc.any(pc.match_substring_regex(digits, r"[^\d.eE+-]")).as_py():
         digits = pc.replace_substring_regex(digits, r"[^\d.eE+-]", "")
-    numbers = Numbers(with_nans(digits.cast(pa.float64())), ~readable & ~missing)
+    numbers = Numbers(_with_nans(digits.cast(pa.float64())), ~readable & ~missing)
     return numbers if units is None else _converted(numbers, units, written)
 
 
-def with_nans(numbers: pa.Array) -> np.ndarray:
+def _with_nans(numbers: pa.Array) -> np.ndarray:
     """float64 with NaN for null."""
     return to_numpy(pc.coalesce(numbers, _NAN) if numbers.null_count else numbers)
 
 
-def _cast(text: pa.Array) -> np.ndarray | None:
+def _cast(text: pa.Array, decimal: str) -> np.ndarray | None:
     """Arrow's own parser, which is the fastest but takes all of an array or none."""
-    present = pc.if_else(pc.is_in(text, strings(*USUAL_MISSING)), _NULL, text)
+    if not is_text(text.type):
+        return _with_nans(text)
+    if decimal != ".":
+        return None
+    present = pc.if_else(pc.is_in(text, _USUAL_MISSING), _NULL, text)
     try:
         # A cast that fails is slow, so try a few values first.
         present[:64].cast(pa.float64())
-        return with_nans(present.cast(pa.float64()))
+        return _with_nans(present.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
 
