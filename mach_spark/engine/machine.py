@@ -1,7 +1,9 @@
 """The memory and the cores that this machine grants, or the container that the job runs in."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -27,6 +29,15 @@ def physical_memory() -> int:
     import psutil  # which is slow to load
 
     return psutil.virtual_memory().total
+
+
+def release_free_memory() -> None:
+    """Give the system back what this process's allocators keep for later use."""
+    import pyarrow as pa
+
+    pa.default_memory_pool().release_unused()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def visible_cores() -> int:

@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql.types import StructType
 
 from mach_spark.engine.base import Dataset, T
+from mach_spark.engine.machine import release_free_memory
 from mach_spark.engine.spark.rdd import SparkDataset, SparkEngine
 
 _PICKLED = "item binary"
@@ -44,6 +45,7 @@ def to_frame(items: Dataset[T], convert: Callable[[T], pa.Table], schema: Struct
         for batch in batches:
             for item in batch.column(0):
                 yield from convert(pickle.loads(item.as_buffer())).to_batches()
+        release_free_memory()
 
     pickled = items.rdd.map(lambda item: (pickle.dumps(item),))
     frame = items.engine.spark.createDataFrame(pickled, _PICKLED, verifySchema=False)

@@ -16,7 +16,7 @@ from pyspark.sql import SparkSession
 from mach_spark import errors
 from mach_spark.engine.base import AUTOMATIC, Budget, Dataset, Engine, ForcedRoutes, T, U
 from mach_spark.engine.local import LocalEngine, thread_pools
-from mach_spark.engine.machine import INTERPRETER, MIB
+from mach_spark.engine.machine import INTERPRETER, MIB, release_free_memory
 from mach_spark.engine.progress import Progress
 from mach_spark.engine.spark.refusals import packing_refusals, unpack_refusal
 from mach_spark.engine.spark.resources import resources
@@ -117,6 +117,7 @@ class SparkDataset(Dataset[T]):
             thread_pools().limit(limits=cores)
             with packing_refusals():
                 yield from task(items)
+            release_free_memory()  # Spark keeps several idle workers for each slot.
 
         return self.rdd.mapPartitions(limited)
 

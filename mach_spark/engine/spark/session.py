@@ -175,6 +175,8 @@ def _jvm(master: str, memory: int | None) -> Iterator[None]:
     if master.startswith("local"):
         conf.set("spark.driver.maxResultSize", f"{heap // 2}m")
         environment["SPARK_LOCAL_IP"] = "127.0.0.1"
+        # With an arena for each of its threads, the JVM keeps hundreds of MiB that it has freed.
+        environment["MALLOC_ARENA_MAX"] = os.environ.get("MALLOC_ARENA_MAX", "2")
         # The optimizing compiler would take a core from the Python workers for most of a short job.
         options.append("-XX:TieredStopAtLevel=1")
         # `local[*]` takes the JVM's count, and not every JVM knows a container's limit.

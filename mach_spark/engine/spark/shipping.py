@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_PACKAGE = Path(__file__).resolve().parent.parent
+_PACKAGE = Path(__file__).resolve().parents[2]
 _NEEDED = ("mach_spark", "numba", "numpy", "pandas", "pyarrow", "scipy", "threadpoolctl")
 _ready: weakref.WeakSet[Any] = weakref.WeakSet()
 
