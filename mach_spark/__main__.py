@@ -1,5 +1,6 @@
 import sys
 
 from mach_spark.cli import main
+from mach_spark.cli.yarn_record import run_recorded
 
-sys.exit(main())
+sys.exit(run_recorded(main))

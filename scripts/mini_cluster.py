@@ -208,6 +208,9 @@ def configure(directory: Path) -> None:
         "spark.ui.enabled": "false",
         "spark.yarn.appMasterEnv.SPARK_LOCAL_IP": HOST,
         "spark.executorEnv.SPARK_LOCAL_IP": HOST,
+        # No client of S3 in a container is to look for a cloud machine's credentials.
+        "spark.yarn.appMasterEnv.AWS_EC2_METADATA_DISABLED": "true",
+        "spark.executorEnv.AWS_EC2_METADATA_DISABLED": "true",
         # Kept between applications, so that only a node's first one compiles the kernels.
         "spark.yarn.appMasterEnv.NUMBA_CACHE_DIR": directory / "data" / "numba",
         "spark.executorEnv.NUMBA_CACHE_DIR": directory / "data" / "numba",

@@ -60,15 +60,32 @@ def copy_interpreter(home: Path) -> None:
             shutil.copy(path, home / "shared" / Path(name).name)
 
 
-def install_packages(target: Path, work: Path) -> None:
+def requirements_of(extras: list[str]) -> list[str]:
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    optional, found = project["optional-dependencies"], list(project["dependencies"])
+    for extra in extras:
+        if extra not in optional:
+            sys.exit(f"there is no extra {extra!r}; choose from {', '.join(optional)}")
+        for line in optional[extra]:
+            others = re.fullmatch(r"mach-spark\[(.*)\]", line)
+            found += requirements_of(others[1].split(",")) if others else [line]
     # Spark sends its own pyspark to every container, and no other version would work with it.
-    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    requirements = [line for line in declared if not line.startswith("pyspark")]
+    return [line for line in found if not line.startswith("pyspark")]
+
+
+def installer() -> list[str]:
+    """uv where there is one: it is faster, and the venvs that it makes have no pip."""
+    if uv := shutil.which("uv"):
+        return [uv, "pip", "install", "--python", sys.executable, "--link-mode=copy"]
+    return [sys.executable, "-m", "pip", "install", "--no-compile"]
+
+
+def install_packages(requirements: list[str], target: Path, work: Path) -> None:
     installed = {found.name: found.version for found in metadata.distributions()}
     constraints = work / "constraints.txt"
     constraints.write_text("".join(f"{name}=={version}\n" for name, version in installed.items()))
-    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--target", str(target)]
-    subprocess.run([*pip, "--no-compile", "--constraint", constraints, *requirements], check=True)
+    pip = [*installer(), "--quiet", "--target", str(target)]
+    subprocess.run([*pip, "--constraint", constraints, *requirements], check=True)
 
     # Built from a copy, because setuptools would pick up stale files from an earlier build/.
     source = work / "source"
@@ -76,7 +93,7 @@ def install_packages(target: Path, work: Path) -> None:
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     shutil.rmtree(target / "bin", ignore_errors=True)
-    subprocess.run([*pip, "--no-compile", "--no-deps", source], check=True)
+    subprocess.run([*pip, "--no-deps", source], check=True)
 
     for tests in list(target.glob("*/**/tests")):
         shutil.rmtree(tests, ignore_errors=True)
@@ -90,7 +107,9 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("output", type=Path, help="a name that ends in .tar.gz")
-    output = parser.parse_args().output
+    parser.add_argument("--extras", default="", help="whose libraries to add, such as delta,xarray")
+    options = parser.parse_args()
+    output, requirements = options.output, requirements_of(re.findall(r"[^,]+", options.extras))
     if not output.name.endswith(".tar.gz"):
         parser.error("the name must end in .tar.gz, which tells YARN to unpack it")
     if sys.platform != "linux":
@@ -99,7 +118,7 @@ def main() -> None:
         work = Path(directory)
         home = work / "environment"
         copy_interpreter(home)
-        install_packages(home / "packages", work)
+        install_packages(requirements, home / "packages", work)
         with tarfile.open(work / output.name, "w:gz", compresslevel=1) as archive:
             for entry in sorted(home.iterdir()):
                 archive.add(entry, entry.name)
