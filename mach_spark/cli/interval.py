@@ -1,36 +1,46 @@
 """One step of a scheduled job for one data interval. Every step can be repeated safely.
 
-The steps are score, update and report, in that order. They decide here, and not in the scheduler,
-whether there is a model and whether there is data: a scheduler may have no access to the file
-system, and YARN's cluster mode does not hand it an exit status.
+The step `detect` does all of an interval's work. The steps `score`, `update` and `report`, in that
+order, do it as three jobs. They decide here, and not in the scheduler, whether there is a model
+and whether there is data: a scheduler may have no access to the file system, and YARN's cluster
+mode does not hand it an exit status.
 """
 
+import inspect
 import json
 import re
 from argparse import ArgumentParser
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 import mach_spark
+from mach_spark import words
 from mach_spark.cli.shared import Outcome
 from mach_spark.engine.progress import log
 from mach_spark.errors import EmptyInput, InputError, MissingInput
+from mach_spark.options.keywords import JobKeywords
 from mach_spark.options.run import RunOptions
 from mach_spark.runtime import Runtime, start_runtime
 from mach_spark.storage.location import Location
-from mach_spark.storage.output import published
+from mach_spark.storage.names import GLOB
+from mach_spark.storage.output import is_published, publishing
 
 REQUIRED = ("step", "start", "input", "output")
 FUNCTIONS = ("decompose", "score", "update", "report")
 
+# A partition's name holds a colon as %3A, which strftime would take for a padded weekday.
+_ESCAPE = r"%[2-7][0-9A-F]|%3a|%2f|%[C-F][0-9A-F](?:%[89AB][0-9A-F])+"
+_CODE = re.compile(rf"(?P<escape>{_ESCAPE})|%[-_0^#]*\d*[EO]?[A-Za-z%]")
+
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("step", choices=STEPS)
+    add("step", choices=["detect", *STEPS])
     add("--start", type=datetime.fromisoformat, help="of the interval, such as 2025-01-31")
     add("--input", help="a path with strftime codes for the start")
-    add("--output", help="holds model/, scores/ and reports/")
+    add("--output", help="holds model/, scores/, reports/ and summaries/")
     for function in FUNCTIONS:
         add(f"--{function}", type=json.loads, metavar="JSON", help=f"keywords of {function}")
     add("--engine", choices=["auto", "local", "spark"])
@@ -39,67 +49,136 @@ def configure(parser: ArgumentParser) -> None:
 def run(
     step: str, start: datetime, input: str, output: str, engine: str = "auto", **settings: Any
 ) -> Outcome:
+    lines = [f"Finished the step {step} for {start}"]
     with start_runtime(RunOptions(engine), input, output) as runtime:
-        root, name = runtime.locate(output), f"{start:%Y-%m-%dT%H%M}"
         interval = Interval(
-            data=start.strftime(input),
-            model=root.child("model"),
-            scores=root.child("scores").child(name),
-            report=root.child("reports").child(f"{name}.html"),
+            name=f"{start:%Y-%m-%dT%H%M}",
+            pattern=input,
+            data=_filled(input, start.strftime),
+            root=runtime.locate(output),
             options={f: {"engine": engine, **(settings.get(f) or {})} for f in FUNCTIONS},
         )
+        if step == "detect":
+            summary = summarized_detect(runtime, interval)
+            lines += [f"  {key:<16} {value}" for key, value in summary.items() if value is not None]
+            return Outcome({"step": step} | summary, lines)
         try:
             if step == "score":
-                require_data(runtime, input, interval.data)
-            elif not interval.scores.exists():
+                require_data(runtime, interval)
+            elif not is_published(interval.scores):
                 # Also when data has arrived since: the model must not learn what was never scored.
                 raise EmptyInput("it has no scores")
             STEPS[step](interval)
         except EmptyInput as error:
             log.warning("nothing to do for %s: %s", start, error)
-    return Outcome({"step": step}, [f"Finished the step {step} for {start}"])
+    return Outcome({"step": step}, lines)
 
 
 @dataclass(frozen=True)
 class Interval:
-    data: str
-    model: Location
-    scores: Location
-    report: Location
+    name: str
+    pattern: str
+    data: str  # the pattern with this interval's start
+    root: Location
     options: dict[str, dict[str, Any]]  # for each of FUNCTIONS
+
+    @property
+    def model(self) -> Location:
+        return self.root.child("model")
+
+    @property
+    def scores(self) -> Location:
+        return self.root.child(f"scores/{self.name}")
+
+    @property
+    def report(self) -> Location:
+        return self.root.child(f"reports/{self.name}.html")
+
+    @property
+    def summary(self) -> Location:
+        return self.root.child(f"summaries/{self.name}.json")
+
+
+def summarized_detect(runtime: Runtime, interval: Interval) -> dict[str, Any]:
+    """Detect, and store what a later task needs to know. An empty interval has a summary too."""
+    summary = {"incident_count": 0, "report": None, "scores": None, "empty_intervals": 0}
+    found: dict[str, Any]
+    try:
+        require_data(runtime, interval)
+        found = detect(interval)
+    except EmptyInput as error:
+        found = {"empty_intervals": (count := _empty_before(interval) + 1)}
+        log.warning("%s in a row without data: %s", words.plural(count, "interval"), error)
+    with publishing(interval.summary, overwrite=True) as partial:
+        stored = {"format_version": 1} | summary | found
+        partial.write_bytes(f"{json.dumps(stored, indent=2)}\n".encode())
+    return summary | found
+
+
+def _empty_before(interval: Interval) -> int:
+    directory, own = interval.summary.parent, interval.summary.name
+    names = [entry.name for entry in directory.children()] if directory.is_dir() else []
+    earlier = max((name for name in names if name[0].isdigit() and name < own), default=None)
+    return json.loads(directory.child(earlier).read_bytes())["empty_intervals"] if earlier else 0
+
+
+def detect(interval: Interval) -> dict[str, Any]:
+    # `overwrite` would make every interval start afresh, and detect chooses `p` itself.
+    given = interval.options["update"] | interval.options["score"]
+    options = {name: value for name, value in given.items() if name not in ("overwrite", "p")}
+    if not is_published(interval.model):
+        known = {*inspect.signature(mach_spark.detect).parameters, *JobKeywords.__annotations__}
+        if interval.options["decompose"].keys() <= known - {"overwrite"}:
+            options |= interval.options["decompose"]
+        else:  # Only decompose has these keywords. It learns from all of the first interval.
+            create_model(interval)
+    result = mach_spark.detect(interval.data, interval.root.uri, **options)
+    report(interval, result.batch)
+    found = {"incident_count": result.incident_count, "report": str(interval.report)}
+    return found | {"scores": result.batch}
+
+
+def create_model(interval: Interval) -> None:
+    log.info("creating the model %s", interval.model)
+    mach_spark.decompose(interval.data, output=interval.model.uri, **interval.options["decompose"])
 
 
 def score(interval: Interval) -> None:
-    if interval.scores.exists():
+    if is_published(interval.scores):
         # The model may have learnt this interval since, and would find less in it.
         log.info("keeping the scores in %s", interval.scores)
         return
-    model = interval.model.uri
-    if not published(interval.model).exists():
-        log.info("creating the model %s", interval.model)
-        mach_spark.decompose(interval.data, output=model, **interval.options["decompose"])
-    mach_spark.score(model, interval.data, output=interval.scores.uri, **interval.options["score"])
+    if not is_published(interval.model):
+        create_model(interval)
+    options = interval.options["score"]
+    mach_spark.score(interval.model.uri, interval.data, output=interval.scores.uri, **options)
 
 
 def update(interval: Interval) -> None:
     mach_spark.update(interval.model.uri, interval.data, **interval.options["update"])
 
 
-def report(interval: Interval) -> None:
-    options = {"scores": interval.scores.uri, "overwrite": True, **interval.options["report"]}
+def report(interval: Interval, scores: str | None) -> None:
+    options = {"scores": scores, "overwrite": True, **interval.options["report"]}
     mach_spark.report(interval.model.uri, interval.report.uri, **options)
 
 
-STEPS = {"score": score, "update": update, "report": report}
+STEPS = {"score": score, "update": update, "report": lambda own: report(own, own.scores.uri)}
 
 
-def require_data(runtime: Runtime, pattern: str, path: str) -> None:
+def require_data(runtime: Runtime, interval: Interval) -> None:
     """Tell an interval that nobody wrote from a wrong path, by the directory that all share."""
     try:
-        runtime.locate(path).files()
+        runtime.locate(interval.data).files()
     except MissingInput as error:
-        fixed = re.split(r"[%*?\[{]", pattern)[0]
+        marked = _filled(interval.pattern, lambda code: "%" if code == "%%" else "*")
+        fixed = GLOB.split(marked)[0]
         shared = runtime.locate(fixed[: fixed.rfind("/") + 1] or ".")
         if not shared.is_dir():
             raise InputError(f"{shared} is not a directory; check the input's path") from error
         raise EmptyInput(error.message) from error
+
+
+def _filled(pattern: str, text_of: Callable[[str], str]) -> str:
+    """The pattern with a text in the place of each strftime code."""
+    return _CODE.sub(lambda code: code["escape"] or text_of(code[0]), pattern)

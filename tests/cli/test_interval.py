@@ -2,13 +2,14 @@
 
 import json
 import runpy
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import mach_spark
 from tests.comparing import contents
-from tests.days import FIRST_DAY, HOSTS, METRICS, STEPS, write_day
+from tests.days import FIRST_DAY, HOSTS, METRICS, STEPS, worst_is_the_spike, write_day
 from tests.support import ROOT
 
 DECOMPOSE = {"modes": "host,metric,time", "time_bucket": "5min", "ranks": "2,2,3"}
@@ -20,15 +21,22 @@ def run(tmp_path, monkeypatch):
     """Run steps for a day, from `metrics` into `output`, and return their exit statuses."""
     monkeypatch.chdir(tmp_path)
 
-    def run_step(step, day):
-        words = ["--start", str(day), "--input", "metrics/day=%Y-%m-%d", "--output", "output"]
-        words += ["--decompose", json.dumps(DECOMPOSE), "--score", '{"per": "host,time"}']
+    def run_step(step, day, input="metrics/day=%Y-%m-%d", decompose=DECOMPOSE):
+        words = ["--start", str(day), "--input", input, "--output", "output"]
+        words += ["--decompose", json.dumps(decompose), "--score", '{"per": "host,time"}']
         monkeypatch.setattr("sys.argv", ["interval.py", step, *words, "--engine", "local"])
         with pytest.raises(SystemExit) as ended:
             runpy.run_path(str(ROOT / "jobs" / "interval.py"))
         return ended.value.code
 
-    return lambda day, steps=("score", "update", "report"): [run_step(s, day) for s in steps]
+    def run_steps(day, steps=("score", "update", "report"), **options):
+        return [run_step(step, day, **options) for step in steps]
+
+    return run_steps
+
+
+def summary_of(day):
+    return json.loads(Path(f"output/summaries/{day}T0000.json").read_text())
 
 
 @pytest.mark.parametrize("first_run", [True, False])
@@ -64,3 +72,42 @@ def test_a_late_day_is_learnt_only_by_a_rerun_that_scores_it(run, tmp_path):
     for days, day in enumerate([third, late], 2):
         assert run(day, ["score", "update"]) == [0, 0]
         assert mach_spark.load("output/model").fit.entries == days * ENTRIES
+
+
+@pytest.mark.parametrize("first", [DECOMPOSE, DECOMPOSE | {"max_scans": 5}])
+def test_detect_leaves_a_summary_that_a_repeat_does_not_change(first, run, tmp_path):
+    days = [FIRST_DAY + number for number in range(3)]
+    for day in days:
+        write_day(tmp_path / "metrics", day, spike=day == days[1])
+        assert run(day, ["detect"], decompose=first) == [0]
+    summary, model = summary_of(days[1]), contents(tmp_path / "output/model")
+    assert summary["incident_count"] > 0
+    assert worst_is_the_spike(summary["scores"], days[1])
+    assert "host-5" in Path(summary["report"]).read_text()
+    assert mach_spark.load("output/model").fit.entries == 3 * ENTRIES
+
+    assert run(days[1], ["detect"], decompose=first) == [0]
+    assert (summary_of(days[1]), contents(tmp_path / "output/model")) == (summary, model)
+
+
+def test_empty_days_in_a_row_are_counted(run, tmp_path):
+    days = [FIRST_DAY + number for number in range(4)]
+    write_day(tmp_path / "metrics", days[2])
+    assert [run(day, ["detect"]) for day in days] == [[0]] * 4
+    assert [summary_of(day)["empty_intervals"] for day in days] == [1, 2, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("input", "folder"),
+    [
+        ("m/at=%Y-%m-%d %H%3A%M%3A00", "m/at=2025-03-01 00%3A00%3A00"),
+        ("m/at=%F%20%H%%3A%M", "m/at=2025-03-01%2000%3A00"),
+        ("m/site=caf%C3%A9%2Fa/%02d", "m/site=caf%C3%A9%2Fa/01"),
+        ("m/day=%F", "m/day=2025-03-01/_site=x"),
+    ],
+)
+def test_escaped_and_underscored_partitions_are_found(input, folder, run, tmp_path):
+    (tmp_path / folder).mkdir(parents=True)
+    write_day(tmp_path / "staged", FIRST_DAY).rename(tmp_path / folder / "0.parquet")
+    assert run(FIRST_DAY, ["score"], input=input) == [0]
+    assert mach_spark.load("output/model").fit.entries == ENTRIES
