@@ -1,11 +1,9 @@
-"""One YARN executor against two, on a mini cluster that this benchmark starts and stops.
+"""The synthetic kernel tensor from HDFS, on a mini cluster that this benchmark starts and stops.
 
-One application for each setting decomposes the synthetic kernel tensor from HDFS several times, in
-client mode. The executors have one core each, and share the machine with the driver and Hadoop.
-Times leave out YARN's start; the first job includes starting Python and compiling the kernels.
+Each row is one application in client mode, against one that only sums the columns with Spark SQL.
+The executors have one core each, and share the machine with the driver and Hadoop.
 """
 
-import statistics
 import sys
 import tempfile
 from pathlib import Path
@@ -14,34 +12,44 @@ from benchmarks.measure import Run, measure, print_table
 from benchmarks.workloads import Bench
 
 ROOT = Path(__file__).resolve().parent.parent
-EXECUTORS = (1, 2)
 
 JOB = """
-import json, sys, time
-import mach_spark
-from mach_spark.engine.spark.session import spark_session
+import json, time
+from pyspark.sql import SparkSession
 
-seconds = []
-with spark_session(None):
-    for _ in range(1 + int(sys.argv[1])):
-        began = time.perf_counter()
-        model = mach_spark.decompose("/kernel", ranks=(4, 4, 4), output="model", overwrite=True)
-        seconds.append(time.perf_counter() - began)
-print(json.dumps({"seconds": seconds, "accuracy": model.accuracy}))
+with SparkSession.builder.getOrCreate() as spark:
+    spark.sparkContext.setLogLevel("ERROR")
+    began = time.perf_counter()
+    {work}
+    print(json.dumps({{"seconds": time.perf_counter() - began}}))
 """
+SUM = 'spark.read.parquet("/kernel").groupBy().sum().collect()'
+DECOMPOSE = (
+    "import mach_spark; "
+    'mach_spark.decompose("/kernel", (4, 4, 4), output="model", overwrite=True, engine="spark")'
+)
+# The mini cluster's JVMs go without the optimizing compiler, which may help Spark's own reader.
+FULL_JIT = {"executor.defaultJavaOptions": "-XX:+UseSerialGC"}
+# The nodes keep the compiled kernels, so the first of ours is the one that compiles them.
+APPLICATIONS = {
+    "Sum of the columns": (SUM, 2, {}),
+    "The same, with the JVM's optimizing compiler": (SUM, 2, FULL_JIT),
+    "`decompose`, which compiles its kernels": (DECOMPOSE, 2, {}),
+    "`decompose` again": (DECOMPOSE, 2, {}),
+    "`decompose` on one executor": (DECOMPOSE, 1, {}),
+}
 
 
 def control(cluster: Path, action: str, *arguments: object) -> None:
     measure([sys.executable, ROOT / "scripts" / "mini_cluster.py", action, cluster, *arguments])
 
 
-def submit(cluster: Path, executors: int, *job: object) -> Run:
-    settings = {
+def submit(cluster: Path, work: str, executors: int, own: dict[str, str]) -> Run:
+    (job := cluster.parent / "job.py").write_text(JOB.format(work=work))
+    settings = own | {
         # The nodes are this machine, so they need no packed environment.
         "pyspark.python": sys.executable,
-        # Each application compiles its own kernels, so that neither gains from going second.
-        "executorEnv.NUMBA_CACHE_DIR": "numba-cache",
-        # The first job starts with every executor up.
+        # The work starts with every executor up.
         "scheduler.minRegisteredResourcesRatio": 1,
         "scheduler.maxRegisteredResourcesWaitingTime": "300s",
     }
@@ -51,30 +59,28 @@ def submit(cluster: Path, executors: int, *job: object) -> Run:
         *(f"--conf=spark.{key}={value}" for key, value in settings.items()),
     ]
     conf = str(cluster / "conf")
-    return measure([*command, *job], HADOOP_CONF_DIR=conf, SPARK_CONF_DIR=conf)
-
-
-def applications(work: Path, kernel: Path, repeats: int) -> list[Run]:
-    cluster, job = work / "cluster", work / "job.py"
-    job.write_text(JOB)
-    try:
-        control(cluster, "start")
-        control(cluster, "dfs", "-put", kernel, "/kernel")
-        return [submit(cluster, executors, job, repeats) for executors in EXECUTORS]
-    finally:
-        control(cluster, "stop")
+    return measure([*command, job], HADOOP_CONF_DIR=conf, SPARK_CONF_DIR=conf)
 
 
 def yarn(bench: Bench) -> None:
     kernel = bench.input("kernel-500").resolve()
     with tempfile.TemporaryDirectory() as directory:
-        runs = applications(Path(directory), kernel, bench.repeats)
+        cluster = Path(directory, "cluster")
+        try:
+            control(cluster, "start")
+            control(cluster, "dfs", "-put", kernel, "/kernel")
+            runs = {name: submit(cluster, *own) for name, own in APPLICATIONS.items()}
+        finally:
+            control(cluster, "stop")
 
-    rows, times = [], []
-    for executors, run in zip(EXECUTORS, runs, strict=True):
-        first, *later = run.record["seconds"]
-        times.append(own := (first, statistics.median(later)))
-        rows.append([executors, *(f"{s:.1f}" for s in own), f"{run.record['accuracy']:.6f}"])
-    rows.append(["Speed-up", *(f"{one / two:.2f}" for one, two in zip(*times, strict=True)), ""])
-    later_jobs = f"Median of {bench.repeats} more, s"
-    print_table(["Kernel 500³, executors", "First job, s", later_jobs, "Accuracy"], rows)
+    sums = [run for name, run in runs.items() if APPLICATIONS[name][0] == SUM]
+    whole, work = min(run.seconds for run in sums), min(run.record["seconds"] for run in sums)
+    rows = [
+        [name, *_with_ratio(run.seconds, whole), *_with_ratio(run.record["seconds"], work)]
+        for name, run in runs.items()
+    ]
+    print_table(["Kernel 500³", "spark-submit, s", "Ratio", "Without the start, s", "Ratio"], rows)
+
+
+def _with_ratio(seconds: float, best: float) -> tuple[str, str]:
+    return f"{seconds:.1f}", f"{seconds / best:.2f}"

@@ -14,9 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mach_spark.errors import EmptyInput, InputError, MissingInput
-from mach_spark.storage.names import GLOB, POINTER, VERSION, alternatives, matches
-from mach_spark.storage.names import escape_glob as escape_glob
-from mach_spark.storage.names import is_hidden as is_hidden
+from mach_spark.storage.names import GLOB, POINTER, VERSION, alternatives, is_hidden, matches
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -17,6 +17,7 @@ _COPIED_BYTES = 8 << 20
 _ERRNO = {
     "FileNotFoundException": errno.ENOENT,
     "AccessControlException": errno.EACCES,
+    "AccessDeniedException": errno.EACCES,
     "QuotaExceededException": errno.EDQUOT,
     "FileAlreadyExistsException": errno.EEXIST,
     "AlreadyBeingCreatedException": errno.EBUSY,

@@ -2,11 +2,12 @@
 
 import os
 import re
+import shutil
 import sys
 
 import pytest
 
-from tests.processes import environment, run
+from tests.processes import run
 from tests.support import ROOT
 from tests.system.harness import Airflow, Cluster, exported, install
 
@@ -63,12 +64,16 @@ def bucket(s3_server, tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def airflow(tmp_path_factory):
-    """Airflow in a venv that lacks this package, with the DAG copied to its dags folder."""
-    home = tmp_path_factory.mktemp("airflow")
-    scripts = install(home / "venv", *AIRFLOW)
-    (home / "dags").mkdir()
-    (home / "dags" / "mach_spark_dag.py").write_text((ROOT / "jobs/airflow_dag.py").read_text())
-    airflow = Airflow(scripts / "airflow", home)
-    run([airflow.program, "db", "migrate"], env=environment(**airflow.variables))
+def airflow_program(tmp_path_factory):
+    """Airflow in a venv that lacks this package."""
+    return install(tmp_path_factory.mktemp("airflow") / "venv", *AIRFLOW) / "airflow"
+
+
+@pytest.fixture
+def airflow(airflow_program, tmp_path):
+    """A new Airflow home, with the DAG copied to its dags folder."""
+    airflow = Airflow(airflow_program, tmp_path / "airflow")
+    (airflow.home / "dags").mkdir(parents=True)
+    shutil.copy(ROOT / "jobs/airflow_dag.py", airflow.home / "dags/mach_spark_dag.py")
+    airflow.command("db", "migrate")
     return airflow

@@ -242,3 +242,20 @@ def test_a_store_that_ignores_conditions_is_named_at_every_write(bucket, monkeyp
     assert [f"{bucket} has no conditional put" in warning for warning in warnings] == [True, True]
     assert marker(bucket) == b"two"
     assert_one_version(bucket)
+
+
+def test_detect_that_is_killed_and_run_again_gives_the_unbroken_result(bucket, tmp_path):
+    options = TABLE | {"ranks": (2, 2, 2), "engine": "local"}
+    for number in (0, 1):
+        expected = mach_spark.detect(day(number), tmp_path / "local", **options)
+    mach_spark.detect(day(0), bucket, **options)
+    # Each attempt meets what the one before left, and gets further.
+    kills = itertools.takewhile(
+        lambda step: killed_at(step, "detect", day(1), bucket), itertools.count(2, 5)
+    )
+    assert len(list(kills)) > 3
+    assert_same_model(mach_spark.load(f"{bucket}/model"), expected.model)
+    with locate(bucket).fetch() as copy:
+        found, whole = (pd.read_parquet(own / "scores") for own in (copy, tmp_path / "local"))
+        np.testing.assert_allclose(found["score"], whole["score"])
+        assert (copy / "report.html").exists()

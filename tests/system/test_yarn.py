@@ -1,7 +1,6 @@
 """spark-submit on real YARN, with input, models and scores on real HDFS."""
 
 import json
-import os
 import sys
 import sysconfig
 import threading
@@ -10,7 +9,6 @@ from pathlib import Path
 
 import pandas as pd
 import psutil
-import pyarrow.parquet as pq
 import pytest
 
 import mach_spark
@@ -27,10 +25,6 @@ JOBS = ROOT / "jobs"
 def tensor(cluster, tmp_path_factory):
     """The local copy of `tensor` in the user's home directory on HDFS."""
     path = write_tensor(tmp_path_factory.mktemp("tensor"))
-    # An unused column makes one file too large for a small executor to be sent whole.
-    table = pq.read_table(path / "part-0.parquet")
-    padding = [os.urandom(4096) for _ in range(len(table))]
-    pq.write_table(table.append_column("padding", [padding]), path / "part-0.parquet")
     cluster.put(path, "tensor")
     return path
 
@@ -58,87 +52,79 @@ def watching(cluster):
         watcher.join()
 
 
-@pytest.mark.parametrize(
-    ("mode", "settings", "route"),
-    [
-        ("client", [], "Spark's Hadoop client"),
-        ("cluster", ["spark.executor.memoryOverhead=600m"], "Spark's reader"),
-    ],
-    ids=["client", "cluster"],
-)
-def test_the_packed_environment_gives_the_local_model(
-    mode, settings, route, cluster, tensor, tmp_path
+@pytest.mark.parametrize("mode", ["client", "cluster"])
+def test_the_packed_environment_reads_directly_and_gives_the_local_model(
+    mode, yarn, cluster, tensor, tmp_path
 ):
     options = ["--ranks", "3,3,3", "-p", "0.3", "--seed", "7", "--output", f"models/{mode}"]
     with watching(cluster) as (loaded, bound):
-        result = cluster.submit(mode, JOBS / "decompose.py", "tensor", *options, settings=settings)
+        result = yarn.submit(mode, JOBS / "decompose.py", "tensor", *options)
 
     model = mach_spark.load(cluster.get(f"models/{mode}", tmp_path / "model"))
     assert model.fit.engine == "spark"
     assert_same_model(model, mach_spark.decompose(tensor, ranks=(3, 3, 3), p=0.3, seed=7))
 
-    log = result.stdout + result.stderr if mode == "client" else cluster.driver_log()
-    assert route in log
+    log = result.stdout + result.stderr
+    assert f"tasks read {cluster.hdfs} directly" in log
+    assert "accuracy" in result.stdout  # The summary reaches the submitter in both modes.
     assert "sending mach_spark" not in log
     packed = {
         part for path in loaded if path.is_relative_to(cluster.directory) for part in path.parts
     }
-    assert {"interpreter", "numpy", "pyarrow"} <= packed
+    assert {"interpreter", "numpy", "pyarrow", "hdfs_native"} <= packed
     ours = (ROOT, Path(sys.prefix), Path(sysconfig.get_path("stdlib")))
     assert not [path for path in loaded if any(map(path.is_relative_to, ours))]
     assert {address.removeprefix("::ffff:") for address in bound} == {"127.0.0.1"}
 
 
-def test_mllib_and_joins_give_the_local_model(cluster, tensor, tmp_path):
+def test_the_submitter_sees_why_a_job_in_cluster_mode_was_refused(yarn):
+    arguments = "nowhere", "--ranks", "3,3,3", "--output", "unwritten"
+    one = ["spark.executor.instances=1"]
+    result = yarn.submit("cluster", JOBS / "decompose.py", *arguments, settings=one, status=2)
+    assert result.stderr.rstrip().endswith("/nowhere does not exist")
+
+
+def test_mllib_and_joins_give_the_local_model(yarn, cluster, tensor, tmp_path):
     options = ["--ranks", "3,3,3", "-p", "0.3", "--method", "hosvd", "--output", "hdfs:///joined"]
     routes = ["--svd", "mllib", "--mode-product", "join"]
-    cluster.submit("cluster", JOBS / "decompose.py", "tensor/part-*.parquet", *options, *routes)
+    result = yarn.submit(
+        "cluster", JOBS / "decompose.py", "tensor/part-*.parquet", *options, *routes
+    )
 
-    log = cluster.driver_log()
+    log = result.stdout
     assert "computeSVD" in log
     assert "keyed join" in log
     expected = mach_spark.decompose(tensor, ranks=(3, 3, 3), p=0.3, method="hosvd")
     assert_same_model(mach_spark.load(cluster.get("/joined", tmp_path / "model")), expected)
 
 
-def test_a_day_by_hand_in_client_mode_then_one_by_airflow_in_cluster_mode(
-    cluster, airflow, tmp_path
-):
+def test_a_day_on_the_local_engine_then_one_by_airflow_in_cluster_mode(yarn, airflow, tmp_path):
     first, second = FIRST_DAY, FIRST_DAY + 1
-    days = write_day(tmp_path / "data/metrics", first)
-    later = write_day(tmp_path / "data/metrics", second, spike=True)
-    cluster.put(tmp_path / "data", "/data")
     options = {"modes": "host,metric,time", "time_bucket": "5min", "ranks": "4,3,6"}
-    options |= {"standardize": "host,metric"}
+    options |= {"standardize": "host,metric", "per": "host,time"}
+    local, days = tmp_path / "local", write_day(tmp_path / "data/metrics", first)
+    later = write_day(tmp_path / "data/metrics", second, spike=True)
+    mach_spark.detect(days, local, **options)
+    yarn.put(tmp_path / "data", "/data")
+    yarn.put(local, "/data/monitoring")
+    expected = mach_spark.detect(later, local)
 
-    cluster.submit(
-        "client",
-        JOBS / "interval.py",
-        *("score", "--start", first, "--input", "/data/metrics/day=%Y-%m-%d"),
-        *("--output", "/data/monitoring", "--decompose", json.dumps(options)),
-        *("--score", '{"per": "host,time"}'),
-    )
-    # Every other param keeps its default.
+    # Every other param keeps its default. The worker's Python has no more than pyspark.
     spark = {
         "spark.yarn.dist.archives": "hdfs:///apps/mach-spark/environment.tar.gz#environment",
         "spark.executor.instances": 1,
     }
-    airflow.test(
-        second, {"spark": spark}, master="yarn", deploy_mode="cluster", **cluster.variables
-    )
+    settings = yarn.variables | {"PYSPARK_DRIVER_PYTHON": str(airflow.program.with_name("python"))}
+    airflow.test(second, {"spark": spark}, master="yarn", deploy_mode="cluster", **settings)
 
-    output, local = cluster.get("/data/monitoring", tmp_path / "monitoring"), tmp_path / "model"
-    mach_spark.decompose(days, output=local, **options)
-    for day, data in [(first, days), (second, later)]:
-        mach_spark.score(local, data, per="host,time", output=tmp_path / str(day))
-        pd.testing.assert_frame_equal(
-            read_scores(output / "scores" / f"{day}T0000"),
-            read_scores(tmp_path / str(day)),
-            rtol=1e-4,
-        )
-    mach_spark.update(local, later)
-    assert_same_model(mach_spark.load(output / "model"), mach_spark.load(local), tolerance=1e-4)
-    assert worst_is_the_spike(output / "scores" / f"{second}T0000", second)
+    output = yarn.get("/data/monitoring", tmp_path / "monitoring")
+    found = dict(airflow.query("select key, value from xcom where task_id = 'summary'"))
+    assert int(found["incident_count"]) == expected.incident_count > 0
+    assert json.loads(found["report"]) == f"{yarn.hdfs}/data/monitoring/reports/{second}T0000.html"
+    scores = read_scores(output / "scores")
+    pd.testing.assert_frame_equal(scores, read_scores(local / "scores"), rtol=1e-4)
+    assert_same_model(mach_spark.load(output / "model"), expected.model, tolerance=1e-4)
+    assert worst_is_the_spike(output / "scores", second)
     assert "host-5" in (output / "reports" / f"{second}T0000.html").read_text()
 
 

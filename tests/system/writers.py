@@ -14,7 +14,7 @@ from mach_spark.storage.s3 import S3Location
 PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload(
     ["boto3", "pandas", "psutil", "pyarrow.compute", "pyarrow.fs", "scipy.linalg"]
-    + [f"mach_spark.api.{job}" for job in ("prepare", "update")]
+    + [f"mach_spark.api.{job}" for job in ("detect", "prepare", "update")]
 )
 
 
