@@ -104,12 +104,16 @@ def read_summary(context: Any) -> dict[str, Any]:
     """By a small Spark job on this worker, as a driver in the cluster can hand nothing back."""
     params = context["params"]
     source = f"{params['output'].rstrip('/')}/summaries/{start_of(context):%Y-%m-%dT%H%M}.json"
+    if params["engine"] == "local" and ":/" not in source:  # It is on this worker's own disk.
+        return json.loads(Path(source).expanduser().read_text(encoding="utf-8"))
     # Of the job's properties, only those that say how to reach its files apply here.
     needed = ("spark.hadoop.", "spark.jars", "spark.kerberos.", "spark.pyspark.driver.")
     own = {key: value for key, value in properties(context, None).items() if key.startswith(needed)}
     command = ["spark-submit", "--master=local[1]", "--deploy-mode=client"]
+    own |= {"spark.ui.enabled": "false", "spark.log.level": "WARN"}
+    own |= {"spark.driver.host": "127.0.0.1", "spark.driver.bindAddress": "127.0.0.1"}
     command += [f"--conf={key}={value}" for key, value in own.items()]
-    command += ["--conf=spark.ui.enabled=false", Path(params["checkout"], "jobs", "summary.py")]
+    command.append(str(Path(params["checkout"], "jobs", "summary.py")))
     with tempfile.TemporaryDirectory() as directory:
         copy = Path(directory, "summary.json")
         # Not check=True, whose error would repeat the command, with any keys in it.

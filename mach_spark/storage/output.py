@@ -93,10 +93,15 @@ def writing(location: Location, *, overwrite: bool, marker: str | None = None) -
 
 def published(location: Location) -> Location:
     """Where to read an output. That is itself, unless it has versions or was set aside."""
-    if (place := versions.current(location)).exists():
-        return place
+    try:
+        if (place := versions.current(location)).exists():
+            return place
+    except PermissionError as error:
+        raise InputError(f"cannot read {location}: {error.strerror}") from error
     previous = _previous(_followed(location))  # if its writer died between two renames
-    return previous if previous.exists() else place
+    with suppress(PermissionError):
+        return previous if previous.exists() else place
+    return place
 
 
 def is_published(location: Location, name: str = "") -> bool:

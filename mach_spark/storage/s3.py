@@ -166,7 +166,12 @@ class S3Location(RemoteLocation):
         return self.is_dir() or self._is_file()
 
     def is_dir(self) -> bool:
-        return not self._key or any(self._objects(MaxKeys=1))
+        try:
+            return not self._key or any(self._objects(MaxKeys=1))
+        except PermissionError:
+            if self._is_file():  # A policy may let a file be read and nothing be listed.
+                return False
+            raise
 
     def _is_file(self) -> bool:
         try:

@@ -19,7 +19,7 @@ from mach_spark.storage import leases, s3
 from mach_spark.storage.locate import locate
 from mach_spark.storage.output import exclusive, published, publishing
 from tests.comparing import assert_same_model, contents, write_tensor
-from tests.processes import BIN, MACH_SPARK, environment, run
+from tests.processes import BIN, MACH_SPARK, environment, run, spark_submit
 from tests.support import ROOT
 from tests.system.writers import PROCESSES, killed_at, update_together
 
@@ -259,3 +259,10 @@ def test_detect_that_is_killed_and_run_again_gives_the_unbroken_result(bucket, t
         found, whole = (pd.read_parquet(own / "scores") for own in (copy, tmp_path / "local"))
         np.testing.assert_allclose(found["score"], whole["score"])
         assert (copy / "report.html").exists()
+
+
+def test_the_dags_summary_job_reads_s3_without_hadoops_jars(bucket, tmp_path):
+    locate(source := f"{bucket}/summary.json").write_bytes(b"{}")
+    submit = spark_submit("--properties-file", ROOT / "conf/local.conf")
+    run([*submit, ROOT / "jobs/summary.py", source, tmp_path / "copy"])
+    assert (tmp_path / "copy").read_text() == "{}"
