@@ -117,7 +117,9 @@ def read_summary(context: Any) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as directory:
         copy = Path(directory, "summary.json")
         # Not check=True, whose error would repeat the command, with any keys in it.
-        if subprocess.run([*command, source, copy]).returncode:
+        if subprocess.run(
+            [*command, params["output"], start_of(context).isoformat(), copy]
+        ).returncode:
             raise RuntimeError(f"cannot read {source}; the log above says why")
         return json.loads(copy.read_text(encoding="utf-8"))
 

@@ -1,9 +1,9 @@
 """One step of a scheduled job for one data interval. Every step can be repeated safely.
 
-The step `detect` does all of an interval's work. The steps `score`, `update` and `report`, in that
-order, do it as three jobs. They decide here, and not in the scheduler, whether there is a model
-and whether there is data: a scheduler may have no access to the file system, and YARN's cluster
-mode does not hand it an exit status.
+The step `detect` does all of an interval's work, and `summary` prints again what it found. The
+steps `score`, `update` and `report`, in that order, do the work as three jobs. They decide here,
+and not in the scheduler, whether there is a model and whether there is data: a scheduler may have
+no access to the file system, and YARN's cluster mode does not hand it an exit status.
 """
 
 import inspect
@@ -37,7 +37,7 @@ _CODE = re.compile(rf"(?P<escape>{_ESCAPE})|%[-_0^#]*\d*[EO]?[A-Za-z%]")
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("step", choices=["detect", *STEPS])
+    add("step", choices=["detect", "summary", *STEPS])
     add("--start", type=datetime.fromisoformat, help="of the interval, such as 2025-01-31")
     add("--input", help="a path with strftime codes for the start")
     add("--output", help="holds model/, scores/, reports/ and summaries/")
@@ -58,8 +58,8 @@ def run(
             root=runtime.locate(output),
             options={f: {"engine": engine, **(settings.get(f) or {})} for f in FUNCTIONS},
         )
-        if step == "detect":
-            summary = summarized_detect(runtime, interval)
+        if step in ("detect", "summary"):
+            summary = summarized_detect(runtime, interval) if step == "detect" else stored(interval)
             lines += [f"  {key:<16} {value}" for key, value in summary.items() if value is not None]
             return Outcome({"step": step} | summary, lines)
         try:
@@ -110,9 +110,15 @@ def summarized_detect(runtime: Runtime, interval: Interval) -> dict[str, Any]:
         found = {"empty_intervals": (count := _empty_before(interval) + 1)}
         log.warning("%s in a row without data: %s", words.plural(count, "interval"), error)
     with publishing(interval.summary, overwrite=True) as partial:
-        stored = {"format_version": 1} | summary | found
-        partial.write_bytes(f"{json.dumps(stored, indent=2)}\n".encode())
+        record = {"format_version": 1} | summary | found
+        partial.write_bytes(f"{json.dumps(record, indent=2)}\n".encode())
     return summary | found
+
+
+def stored(interval: Interval) -> dict[str, Any]:
+    if (text := interval.summary.read_if_exists()) is None:
+        raise InputError(f"{interval.summary} does not exist; run the step detect first")
+    return json.loads(text)
 
 
 def _empty_before(interval: Interval) -> int:

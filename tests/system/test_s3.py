@@ -262,7 +262,7 @@ def test_detect_that_is_killed_and_run_again_gives_the_unbroken_result(bucket, t
 
 
 def test_the_dags_summary_job_reads_s3_without_hadoops_jars(bucket, tmp_path):
-    locate(source := f"{bucket}/summary.json").write_bytes(b"{}")
+    locate(f"{bucket}/summaries/2025-03-01T0000.json").write_bytes(b'{"incident_count": 3}')
     submit = spark_submit("--properties-file", ROOT / "conf/local.conf")
-    run([*submit, ROOT / "jobs/summary.py", source, tmp_path / "copy"])
-    assert (tmp_path / "copy").read_text() == "{}"
+    run([*submit, ROOT / "jobs/summary.py", bucket, "2025-03-01T00:00+00:00", tmp_path / "copy"])
+    assert json.loads((tmp_path / "copy").read_text())["incident_count"] == 3
