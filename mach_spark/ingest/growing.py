@@ -12,7 +12,7 @@ from mach_spark.tensor.counters import Readings
 from mach_spark.tensor.layout import Layout, named_like_time
 
 _PAIRS = 16
-_MOST_ENTRIES = 1 << 18
+_MOST_ENTRIES = 1 << 17
 _FEWEST_STEPS = 10
 _FEWEST_RISES = 8
 
@@ -26,10 +26,16 @@ def telling_steps(layout: Layout, cells: int) -> Slices | None:
     timed = clock.is_time or (clock.labels is not None and named_like_time(clock.name))
     if not timed or clock.size < _FEWEST_STEPS or layout.table.get("count") or layout.scaling:
         return None
-    pairs = min(_PAIRS, _MOST_ENTRIES * clock.size // (2 * cells))
+    steps = _pairs(clock.size, cells)
+    return (layout.time_mode, steps) if len(steps) > 2 else None
+
+
+def _pairs(length: int, entries: int) -> np.ndarray:
+    """As many pairs of `length` steps as hold a bounded part of their `entries`."""
+    count = min(_PAIRS, _MOST_ENTRIES * length // (2 * entries))
     # Multiples of the golden ratio spread evenly, and keep in step with no daily rhythm.
-    firsts = (np.arange(pairs) * (5**0.5 - 1) / 2 % 1 * (clock.size - 1)).astype(int)
-    return (layout.time_mode, np.union1d(firsts, firsts + 1)) if pairs > 1 else None
+    firsts = (np.arange(count) * (5**0.5 - 1) / 2 % 1 * (length - 1)).astype(int)
+    return np.union1d(firsts, firsts + 1)
 
 
 def only_grows(readings: Readings, groups: np.ndarray, count: int) -> np.ndarray:
@@ -47,10 +53,13 @@ def only_grows(readings: Readings, groups: np.ndarray, count: int) -> np.ndarray
 
 
 def growth_notes(layout: Layout, slices: Sequence[Block]) -> tuple[str, ...]:
+    time, count = layout.time_mode, sum(block.count for block in slices)
+    if count > _MOST_ENTRIES:  # The scan took these slices for another purpose.
+        steps = _pairs(max(block.box[time][1] for block in slices), count)
+        slices = [part for block in slices for part in block.take(time, steps)]
     if not slices:
         return ()
-    entries, time = concatenate(slices), layout.time_mode
-    entries = entries.at(slice(None, None, entries.count // _MOST_ENTRIES + 1))
+    entries = concatenate(slices)
     readings = Readings(np.delete(entries.index, time, 0), entries.index[time], entries.values)
     mode = next((m for m, name in enumerate(layout.names) if METRIC in name.lower()), None)
     if mode is None:

@@ -116,6 +116,12 @@ def test_a_metric_that_only_grows_gets_a_note(prepared, standardize):
     assert "only grow" not in str(prepared(frame, **options, counters="sent")[1].notes)
 
 
+def test_a_large_fit_has_the_note_too():
+    frame = fleet(30_000, every=300)
+    model = mach_spark.decompose(frame, (2, 2, 2), **WIDE, standardize="host,metric")
+    assert any(note.startswith("sent only grows") for note in model.fit.notes)
+
+
 def test_absent_values_in_any_input(prepared, tmp_path):
     values = [1, -999.9, 65535, 2, np.inf]
     frame = pd.DataFrame({"i1": range(5), "i2": 0, "value": values})
