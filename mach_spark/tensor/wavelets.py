@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from mach_spark.errors import InputError
-from mach_spark.extras import require
 
 
 def _pywt() -> Any:
-    return require("pywt", "wavelet", "a wavelet model")
+    import pywt  # Only jobs with wavelets pay for loading it.
+
+    return pywt
 
 
 def check_wavelet(name: str) -> None:

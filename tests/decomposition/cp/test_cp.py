@@ -77,7 +77,6 @@ def test_components_are_ordered_normalized_and_signed():
     ids=str,
 )
 @pytest.mark.spark
-@pytest.mark.system
 def test_both_engines_give_the_same_model(options, spark, monkeypatch):
     monkeypatch.setattr("mach_spark.decomposition.compressed.EXACT_SWEEPS", 1)
     monkeypatch.setattr("mach_spark.decomposition.tucker.masked._SWEEPS", 1)
