@@ -18,7 +18,16 @@ def recognize(candidate: Any) -> bool:
 
 
 def open_input(data: Any, job: ReadJob) -> OpenTable:
-    return open_converted(lambda: pa.table(data), "the table", job)
+    return open_converted(lambda: _as_table(data), "the table", job)
+
+
+def _as_table(data: Any) -> pa.Table:
+    """PyArrow's own objects skip the protocol, in which older versions crash on string views."""
+    if isinstance(data, pa.RecordBatchReader):
+        return data.read_all()
+    if isinstance(data, pa.RecordBatch):
+        return pa.Table.from_batches([data])
+    return data if isinstance(data, pa.Table) else pa.table(data)
 
 
 def open_converted(convert: Callable[[], pa.Table], place: str, job: ReadJob) -> OpenTable:

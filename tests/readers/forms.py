@@ -1,5 +1,6 @@
 """Rows in each format, as that format's own library writes them, and stored lake tables."""
 
+import gzip
 import json
 import zipfile
 
@@ -29,6 +30,10 @@ def write_orc(rows, path):
     pyarrow.orc.write_table(pa.table(rows), path, batch_size=10, stripe_size=1)
 
 
+def write_gzipped_lines(rows, path):
+    path.write_bytes(gzip.compress(pl.from_pandas(rows).write_ndjson().encode()))
+
+
 def write_zarr(version):
     def write(rows, path):
         encoding = {"cpu": {"chunks": (2, 5)}}
@@ -42,7 +47,7 @@ WRITERS = {
     "t.jsonl": lambda rows, path: rows.to_json(
         path, orient="records", lines=True, date_format="iso"
     ),
-    "t.ndjson.gz": lambda rows, path: pl.from_pandas(rows).write_ndjson(path, compression="gzip"),
+    "t.ndjson.gz": write_gzipped_lines,
     "records.json": lambda rows, path: rows.to_json(
         path, orient="records", date_format="iso", indent=1
     ),

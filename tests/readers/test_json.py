@@ -93,7 +93,9 @@ def test_a_bad_line_is_named_or_skipped(read, line, message):
     assert stored.skipped == 1
 
 
-@pytest.mark.parametrize("first", ["collector started", '"cpu": 3}', '{"host": "web-1", "ti'])
+@pytest.mark.parametrize(
+    "first", ["collector started", "null", '"cpu": 3}', '{"host": "web-1", "ti']
+)
 def test_a_bad_first_line(read, first):
     with pytest.raises(InputError, match="line 1: "):
         read(f"{first}\n{LINES}", **LONG)

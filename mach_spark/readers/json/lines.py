@@ -42,9 +42,13 @@ def read_lines(
 
     first_line, text_columns, last = 1, pa.schema([]), b""
     for chunk in read_chunks(path, name, encoding, notes, json=True):
-        ends = np.flatnonzero(np.frombuffer(chunk, np.uint8) == ord("\n"))
-        lines = first_line + np.flatnonzero(np.diff(ends, prepend=-1) > 1)
-        table, text_columns = _by_arrow(chunk, text_columns)
+        octets = np.frombuffer(chunk, np.uint8)
+        ends = np.flatnonzero(octets == ord("\n"))
+        lengths = np.diff(ends, prepend=-1) - 1
+        lines, table = first_line + np.flatnonzero(lengths), None
+        # Older versions of Arrow take the line `null` for a row, and crash if it comes first.
+        if np.all(octets[(ends - lengths)[lengths > 0]] == ord("{")):
+            table, text_columns = _by_arrow(chunk, text_columns)
         if table is None or table.num_rows != len(lines):
             table, lines = _by_python(chunk, first_line, name, skipped)
         if table.num_columns:

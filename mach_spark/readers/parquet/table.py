@@ -75,8 +75,11 @@ class RowGroups:
                 raise pa.ArrowInvalid(f"{count:,} rows were read where {self.rows:,} are declared")
 
     def _dictionary_columns(self, footer: pq.FileMetaData) -> list[str]:
-        """The text columns, but for those in a delta encoding, which Arrow reads only as such."""
-        text = {leaf.dotted for leaf in self.view.stored if is_text(leaf.type)}
+        """The text columns that Arrow can read as dictionaries.
+
+        It can't if they are in a delta encoding, and older versions can't within a struct.
+        """
+        text = {own.dotted for own in self.view.stored if is_text(own.type) and len(own.path) == 1}
         numbers = [n for n, column in enumerate(footer.schema) if column.path in text]
         for group in map(footer.row_group, self.groups):
             for chunk in map(group.column, numbers):
