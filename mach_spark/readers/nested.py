@@ -54,6 +54,12 @@ def leaves(schema: pa.Schema) -> list[Leaf]:
     return [leaf for leaf in _walk(schema, ()) if len(leaf.path) == 1 or leaf.name not in taken]
 
 
+def has_namesakes(schema: pa.Schema) -> bool:
+    """Whether two columns or fields come to one name, as `a.b` and the field b of `a` do."""
+    names = [leaf.name for leaf in _walk(schema, ())]
+    return len(set(names)) < len(names)
+
+
 def flattened(table: pa.Table) -> pa.Table:
     """The table with a column for each of its `leaves`."""
     if not any(pa.types.is_struct(kind) or kind == pa.uuid() for kind in table.schema.types):

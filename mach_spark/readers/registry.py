@@ -41,6 +41,7 @@ from mach_spark.readers.base import (
 )
 from mach_spark.readers.changes import verify_unchanged
 from mach_spark.readers.grids import netcdf, xarray_object, zarr_store
+from mach_spark.readers.lake.finding import real_path
 from mach_spark.runtime import Runtime
 from mach_spark.storage.location import FileInfo, PathLike
 from mach_spark.storage.output import published
@@ -140,7 +141,20 @@ def _find_files(runtime: Runtime, data: Paths) -> tuple[Reader | None, FileSet]:
     place = found[0].path if len(found) == 1 and not root.is_dir() else str(root)
     files = _together(runtime, found) if others else FileSet(root, found, place)
     folder = root if root.is_dir() and not others else None
-    return None, lake.live_part(runtime, files, folder, listed)
+    return None, _each_once(lake.live_part(runtime, files, folder, listed))
+
+
+def _each_once(data: FileSet) -> FileSet:
+    """Without links, such as latest.csv, to files that are read anyway."""
+    kept: dict[str, FileInfo] = {}
+    for file in sorted(data.files, key=lambda own: os.path.islink(own.path)):
+        kept.setdefault(real_path(file.path), file)
+    if not (links := set(data.files) - set(kept.values())):
+        return data
+    listed = words.some(sorted(file.path for file in links))
+    note = f"left out links to files that are read anyway: {listed}"
+    files = [file for file in data.files if file not in links]
+    return replace(data, files=files, notes=(*data.notes, note))
 
 
 def _together(runtime: Runtime, files: list[FileInfo]) -> FileSet:

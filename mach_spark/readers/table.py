@@ -89,6 +89,8 @@ class Table(ABC):
         return None
 
     def column(self, name: str) -> pa.Field:
+        if (position := self.schema.get_field_index(name)) >= 0:  # It is -1 for a name held twice.
+            return self.schema.field(position)
         return self.schema.field(find_column(name, self.schema.names, self.place))
 
 

@@ -249,6 +249,42 @@ def test_unwritten_cells_and_a_calendar_of_360_days(tmp_path, prepared):
     assert (stored.shape, stored.absent, cells.tolist()) == ((2, 2), 2, [1, 1])
 
 
+def heat(values, **attrs):
+    return xr.Dataset({"heat": (("site", "time"), values, attrs)}, {"site": ["a", "b"]})
+
+
+@pytest.mark.parametrize("backend", ["scipy", "h5netcdf"])
+@pytest.mark.parametrize(
+    ("dtype", "odd", "attrs"),
+    [
+        ("f4", -999, {"valid_range": [1.0, 4.0]}),
+        ("f8", 5, {"valid_max": 4}),
+        ("i2", 0, {"valid_min": 1}),
+        ("i2", -32767, {}),
+        ("i4", -2147483647, {}),
+        ("i2", -32767, {"scale_factor": 0.1}),
+        ("i2", 5, {"scale_factor": 10.0, "valid_range": np.array([1, 4], "i2")}),
+        ("i2", 5, {"scale_factor": 0.1, "valid_range": np.array([0.1, 0.4], "f4")}),
+    ],
+)
+def test_invalid_and_unwritten_cells_are_absent(tmp_path, prepared, backend, dtype, odd, attrs):
+    heat(np.array([[1, odd], [3, 4]], dtype), **attrs).to_netcdf(tmp_path / "t.nc", engine=backend)
+    cells, stored = prepared(tmp_path / "t.nc")
+    assert sorted(cells / attrs.get("scale_factor", 1)) == pytest.approx([1, 3, 4])
+    assert stored.absent == 1
+
+
+def test_files_of_the_same_cells_and_of_other_units(tmp_path, prepared):
+    heat(np.ones((2, 3)), units="K").to_netcdf(tmp_path / "1.nc")
+    heat(np.ones((2, 2)), units="degC").to_netcdf(tmp_path / "2.nc")
+    with pytest.raises(InputError, match=r"1\.nc and .*2\.nc hold the same cells"):
+        prepared(tmp_path)
+    assert prepared(tmp_path, duplicates="sum")[0].max() == 2
+    cells, stored = prepared(tmp_path, modes="site,file,time")
+    assert cells.tolist() == [1] * 10
+    assert "'heat' has different units" in stored.notes[0]
+
+
 def test_a_scan_reads_each_chunk_once_and_keeps_none(tmp_path, monkeypatch):
     as_dataset(readings()).to_zarr(tmp_path / "t", encoding={"cpu": {"chunks": (2, 5)}})
     fetched, read = [], location_store._read

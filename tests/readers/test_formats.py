@@ -206,3 +206,11 @@ def test_a_missing_extra_is_named(tmp_path, prepared, monkeypatch, form, module,
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf"pip install 'mach-spark\[{extra}\]'"):
         prepared(path, **LONG)
+
+
+def test_a_link_to_a_file_that_is_read_anyway(tmp_path, prepared):
+    readings().to_parquet(tmp_path / "march.parquet")
+    (tmp_path / "latest.parquet").symlink_to("march.parquet")
+    cells, stored = prepared(tmp_path, **LONG)
+    assert_same(cells, pivot(readings(), MODES, "cpu"))
+    assert stored.notes[0].endswith("latest.parquet")

@@ -67,6 +67,13 @@ def test_nested_and_missing_keys(read, small_chunks):
     assert stored.absent == 30
 
 
+@pytest.mark.parametrize("written", [lines, json.dumps])
+def test_a_field_that_is_nested_in_some_rows_and_dotted_in_others(read, written):
+    records = [{"id": 1, "port": 1, "load": {"cpu": 3}}, {"id": 2, "port": 1, "load.cpu": 4}]
+    cells, _ = read(written(records), modes="id,port", value="load.cpu")
+    assert cells.to_dict() == {(1, 1): 3, (2, 1): 4}
+
+
 def test_long_integers_stay_apart(read):
     records = [{"id": 2**64 - n, "port": 1, "value": n} for n in (1, 2)]
     assert read(lines(records), modes="id,port")[0].to_dict() == {
@@ -157,6 +164,24 @@ def test_prometheus(read, content, name):
         ("", "up", FIRST): 2e3,
         ("", "up", SECOND): -4,
     }
+
+
+def test_answers_that_overlap_are_not_summed(tmp_path, prepared):
+    for name, values in (("a", ["1"]), ("b", ["1", "2"])):
+        (tmp_path / f"{name}.json").write_text(json.dumps(answer(series(values, job="x"))))
+    with pytest.raises(InputError, match=r"a\.json.*b\.json hold the same series"):
+        prepared(tmp_path, modes="job,time")
+    for options in ({"duplicates": "mean"}, {"time_bucket": "500ms"}):
+        assert sorted(prepared(tmp_path, modes="job,time", **options)[0]) == [1, 2]
+    assert sorted(prepared(tmp_path, modes="file,time")[0]) == [1, 1, 2]
+
+
+def test_series_of_different_files_that_share_cells_are_noted(tmp_path, prepared):
+    for name in ("cpu", "mem"):
+        content = answer(series(["1"], job="x", __name__=name))
+        (tmp_path / f"{name}.json").write_text(json.dumps(content))
+    assert "differ in metric share" in " ".join(prepared(tmp_path, modes="job,time")[1].notes)
+    assert not prepared(tmp_path, modes="file,time")[1].notes
 
 
 def test_an_instant_query(read):

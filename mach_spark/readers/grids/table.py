@@ -18,6 +18,8 @@ from mach_spark.engine.planner.sizes import read_entries
 from mach_spark.engine.progress import step
 from mach_spark.readers.base import OpenTable, ReadJob, readable_as
 from mach_spark.readers.columns import find_column
+from mach_spark.readers.grids.absent import absent_cells
+from mach_spark.readers.grids.several import check_apart, notes_on_units
 from mach_spark.readers.grids.variables import completed_options, variables_in_use
 from mach_spark.readers.numpy_array import chunk_boxes
 from mach_spark.readers.partitions import path_columns
@@ -30,9 +32,6 @@ from mach_spark.tensor.merge import cut_boxes
 
 # For xarray: cell bounds and the like are not data, and durations stay plain numbers.
 DECODING = {"decode_coords": "all", "decode_timedelta": False}
-
-# What NetCDF leaves in cells that were never written, where a file declares no other mark.
-_UNWRITTEN = 9.969209968386869e36
 
 
 def open_grids(
@@ -52,6 +51,9 @@ def open_grids(
         untyped |= given.keys()
         variables = variables_in_use(dataset.assign_coords(given), options, name)
         grids.append(Grid(name, _as_labels(variables) if job.preview else variables, stored))
+    in_use = {grid.place: grid.variables for grid in grids}
+    if options.duplicates is None and job.preview is None:
+        check_apart(datasets, in_use, options)
     table: Table = GridTable(engine, grids, place)
     if not in_tasks and job.preview is None:
         with step("copying the arrays to where executors can read them"):
@@ -60,7 +62,7 @@ def open_grids(
             batches = (batch for part in parts for batch in part.batches(rows))
             table = stage_rows(job, ((own.place, pa.table(own.columns)) for own in batches), place)
     table.untyped |= untyped
-    return OpenTable(table, options)
+    return OpenTable(table, options, notes=tuple(notes_on_units(in_use)))
 
 
 def _as_labels(variables: dict[str, Any]) -> dict[str, Any]:
@@ -126,7 +128,7 @@ class GridPart:
         variable = _cut(variable, spans)
         if variable.dtype.kind in "biuf":
             numbers = variable.set_dims(lengths).values.ravel()
-            return to_arrow(_numbers(numbers, self.stored))
+            return _numbers(variable, numbers, self.stored)
         # Each label is converted once, and then repeated along the other dimensions.
         labels = _labels(variable.values.ravel(), self.stored)
         order = np.arange(variable.size, dtype=np.int32).reshape(variable.shape)
@@ -169,16 +171,16 @@ def _chunks(variables: dict[str, Any], sizes: dict[str, int]) -> list[Any]:
 
 def _type(variable: Any, stored: bool) -> pa.DataType:
     if variable.dtype.kind in "biuf":
-        return to_arrow(_numbers(np.empty(0, variable.dtype), stored)).type
+        return _numbers(variable, np.empty(0, variable.dtype), stored).type
     first = variable.isel(dict.fromkeys(variable.dims, slice(1)))
     return _labels(first.values.ravel(), stored).type
 
 
-def _numbers(values: np.ndarray, stored: bool) -> np.ndarray:
+def _numbers(variable: Any, values: np.ndarray, stored: bool) -> pa.Array:
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
-    if not stored or values.dtype not in (np.float32, np.float64):
-        return values
-    return np.where(values == values.dtype.type(_UNWRITTEN), np.nan, values)
+    if stored and (absent := absent_cells(variable, values)).any():
+        return pa.array(values, mask=absent)
+    return to_arrow(values)
 
 
 def _labels(values: np.ndarray, stored: bool) -> pa.Array:

@@ -37,12 +37,13 @@ def recognize(candidate: Any) -> bool:
 def open_input(data: FileSet, job: ReadJob) -> OpenTable:
     notes: list[str] = []
     skipped = SkippedLines(allowed=job.options.bad_rows == "skip")
+    seen = prometheus.SeenSeries(job.options)
 
     def pieces() -> Iterator[tuple[str, pa.Table]]:
         rows = 0
         for name in data.paths:
             with job.runtime.locate(name).fetch() as path:
-                for table in _read_file(path, name, job, notes, skipped):
+                for table in _read_file(path, name, job, notes, skipped, seen):
                     yield name, table
                     rows += table.num_rows
                     if job.preview is not None and rows >= job.preview:
@@ -50,19 +51,24 @@ def open_input(data: FileSet, job: ReadJob) -> OpenTable:
 
     with step("parsing the JSON"):
         table = stage_rows(job, pieces(), data.place, untyped=True)
-    notes = [*dict.fromkeys(notes), *skipped.notes]
+    notes = [*dict.fromkeys(notes), *seen.notes, *skipped.notes]
     return OpenTable(table, job.options, skipped=skipped.count, scans=1, notes=tuple(notes))
 
 
 def _read_file(
-    path: Path, name: str, job: ReadJob, notes: list[str], skipped: SkippedLines
+    path: Path,
+    name: str,
+    job: ReadJob,
+    notes: list[str],
+    skipped: SkippedLines,
+    seen: prometheus.SeenSeries,
 ) -> Iterator[pa.Table]:
     if _is_lines(_decoded(_content(path, name, _HEAD_BYTES))):
         yield from read_lines(path, name, job.options.encoding, notes, skipped)
         return
     documents = _documents(path, name, job)
     if documents and all(map(prometheus.is_answer, documents)):
-        yield from (prometheus.read_answer(own, name, job.options, notes) for own in documents)
+        yield from (prometheus.read_answer(own, name, seen, notes) for own in documents)
         return
     records = [row for own in documents for row in (own if isinstance(own, list) else [own])]
     if not all(isinstance(row, dict) for row in records) or _is_whole_table(documents):

@@ -11,7 +11,7 @@ import pyarrow as pa
 from mach_spark.errors import InputError
 from mach_spark.readers.columns import LINE_COLUMN
 from mach_spark.readers.json.records import table_of_records
-from mach_spark.readers.nested import flattened
+from mach_spark.readers.nested import flattened, has_namesakes
 from mach_spark.tensor.arrow import to_arrow, to_numpy
 
 _MOST_EXAMPLES = 3
@@ -72,6 +72,8 @@ def _by_arrow(chunk: bytes, text_columns: pa.Schema) -> tuple[pa.Table | None, p
         table = arrow_json.read_json(pa.BufferReader(chunk), whole, parsing)
     except pa.ArrowException:
         return None, pa.schema([])
+    if has_namesakes(table.schema):
+        return None, text_columns
     flat = flattened(table)
     if any(map(pa.types.is_timestamp, flat.schema.types)):
         return _by_arrow(chunk, pa.schema(_times_as_text(table.schema)))

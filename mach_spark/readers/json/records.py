@@ -9,7 +9,12 @@ import pyarrow as pa
 
 def table_of_records(records: Sequence[dict[str, Any]]) -> pa.Table:
     """A column whose values differ in type, as 61.5 and "N/A" do, is text."""
-    columns = dict(_columns(records, ""))
+    columns: dict[str, list[Any]] = {}
+    for name, values in _columns(records, ""):
+        if name in columns:  # One log may spell a field both {"a.b": 1} and {"a": {"b": 1}}.
+            pairs = zip(columns[name], values, strict=True)
+            values = [second if first is None else first for first, second in pairs]
+        columns[name] = values
     return pa.table({name: _column(values) for name, values in columns.items()})
 
 
