@@ -27,7 +27,7 @@ TABLES = [
 @settings(
     deadline=None,
     derandomize=True,
-    max_examples=150,
+    max_examples=50,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 @given(

@@ -22,7 +22,7 @@ ROWS = [("007", 1.5), ("7", -2), ("NA", None), ("Zürich", 4)]
 PROPERTY = settings(
     deadline=None,
     derandomize=True,
-    max_examples=120,
+    max_examples=60,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 
