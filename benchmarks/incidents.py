@@ -1,134 +1,188 @@
-"""How well scores find the labelled incidents of the Application Server Dataset.
+"""How well scores find the labelled incidents of four public data sets, beside simpler detectors.
 
-Every detector learns from the steps below 0 and sees no label. Steps are judged one by one, with no
-point adjustment.
+Every detector learns from the steps below 0. The rest is cut into 12 windows, and each is scored
+and then learnt from. No label is seen, nothing looks ahead, and steps are judged one by one, with
+no point adjustment.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
-from sklearn.decomposition import PCA
 from sklearn.metrics import average_precision_score
+from sklearn.neighbors import NearestNeighbors
 
 import mach_spark
 from benchmarks.measure import print_table
 from benchmarks.workloads import Bench
+from mach_spark.monitor.detector import panel
 
-METRICS = [f"m{number:02}" for number in range(1, 20)]
-REACH = 4
-RANKS = (6, 6, 8)
-COMPONENTS = range(1, len(METRICS))
+SETS = {"ASD": "asd", "JumpStarter": "jumpstarter", "SKAB": "skab", "CloudWatch": "cloudwatch"}
+WINDOWS = 12
+SMOOTHING = 1 / 4
+HISTORY = 5000  # steps that a peer learns from, which is our horizon too
 
-Detector = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# A peer takes one host's z-scores of the past, and gives a function that scores others.
+Peer = Callable[[np.ndarray], Callable[[np.ndarray], np.ndarray]]
 
 
 @dataclass(frozen=True)
-class Servers:
-    train: pd.DataFrame
-    test: pd.DataFrame  # in order of machine and step
-    incidents: pd.DataFrame
+class Labelled:
+    """A wide table with the columns host, step, anomaly and the metrics, by host and step."""
+
+    rows: pd.DataFrame
+    metrics: list[str]
 
     @classmethod
-    def read(cls, directory: Path) -> "Servers":
-        table = pd.read_parquet(directory / "asd.parquet").sort_values(["machine", "step"])
-        train, test = (part.reset_index(drop=True) for _, part in table.groupby(table.step >= 0))
-        return cls(train, test, pd.read_csv(directory / "labels.csv"))
+    def read(cls, directory: Path) -> "Labelled":
+        rows = pd.read_parquet(directory / f"{directory.name}.parquet")
+        rows = rows.rename(columns={"machine": "host"}).astype({"host": str})
+        metrics = [name for name in rows if name[0] == "m"]
+        return cls(rows.sort_values(["host", "step"], ignore_index=True), metrics)
 
-    def scored(self) -> pd.DataFrame:
-        """The test rows with the columns that `score` gives them."""
-        columns = ["machine", "step", *METRICS]
-        model = mach_spark.decompose(
-            self.train[columns],
-            ranks=RANKS,
-            modes="machine,metric,step",
-            metrics=METRICS,
-            standardize="machine,metric",
+    def between(self, start: float, stop: float) -> pd.DataFrame:
+        return self.rows.loc[
+            self.rows.step.between(start, stop - 1), ["host", "step", *self.metrics]
+        ]
+
+    def edges(self, windows: int) -> np.ndarray:
+        return np.linspace(0, self.rows.step.max() + 1, windows + 1).astype(int)
+
+    def model(self) -> mach_spark.Model:
+        return mach_spark.decompose(
+            self.between(-np.inf, 0),
+            ranks=(6, 6, 8) if len(self.metrics) > 1 else (6, 1, 6),
+            modes="host,metric,step",
+            metrics=self.metrics,
+            standardize="host,metric",
         )
-        return self.test.merge(mach_spark.score(model, self.test[columns]).table.to_pandas())
 
-    def baseline(self, detector: Detector) -> pd.DataFrame:
-        """The test rows with a detector's scores, from each machine's own z-scores."""
-        scores = []
-        for machine, rows in self.test.groupby("machine"):
-            past, now = self.train[self.train.machine == machine][METRICS], rows[METRICS]
-            mean, spread = past.mean(), past.std().where(past.nunique() > 1, 1.0)
-            scores.append(detector(*(((x - mean) / spread).to_numpy(float) for x in (past, now))))
-        return self.test.assign(score=np.concatenate(scores))
+    def scored(self, windows: int = WINDOWS) -> pd.DataFrame:
+        """The test rows with the columns that `score` gives them."""
+        model, edges, tables = self.model(), self.edges(windows), []
+        for start, stop in zip(edges, edges[1:], strict=False):
+            window = self.between(start, stop)
+            tables.append(mach_spark.score(model, window).table.to_pandas())
+            if stop < edges[-1]:
+                model = mach_spark.update(model, window).model
+        return self.rows[["host", "step", "anomaly"]].merge(pd.concat(tables))
 
-
-def z_scores(_: np.ndarray, now: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.mean(now**2, axis=1))
-
-
-def pca(components: int, *, scaled: bool) -> Detector:
-    """The residual's size. `scaled` takes it relative to each metric's usual one, as we do."""
-
-    def detect(past: np.ndarray, now: np.ndarray) -> np.ndarray:
-        fitted = PCA(components, svd_solver="full").fit(past)
-        usual, residual = (x - fitted.inverse_transform(fitted.transform(x)) for x in (past, now))
-        return z_scores(usual, residual / (usual.std(axis=0).clip(1e-6) if scaled else 1.0))
-
-    return detect
+    def scored_by(self, peer: Peer, *, updated: bool) -> pd.DataFrame:
+        """The test rows with a peer's smoothed scores, calibrated for each host as ours are."""
+        edges, found = self.edges(WINDOWS if updated else 1), []
+        for _, own in self.rows.groupby("host"):
+            values, steps = own[self.metrics].to_numpy(float), own.step.to_numpy()
+            for start, stop in zip(edges, edges[1:], strict=False):
+                past, now = values[steps < start][-HISTORY:], (steps >= start) & (steps < stop)
+                if now.any():
+                    scores = _peer_scores(peer, past, values[now])
+                    found.append(own.loc[now, ["host", "step", "anomaly"]].assign(score=scores))
+        return pd.concat(found)
 
 
-def averaged(rows: pd.DataFrame) -> pd.DataFrame:
-    """With the mean over as many steps as our scores take."""
-    windows = rows.groupby("machine").score.rolling(2 * REACH + 1, center=True, min_periods=1)
-    return rows.assign(score=windows.mean().droplevel(0))
+def _peer_scores(peer: Peer, past: np.ndarray, now: np.ndarray) -> np.ndarray:
+    mean, spread = past.mean(axis=0), np.where(np.ptp(past, axis=0) > 0, past.std(axis=0), 1.0)
+    z = (np.vstack([past[-1000:], now]) - mean) / spread
+    raw = pd.Series(peer((past - mean) / spread)(z))
+    smoothed = raw.ewm(alpha=SMOOTHING, adjust=False).mean().to_numpy()
+    median, high = np.quantile(smoothed[: -len(now)], [0.5, 0.95])
+    return (smoothed[-len(now) :] - median) / max(high - median, 1e-9)
 
 
-def mean_average_precision(rows: pd.DataFrame) -> float:
-    machines = (own for _, own in rows.groupby("machine"))
-    return float(np.mean([average_precision_score(m.anomaly == 1, m.score) for m in machines]))
+def z_scores(_: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda z: np.linalg.norm(z, axis=1)
 
 
-def blame(rows: pd.DataFrame, incidents: pd.DataFrame) -> pd.DataFrame:
-    """For each labelled incident, what its step with the highest score says."""
+def pca(share: float) -> Peer:
+    """The size of the residual, after this share of the components."""
+
+    def fit(past: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        vectors = np.linalg.eigh(past.T @ past)[1]
+        rest = vectors[:, : max(1, round((1 - share) * len(vectors)))]
+        return lambda z: np.linalg.norm(z @ rest, axis=1)
+
+    return fit
+
+
+def mahalanobis(ridge: float) -> Peer:
+    def fit(past: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        inverse = np.linalg.inv(past.T @ past / len(past) + ridge * np.eye(past.shape[1]))
+        return lambda z: np.sqrt(np.einsum("ti,ti->t", z @ inverse, z))
+
+    return fit
+
+
+def nearest_neighbour(past: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The distance to the fifth nearest of 2,000 earlier steps, so that none finds only itself."""
+    search = NearestNeighbors(n_neighbors=5).fit(past[:: 1 + len(past) // 2000])
+    return lambda z: search.kneighbors(z)[0][:, -1]
+
+
+PEERS: dict[str, list[Peer]] = {
+    "z-scores": [z_scores],
+    "PCA": [pca(share) for share in (0.1, 0.3, 0.6)],
+    "Mahalanobis": [mahalanobis(ridge) for ridge in (0.001, 0.1)],
+    "Nearest neighbour": [nearest_neighbour],
+}
+
+
+@dataclass(frozen=True)
+class Quality:
+    precision: float  # the mean over hosts of average precision
+    found: float  # the share of labelled incidents with an alert
+    false: float  # the share of normal steps in alert
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame) -> "Quality":
+        rows = rows.sort_values(["host", "step"])
+        labelled = rows.anomaly == 1
+        hosts = (own for _, own in rows.groupby("host") if own.anomaly.any())
+        precision = np.mean([average_precision_score(own.anomaly == 1, own.score) for own in hosts])
+        numbers = ((labelled != labelled.shift()) | (rows.host != rows.host.shift())).cumsum()
+        found = rows.alert[labelled].groupby(numbers[labelled]).any().mean()
+        return cls(float(precision), float(found), float(rows.alert[~labelled].mean()))
+
+    def __str__(self) -> str:
+        return f"{self.precision:.2f}, {self.found:.0%}, {self.false:.1%}"
+
+
+def best_of(data: Labelled, settings: list[Peer], false: float, *, updated: bool) -> Quality:
+    """A peer at the setting that does best on the labels, with this share of false alerts."""
     found = []
-    for machine, start, end, numbers in incidents.itertuples(index=False):
-        guilty = {METRICS[int(number) - 1] for number in numbers.split(",")}
-        during = rows[(rows.machine == machine) & rows.step.between(start, end)]
-        peak = during.loc[during.score.idxmax()]
-        hits = [metric in guilty for metric in peak.culprits]
-        found.append((peak.alert, hits[0], np.mean(hits), len(guilty) / len(METRICS)))
-    return pd.DataFrame(found, columns=["alert", "first", "all", "chance"])
+    for peer in settings:
+        rows = data.scored_by(peer, updated=updated)
+        threshold = rows.score[rows.anomaly != 1].quantile(1 - false)
+        found.append(Quality.of(rows.assign(alert=rows.score > threshold)))
+    return max(found, key=lambda quality: quality.precision)
+
+
+def blame(rows: pd.DataFrame, labels: Path) -> tuple[float, float]:
+    """How often a labelled incident's peak blames a labelled metric first, and chance's share."""
+    hits = []
+    for host, start, end, numbers in pd.read_csv(labels).itertuples(index=False):
+        guilty = {f"m{int(number):02}" for number in numbers.split(",")}
+        during = rows[(rows.host == host) & rows.step.between(start, end)]
+        hits.append((during.culprits[during.score.idxmax()][0] in guilty, len(guilty) / 19))
+    return tuple(np.mean(hits, axis=0))
 
 
 def incidents(bench: Bench) -> None:
-    servers = Servers.read(bench.data / "asd")
-    ours = servers.scored()
-
-    def best(name: str, *settings: Detector) -> list[str]:
-        runs = [servers.baseline(detector) for detector in settings]
-        cells = []
-        for variants in (runs, map(averaged, runs)):
-            found = [mean_average_precision(rows) for rows in variants]
-            chosen = f" (k = {COMPONENTS[np.argmax(found)]})" * (len(found) > 1)
-            cells.append(f"{max(found):.3f}{chosen}")
-        return [name, *cells]
-
-    print_table(
-        ["Mean average precision", "Each step alone", f"Averaged over {2 * REACH + 1} steps"],
-        [
-            ["mach-spark", "", f"{mean_average_precision(ours):.3f}"],
-            best("PCA per machine", *(pca(k, scaled=False) for k in COMPONENTS)),
-            best("PCA per machine, scaled residuals", *(pca(k, scaled=True) for k in COMPONENTS)),
-            best("z-scores", z_scores),
-            ["chance", f"{(ours.anomaly == 1).mean():.3f}", ""],
-        ],
-    )
-    peaks, labelled = blame(ours, servers.incidents), ours.anomaly == 1
-    shares = {
-        f"of the {len(peaks)} labelled incidents have an alert": peaks["alert"].mean(),
-        "of the alerts are on labelled steps": labelled[ours.alert].mean(),
-        "of the other steps have an alert": ours.alert[~labelled].mean(),
-        "of the incidents' peaks blame a labelled metric first": peaks["first"].mean(),
-        "of all the metrics blamed there are labelled": peaks["all"].mean(),
-        "of metrics picked at random would be": peaks["chance"].mean(),
-    }
-    print_table(
-        ["Share", "With the learnt threshold"], ((f"{v:.1%}", k) for k, v in shares.items())
+    sets = [Labelled.read(bench.data / name) for name in SETS.values()]
+    scored = [data.scored() for data in sets]
+    ours = [Quality.of(rows) for rows in scored]
+    with mock.patch.object(panel, "MOST_PATTERNS", 0):
+        without = [Quality.of(data.scored(windows=1)) for data in sets]
+    lines = [["mach-spark", *ours], ["mach-spark without the fleet's patterns", *without]]
+    for name, settings in PEERS.items():
+        for updated in (True, False):
+            pairs = zip(sets, ours, strict=True)
+            figures = [best_of(data, settings, own.false, updated=updated) for data, own in pairs]
+            lines.append([f"{name}{'' if updated else ', never updated'}", *figures])
+    print_table(["AP, found, false", *SETS], lines)
+    first, chance = blame(scored[0], bench.data / "asd" / "labels.csv")
+    print(
+        f"On ASD, {first:.0%} of the peaks blame a labelled metric first; chance is {chance:.0%}."
     )

@@ -139,6 +139,7 @@ class Memory(Arrays):
 
     # The normal from before the last lasting change.
     former_centre: np.ndarray = array("hm", np.nan, np.float64)
+    former_scale: np.ndarray = array("hm", 1, np.float64)
     former_offset: np.ndarray = array("khm")
     former_until: np.ndarray = step_array("h")
 

@@ -25,10 +25,10 @@ class ScoreOptions:
             if not 0 <= level < math.inf:
                 raise InputError(f"`--threshold` is a number from 0 up, not {self.threshold!r}")
             object.__setattr__(self, "threshold", level)
-        convert(self, "normal_after", _steps_or_duration)
+        convert(self, "normal_after", steps_or_duration)
 
 
-def _steps_or_duration(given: Any, flag: str) -> int | str:
+def steps_or_duration(given: Any, flag: str) -> int | str:
     if hasattr(given, "total_seconds"):
         return f"{given.total_seconds():f}s"
     if isinstance(given, str) and any(letter.isalpha() for letter in given):

@@ -13,9 +13,10 @@ from mach_spark.monitor.detector.evidence import (
     summed,
     whitening,
 )
-from mach_spark.monitor.detector.judging import CALM, Verdict
+from mach_spark.monitor.detector.judging import Verdict
 from mach_spark.monitor.detector.terms import (
     BLOCK,
+    INNOVATION,
     LEVEL,
     RATES,
     RESIDUAL,
@@ -29,14 +30,17 @@ from mach_spark.monitor.detector.terms import (
 HORIZON = 5000  # steps: the most weight that the past keeps
 FEWEST_STEPS = 32  # that a series is judged on
 LEAST_DEVIATION = 0.003  # of a series' scale
-ROUTINE = 0.15  # the share of blocks with a new incident, above which a host's bar rises
+ROUTINE = 1 / 8  # the share of blocks with a new incident, above which a host's bar rises
 CLIPPED_DEVIATIONS = 3.0  # A mean that drifts follows no step further than this.
 _CLIPPED_SIZE = 4.0  # root mean square; a step beyond is learnt from as if it lay there
 _ALERT_WEIGHT = 0.2 / HORIZON  # of the past's weight
-_BAR_RATE = 0.2
+_SUSPECT = 0.5  # of the way to an alert: from here on a step has as little say as an alert
+_CALIBRATION_PACE = 0.5  # of that at which the terms are learnt, which soak up a change first
+_BAR_RATE = 0.35
 _CEILING_RATE = 0.1
 _REFRESH = 1 / 8  # of the past's weight in new steps, at which the whitening is computed anew
 _FORMER_STEPS = 1000
+_NOISIER = 4.0
 _NEW_WEIGHT = 16  # steps that the guesses about a new series count for
 _RELEARNT_WEIGHT = 64  # steps that the past counts for after a lasting change
 _NEW_SPREADS = np.array([0.15, 0.2, 0.3], np.float32)[:, None]
@@ -50,8 +54,9 @@ def admit(memory: Memory, values: np.ndarray) -> None:
     if not (new := unknown & present.any(axis=0)).any():
         return
     first = np.take_along_axis(values, present.argmax(axis=0)[None], 0)[0][new]
-    # It has the usual scale of its metric already, which a much larger level overrides.
-    memory.centre[new], memory.scale[new] = first, np.maximum(memory.scale[new], np.abs(first) / 4)
+    usual, size = memory.scale[new], np.abs(first)  # The scale of its metric, if that has one.
+    guess = np.where(usual > 0, np.maximum(usual, size / 100), size / 10)
+    memory.centre[new], memory.scale[new] = first, np.where(guess > 0, guess, 1)
     memory.count[new], memory.wait[new] = _NEW_WEIGHT, FEWEST_STEPS
     memory.forecast[:, new] = 0.5
     hosts = new.any(axis=1) & (memory.steps == 0)
@@ -69,7 +74,7 @@ def adapt(
 ) -> None:
     """Change the memory and the whitener in place."""
     scales = deviation_scales(memory)
-    hot = verdict.course.alerts | (verdict.excess[SUSTAINED] > 1)
+    hot = verdict.course.alerts | (verdict.excess[SUSTAINED] > _SUSPECT)
     weights = np.where(hot, _ALERT_WEIGHT * memory.steps, 1).astype(np.float32)
     weights *= summed(inputs.present) > 0
     _learn_evidence(memory, verdict, weights, steps)
@@ -86,6 +91,7 @@ def _learn_evidence(
 ) -> None:
     series = np.count_nonzero(memory.wait <= 0, axis=1)
     shares = weights * (series > 0) / np.maximum(memory.steps + weights.sum(axis=0), 1)
+    shares *= _CALIBRATION_PACE
     reach = CLIPPED_SPREADS * spreads(memory, series)[:, None]
     gaps = np.minimum(verdict.evidence - memory.usual[:, None], reach)
     squares = memory.spread**2 * (1 - shares.sum(axis=0)) + (shares * gaps**2).sum(axis=1)
@@ -160,9 +166,9 @@ def products(deviations: np.ndarray) -> np.ndarray:
 def _advance(memory: Memory, inputs: Inputs, verdict: Verdict, scales: np.ndarray) -> None:
     """Move the averages on. Once a plain fault is over, they go on as if it had not happened."""
     averages, calm = inputs.averages[:, -1].copy(), inputs.averages[:, -1].copy()
-    hosts = np.flatnonzero(verdict.faulty)
+    hosts = np.flatnonzero(verdict.faulty[-1])
     if len(hosts):
-        plain = verdict.excess[PLAIN][:, hosts] >= CALM
+        plain = (verdict.faulty & ~verdict.over)[:, hosts]
         faults = verdict.deviations[RESIDUAL][:, hosts] * scales[RESIDUAL][:, hosts]
         cleaned = inputs.values[:, hosts] - faults * plain[..., None]
         for number, rate in enumerate(RATES):
@@ -185,23 +191,28 @@ def _accept(
     during = (inputs.present & (steps[:, None] >= verdict.course.since[-1])[..., None])[:, moved]
     shares = during / np.maximum(during.sum(axis=0), 1)
     offsets = (verdict.deviations[:, :, moved] * shares).sum(axis=1) * scales[:, 0, moved]
-    actual = (inputs.values[:, moved] * shares).sum(axis=0)
-    expected = actual - offsets[RESIDUAL]
+    expected = (inputs.values[:, moved] * shares).sum(axis=0) - offsets[RESIDUAL]
 
     first = hosts & (memory.former_until <= steps[0])
-    memory.former_centre[first], memory.former_offset[:, first] = memory.centre[first], 0
-    memory.smoothed[1, first] = verdict.evidence[SUSTAINED, -1, first]
+    memory.former_centre[first], memory.former_scale[first] = (
+        memory.centre[first],
+        memory.scale[first],
+    )
+    memory.former_offset[:, first] = 0
     memory.former_offset[:, moved] += offsets
     memory.former_until[hosts] = steps[-1] + _FORMER_STEPS
+    memory.smoothed[1, first] = verdict.evidence[SUSTAINED, -1, first]
 
-    scale = memory.scale[moved]
-    memory.centre[moved] += restored(actual, 0 * scale, scale) - restored(
-        expected, 0 * scale, scale
-    )
-    unexplained = offsets[LEVEL] - offsets[RESIDUAL]
-    memory.mean[LEVEL, moved] += np.where(
-        np.abs(unexplained) > 2 * scales[LEVEL, 0, moved], expected - memory.mean[LEVEL, moved], 0
-    )
+    # A series that has grown far noisier gets a wider scale too.
+    values = restored(inputs.values[:, moved], memory.centre[moved], memory.scale[moved])
+    jumps = (np.abs(np.diff(values, axis=0)) * shares[1:]).sum(axis=0)
+    wider = jumps / scales[INNOVATION, 0, moved]
+    scale = np.where(wider > _NOISIER * memory.scale[moved], wider, memory.scale[moved])
+    memory.centre[moved] = (values * shares).sum(axis=0) - restored(expected, 0 * scale, scale)
+    memory.scale[moved] = scale
+    # If the whole fleet has moved, the change is in the level and not in the residual.
+    beyond = np.abs(offsets[LEVEL] - offsets[RESIDUAL]) > 2 * scales[LEVEL, 0, moved]
+    memory.mean[LEVEL, moved] = np.where(beyond, expected, memory.mean[LEVEL, moved])
     _relearn(memory, moved, expected)
 
 
@@ -209,12 +220,16 @@ def _return_to_former(memory: Memory, inputs: Inputs, verdict: Verdict, steps: n
     """Undo a lasting change for the hosts that are closer to their former normal again."""
     if verdict.former is None:
         return
-    memory.smoothed[1] = verdict.former[-1]
-    gain = verdict.evidence[SUSTAINED] - verdict.former
-    back = (memory.former_until > steps[0]) & (gain[-1] > 0) & (verdict.excess[SUSTAINED, -1] > 1)
+    memory.smoothed[1] = verdict.former[SUSTAINED, -1]
+    closer = (verdict.former[:, -1] < verdict.evidence[:, -1]) & (verdict.excess[:, -1] > 1)
+    back = (memory.former_until > steps[0]) & (closer[SUSTAINED] | closer[PLAIN])
     moved = back[:, None] & (memory.former_offset[RESIDUAL] != 0) & ~verdict.moved
     last = restored(inputs.values[-1][moved], memory.centre[moved], memory.scale[moved])
-    memory.centre[moved], memory.former_until[back] = memory.former_centre[moved], NEVER
+    memory.centre[moved], memory.scale[moved] = (
+        memory.former_centre[moved],
+        memory.former_scale[moved],
+    )
+    memory.former_until[back] = NEVER
     _relearn(memory, moved, standardized(last, memory.centre[moved], memory.scale[moved]))
 
 

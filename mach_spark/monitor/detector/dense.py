@@ -86,7 +86,9 @@ class DenseWalk(Walk):
             self.young[hosts] |= waiting & given.any(axis=0)
         if self.plan.rows is not None:
             expected = inputs.fitted + memory.mean[RESIDUAL]
-            self.expectations.append((steps, hosts, expected, memory.centre.copy(), memory.scale))
+            self.expectations.append(
+                (steps, hosts, expected, memory.centre.copy(), memory.scale.copy())
+            )
         adapt(memory, whitener, inputs, verdict, steps, fleet)
         if not everyone:
             self.memory.put(memory, h=hosts)

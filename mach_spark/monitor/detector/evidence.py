@@ -82,7 +82,7 @@ def spikes(squares: np.ndarray) -> np.ndarray:
 
 
 def least_ceiling(series: np.ndarray) -> np.ndarray:
-    """The spike that so many series of normal noise reach in one block of seven."""
+    """The spike that so many series of normal noise reach in one block of eight."""
     return (100 + 3.5 * series) ** 0.25
 
 

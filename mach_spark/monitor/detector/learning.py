@@ -65,7 +65,9 @@ def complete_scales(memory: Memory, *, counts: bool) -> None:
     """Give series that showed no scale the usual one of their metric, and counts their noise."""
     known = ~np.isnan(memory.centre) & (memory.scale > 0)
     memory.scale = np.where(known, memory.scale, robust.usual_scales(memory.scale, known))
+    memory.scale[(memory.scale == 0) & ~np.isnan(memory.centre)] = 1
     if counts:
+        memory.scale = np.maximum(memory.scale, 1)
         memory.floor[...] = np.maximum(LEAST_DEVIATION, _POISSON_DEVIATION / memory.scale)
 
 
@@ -76,11 +78,11 @@ def learn_memory(
     memory = blank_memory(values.shape[1], values.shape[2], fleet.shape[1])
     if (young := np.count_nonzero(~np.isnan(values), axis=0) < FEWEST_STEPS).any():
         values = np.where(young, np.nan, values)
-    memory.centre, memory.scale, tamed = robust.centre_and_scale(values)
+    memory.centre, memory.scale, values = robust.centre_and_scale(values)
     memory.wait[~young] = 0
     unscaled = ~(memory.scale > 0)
     complete_scales(memory, counts=counts)
-    z = standardized(tamed, memory.centre, memory.scale)
+    z = standardized(values, memory.centre, np.where(unscaled, 1, memory.scale))
     inputs = _learn_expectations(memory, inputs_of(memory, z, steps, fleet), fleet)
     deviations, valid = _learn_terms(memory, inputs)
     _learn_evidence(memory, deviations, valid)
@@ -99,7 +101,7 @@ def _learn_expectations(memory: Memory, inputs: Inputs, fleet: np.ndarray) -> In
     weights *= robust.routine_weights(np.square(errors) * present, present)
     memory.loadings = robust.regression(fleet, z, weights)
 
-    weights *= inputs.fresh
+    weights = inputs.fresh.astype(np.float32)
     features = inputs.averages[:FORECAST, :-1]
     weighted = features * weights
     gram = np.einsum("athm,bthm->hmab", weighted, features)
@@ -114,7 +116,7 @@ def _learn_terms(memory: Memory, inputs: Inputs) -> tuple[np.ndarray, np.ndarray
     trusted = np.empty_like(deviations)
     for number, (term, own, holds) in enumerate(zip(TERMS, deviations, valid, strict=True)):
         own *= holds
-        weights = robust.routine_weights(np.square(own), holds)
+        weights = robust.routine_weights(np.square(own), holds, term.incidents)
         memory.mean[number] = robust.mean(own, weights)
         own -= memory.mean[number]
         own *= holds
@@ -122,7 +124,7 @@ def _learn_terms(memory: Memory, inputs: Inputs) -> tuple[np.ndarray, np.ndarray
             scale = np.sqrt(robust.mean(np.square(own), weights) + memory.floor**2)
             memory.mean[number] += _without_drift(own, holds, scale, term.drift)
         squares = np.square(own)
-        weights = robust.routine_weights(squares, holds)
+        weights = robust.routine_weights(squares, holds, term.incidents)
         memory.variance[number] = np.where(holds.any(axis=0), robust.mean(squares, weights), 1)
         trusted[number] = own * np.sqrt(weights)
     scales = deviation_scales(memory)
@@ -152,6 +154,8 @@ def _learn_evidence(memory: Memory, deviations: np.ndarray, valid: np.ndarray) -
     squares = whitened_squares(deviations, whitening(memory.correlation))
     found = evidence(squares, valid, series, memory.smoothed[0])
     heard = summed(valid[0]) > 0
+    excess = np.square(np.maximum(found[SUSTAINED] - robust.quantiles(found[SUSTAINED], 0.1), 0))
+    heard &= robust.routine_weights(excess * heard, heard) == 1
     for path, own in enumerate(found):
         median, high = np.nan_to_num(robust.quantiles(np.where(heard, own, np.nan), 0.5, 0.9))
         clipped = np.minimum(own, median + CLIPPED_SPREADS * (high - median) / 1.1)

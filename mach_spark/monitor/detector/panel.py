@@ -16,6 +16,7 @@ _SERIES = 1024
 _FEWEST_MEMBERS = 32
 _LEAST_NOISE = 0.05  # of a series' scale, so that none decides a step alone
 _OUTLYING = 3.0  # deviations, at which a cell has half the weight
+_OWN_SHARE = 0.7
 _REFITS = 3
 
 
@@ -28,10 +29,10 @@ def choose_hosts(counts: np.ndarray, series: int) -> np.ndarray:
 
 def learn_panel(hosts: np.ndarray, values: np.ndarray, modelled: np.ndarray) -> Panel:
     """`values` are the hosts' training steps, and `modelled` the model's values at some steps."""
-    centre, scale, tamed = robust.centre_and_scale(values)
+    centre, scale, values = robust.centre_and_scale(values)
     centre = np.where(scale > 0, centre, np.nan)
     scale = np.where(scale > 0, scale, 1.0)
-    z = standardized(tamed, centre, scale)
+    z = standardized(values, centre, scale)
     present = ~np.isnan(z)
     z[~present] = 0
     weights = robust.routine_weights(np.square(z), present)
@@ -50,13 +51,18 @@ def learn_panel(hosts: np.ndarray, values: np.ndarray, modelled: np.ndarray) -> 
 
 
 def _strongest(modelled: np.ndarray, most: int) -> np.ndarray:
-    """(hosts, series, patterns): the model's leading patterns, for weights of unit variance."""
+    """(hosts, series, patterns): the model's leading shared patterns, for weights of unit variance."""
     flat = modelled.clip(-_OUTLYING, _OUTLYING).reshape(len(modelled), -1).astype(float)
     flat -= flat.mean(axis=0)
     strengths, directions = (own[..., ::-1] for own in np.linalg.eigh(flat @ flat.T))
-    count = min(most, MOST_PATTERNS, np.count_nonzero(strengths > 1e-3 * strengths[0] + 1e-9))
-    patterns = flat.T @ directions[:, :count] / np.sqrt(len(flat))
-    return patterns.astype(np.float32).reshape(*modelled.shape[1:], count)
+    real = strengths > 1e-3 * strengths[0] + 1e-9
+    patterns = (flat.T @ directions[:, real] / np.sqrt(len(flat))).reshape(
+        *modelled.shape[1:], real.sum()
+    )
+    # A pattern of one host alone would explain that host's faults away.
+    energies = np.square(patterns).sum(axis=1)
+    shared = np.flatnonzero(energies.max(axis=0) < _OWN_SHARE * energies.sum(axis=0))
+    return patterns[..., shared[: min(most, MOST_PATTERNS)]].astype(np.float32)
 
 
 def observe(panel: Panel, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -245,7 +245,7 @@ def _walk_fleet(
     placement = Placement(roles, [steps, np.arange(roles.series)])
     presence = Presence.blank(h=1, m=roles.series + 1)
     shard = Shard(np.array([FLEET]), None, state.fleet, presence, ValueList.blank(n=0))
-    walk = DenseWalk(replace(plan, placement=placement, fleet={}), shard, grid)
+    walk = DenseWalk(replace(plan, placement=placement), shard, grid)
     outcome = walk.run(reported_from=int(plan.placement.steps[0]))[0]
     if sparse:  # Its series are not the tensor's.
         outcome.runs.culprits[...] = -1

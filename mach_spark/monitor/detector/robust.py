@@ -1,8 +1,7 @@
 """Statistics of training data that incidents and sentinels don't bend.
 
-What is rare is told from what is routine by stretches of time, not by single values. A series that
-spikes in most stretches is spiky, and its spikes count towards its scale. One that is far off in a
-few stretches had an incident, however long or large.
+What is rare is told from what is routine by how often it happens. A series with many separate
+bursts is bursty, and they count towards its scale. One or two that stand out, however long, were incidents.
 """
 
 import numpy as np
@@ -31,12 +30,18 @@ def by_stretches(values: np.ndarray, length: int, ufunc: np.ufunc = np.add) -> n
     return np.concatenate([found, *rest])
 
 
-def routine_weights(squares: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """A weight for each cell, which is below 1 in stretches with unusually large squares."""
+def routine_weights(squares: np.ndarray, present: np.ndarray, incidents: int = 1) -> np.ndarray:
+    """A weight for each cell, which is below 1 in the stretches of up to so many incidents."""
+    if not incidents:
+        return present.astype(np.float32)
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         sizes = by_stretches(squares, _STRETCH) / by_stretches(present, _STRETCH).astype(np.float32)
         most = _MOST_RATIO * quantiles(sizes, _ROUTINE_SHARE)
-        weights = np.where(sizes > most, most / sizes, 1).astype(np.float32)
+        if len(sizes) > incidents:
+            begins = np.diff(large := sizes > most, axis=0, prepend=False) & large
+            bursts = np.where(begins, np.fmax(sizes, np.roll(sizes, -1, axis=0)), 0)
+            most = np.fmax(most, np.partition(bursts, -incidents - 1, axis=0)[-incidents - 1])
+        weights = np.where(sizes > most, np.square(most / sizes), 1).astype(np.float32)
     return np.repeat(weights, _STRETCH, axis=0)[: len(squares)] * present
 
 
@@ -46,16 +51,19 @@ def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def centre_and_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each series' median and deviation, and its values with the wild ones drawn in.
+    """Each series' median and deviation, and its values without sentinels.
 
+    A sentinel is a series' least or greatest value, if that lies wildly far from the others.
     A constant series has its level as its scale, and one without values has NaN for both.
     """
     low, centre, high = quantiles(values[:: 1 + len(values) // 512 | 1], 0.05, 0.5, 0.95)
     if np.isnan(centre).any():
         low, centre, high = quantiles(values, 0.05, 0.5, 0.95)
     reach = np.where(high > low, _WILD * (high - low), np.inf)
-    tamed = values.clip(centre - reach, centre + reach)
-    gaps = tamed - centre
+    for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)):
+        if (wild := np.abs(extreme - centre) > reach).any():
+            values = np.where(wild & (values == extreme), np.nan, values)
+    gaps = (values - centre).clip(-reach, reach)
     present = ~np.isnan(gaps)
     gaps[~present] = 0
     largest = np.maximum(gaps.max(axis=0), -gaps.min(axis=0))
@@ -64,12 +72,12 @@ def centre_and_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
     scale = largest * np.sqrt(mean(squares, weights))
     # A series that is constant but for rare events has the size of those as its scale.
     scale = np.where(scale > 0, scale, largest)
-    return centre, np.where(scale > _ROUNDING * np.abs(centre), scale, np.abs(centre)), tamed
+    return centre, np.where(scale > _ROUNDING * np.abs(centre), scale, np.abs(centre)), values
 
 
 def usual_scales(scale: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """For each of a host's series, its median scale over the hosts where it is known, or 1."""
-    return np.nan_to_num(quantiles(np.where(known, scale, np.nan), 0.5)[0], nan=1.0)
+    """For each of a host's series, its median scale over the hosts where it is known, or 0."""
+    return np.nan_to_num(quantiles(np.where(known, scale, np.nan), 0.5)[0])
 
 
 def regression(features: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -74,7 +74,9 @@ def learn_sparse(placement: Placement, blocks: Sequence[Block]) -> Baseline:
     memory.heard[...] = steps[-1]
     places = np.searchsorted(steps, found.step) * FIGURES + found.series
     totals = np.bincount(places, fleet_figures(found.value), len(steps) * FIGURES)
-    fleet = _fleet_memory(totals.reshape(-1, 1, FIGURES), steps)
+    fleet = _fleet_memory(
+        totals.reshape(-1, 1, FIGURES), steps, np.zeros((len(steps), 0), np.float32)
+    )
     panel, presence = Panel.blank(h=0, m=0, r=0), Presence.blank(h=hosts, m=0)
     return replace(_baseline(memory, fleet, panel, presence, steps), unit=unit)
 
@@ -96,7 +98,7 @@ def learn_dense(engine: Engine, model: Model, values: np.ndarray, steps: np.ndar
     )
     memory = Memory.joined(parts.collect(), "h")
     complete_scales(memory, counts=counts)
-    fleet = _fleet_memory(medians, steps)
+    fleet = _fleet_memory(medians, steps, weights)
     return _baseline(memory, fleet, panel, first_presence(present, steps), steps)
 
 
@@ -111,8 +113,8 @@ def _modelled(model: Model, roles: Roles, hosts: np.ndarray) -> np.ndarray:
     return roles.arranged(model.values_at(indices))
 
 
-def _fleet_memory(values: np.ndarray, steps: np.ndarray) -> Memory:
-    memory = learn_memory(values, steps, np.zeros((len(steps), 0), np.float32), counts=False)
+def _fleet_memory(values: np.ndarray, steps: np.ndarray, weights: np.ndarray) -> Memory:
+    memory = learn_memory(values, steps, weights, counts=False)
     complete_scales(memory, counts=False)
     return memory
 

@@ -55,12 +55,18 @@ class Term(NamedTuple):
     compute: Callable[[Inputs], tuple[np.ndarray, np.ndarray]]  # its values, and where they hold
     sustained: float  # its weight in the evidence that is smoothed over time
     sudden: float  # its weight in the evidence of a single step
+    incidents: int  # that may be left out of a series' training data when its variance is taken
     drift: float = 0.0  # the least rate at which its mean follows the data
 
 
 # The residual comes first: it alone has no memory, so it tells when a fault is over.
-TERMS = (Term(residual, 1, 1, drift=0.01), Term(innovation, 2, 2), Term(level, 1, 0))
-RESIDUAL, LEVEL = 0, 2
+# The level leaves nothing out, since a level that a series has once held is likely to come again.
+TERMS = (
+    Term(residual, sustained=1, sudden=1, incidents=3, drift=0.01),
+    Term(innovation, sustained=2, sudden=2, incidents=1),
+    Term(level, sustained=1, sudden=0, incidents=0),
+)
+RESIDUAL, INNOVATION, LEVEL = range(3)
 
 
 def term_values(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +77,7 @@ def term_values(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
 
 def standardized(values: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Like z-scores, but a value a million scales away comes out at 65, so none owns a sum."""
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", divide="ignore"):
         z = ((values - centre) / (scale * _LINEAR)).astype(np.float32, order="C")
     np.arcsinh(z.clip(-_FARTHEST, _FARTHEST, out=z), out=z)
     z *= _LINEAR
