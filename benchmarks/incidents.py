@@ -7,6 +7,7 @@ no point adjustment.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from unittest import mock
 
@@ -63,7 +64,7 @@ class Labelled:
     def scored(self, windows: int = WINDOWS) -> pd.DataFrame:
         """The test rows with the columns that `score` gives them."""
         model, edges, tables = self.model(), self.edges(windows), []
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             window = self.between(start, stop)
             tables.append(mach_spark.score(model, window).table.to_pandas())
             if stop < edges[-1]:
@@ -75,7 +76,7 @@ class Labelled:
         edges, found = self.edges(WINDOWS if updated else 1), []
         for _, own in self.rows.groupby("host"):
             values, steps = own[self.metrics].to_numpy(float), own.step.to_numpy()
-            for start, stop in zip(edges, edges[1:], strict=False):
+            for start, stop in pairwise(edges):
                 past, now = values[steps < start][-HISTORY:], (steps >= start) & (steps < stop)
                 if now.any():
                     scores = _peer_scores(peer, past, values[now])

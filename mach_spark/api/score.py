@@ -46,7 +46,7 @@ def score(
         The score to alert above. Ordinary data scores about 1. Default: 2.
     normal_after
         The steps, or a duration such as "12h", that a change must last to become the new normal.
-        Default: what the last update was given, or 120 steps.
+        Default: what the last update was given, or 96 steps.
 
     Examples
     --------

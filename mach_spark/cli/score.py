@@ -26,7 +26,7 @@ def add_scoring(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--normal-after",
         metavar="STEPS|12h",
-        help="how long a change must last to become the new normal (default: 120 steps)",
+        help="how long a change must last to become the new normal (default: 96 steps)",
     )
 
 

@@ -125,6 +125,13 @@ def test_a_bad_time_to_a_new_normal_is_refused(model, given):
         score(model, rows(rhythmic(), NEW), normal_after=given)
 
 
+def test_a_fault_that_keeps_growing_stays_in_alert(model):
+    x = rhythmic()
+    x[4, 1, NEW:] += np.linspace(0, 3, len(TIMES) - NEW) ** 2
+    [incident] = score(model, rows(x, NEW), normal_after=1000).incidents
+    assert (incident.status, incident.steps > 200) == ("open", True)
+
+
 def test_slow_drift_is_followed():
     x = rhythmic()
     x[4, 1] += 10 * NOISE * np.arange(len(TIMES)) / len(TIMES)
@@ -179,8 +186,8 @@ def test_new_hosts_and_metrics_are_learnt_without_disturbing_the_others():
 
 def test_hosts_may_deliver_their_days_apart(model):
     x = rhythmic()
-    for host in HOSTS:
-        model = update(model, rows(x, NEW, NEW + DAY).query("host == @host")).model
+    for _, own in rows(x, NEW, NEW + DAY).groupby("host"):
+        model = update(model, own).model
     scores = score(model, rows(x, NEW + DAY))
     assert (scores.alerts, scores.silent, scores.returned) == (0, (), ())
 

@@ -33,7 +33,7 @@ from mach_spark.readers.times.parsing import parse_duration
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.layout import Axis
 
-NORMAL_AFTER = 120  # steps
+NORMAL_AFTER = 96  # steps
 
 
 def training_steps(source: TensorSource, budget: Budget) -> np.ndarray | None:

@@ -36,6 +36,7 @@ _CLIPPED_SIZE = 4.0  # root mean square; a step beyond is learnt from as if it l
 _ALERT_WEIGHT = 0.2 / HORIZON  # of the past's weight
 _SUSPECT = 0.5  # of the way to an alert: from here on a step has as little say as an alert
 _CALIBRATION_PACE = 0.5  # of that at which the terms are learnt, which soak up a change first
+_CALMED = 0.75  # of the way to an alert
 _BAR_RATE = 0.35
 _CEILING_RATE = 0.1
 _REFRESH = 1 / 8  # of the past's weight in new steps, at which the whitening is computed anew
@@ -97,9 +98,11 @@ def _learn_evidence(
     squares = memory.spread**2 * (1 - shares.sum(axis=0)) + (shares * gaps**2).sum(axis=1)
     memory.usual += (shares * gaps).sum(axis=1)
     memory.spread[...] = np.sqrt(squares)
-    began = verdict.course.since[-1] >= steps[0]
+    # Only bursts can become routine. A fault that lasts must not raise the bar ahead of itself.
+    calmed = verdict.excess[SUSTAINED].min(axis=0) < _CALMED
+    began = calmed & (verdict.course.since[-1] >= steps[0])
     memory.bar[...] = np.maximum(1, memory.bar * np.exp(_BAR_RATE * (began - ROUTINE)))
-    reached = verdict.spikes.max(axis=0) > memory.ceiling
+    reached = calmed & (verdict.spikes.max(axis=0) > memory.ceiling)
     ceiling = memory.ceiling * np.exp(_CEILING_RATE * (reached - ROUTINE))
     memory.ceiling[...] = np.maximum(least_ceiling(series), ceiling)
 

@@ -51,7 +51,7 @@ def learn_panel(hosts: np.ndarray, values: np.ndarray, modelled: np.ndarray) -> 
 
 
 def _strongest(modelled: np.ndarray, most: int) -> np.ndarray:
-    """(hosts, series, patterns): the model's leading shared patterns, for weights of unit variance."""
+    """(hosts, series, patterns): the leading shared patterns, for weights of unit variance."""
     flat = modelled.clip(-_OUTLYING, _OUTLYING).reshape(len(modelled), -1).astype(float)
     flat -= flat.mean(axis=0)
     strengths, directions = (own[..., ::-1] for own in np.linalg.eigh(flat @ flat.T))

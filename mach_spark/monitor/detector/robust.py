@@ -1,7 +1,8 @@
 """Statistics of training data that incidents and sentinels don't bend.
 
 What is rare is told from what is routine by how often it happens. A series with many separate
-bursts is bursty, and they count towards its scale. One or two that stand out, however long, were incidents.
+bursts is bursty, and they count towards its scale. One or two that stand out, however long,
+were incidents.
 """
 
 import numpy as np

@@ -22,7 +22,7 @@ from mach_spark.tensor.layout import Layout
 
 BYTES_PER_CELL = 40  # of the sample, over all its copies
 _CELLS = 1 << 21
-_FEWEST_STEPS, _ENOUGH_STEPS = 64, 512
+_FEWEST_STEPS, _ENOUGH_STEPS = 64, 384
 _RUNS = 8
 _SHARD_CELLS = 1 << 17
 _MODELLED_STEPS = 192

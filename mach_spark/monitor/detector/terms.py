@@ -92,10 +92,16 @@ def restored(z: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray
 def inputs_of(memory: Memory, z: np.ndarray, steps: np.ndarray, fleet: np.ndarray) -> Inputs:
     """`z` has NaN in absent cells, and `fleet` is each step's weight on the fleet's patterns."""
     present = ~np.isnan(z)
-    if present.all() and steps[-1] - steps[0] < len(steps) + _LONG_GAP:
+    if present.all():
         resumed = np.where(steps[0] - memory.heard > _LONG_GAP, steps[0], memory.resumed)
-        stale = resumed.max() > steps[0] - _LONG_GAP
-        fresh = steps[:, None, None] - resumed >= _LONG_GAP if stale else present
+        jumps = latest(np.diff(steps, prepend=steps[0])[:, None] > _LONG_GAP, steps)[..., None]
+        fresh = present
+        if max(resumed.max(), jumps.max()) > steps[0] - _LONG_GAP:
+            settled = steps[:, None, None] - _LONG_GAP
+            fresh, resumed = (
+                (resumed <= settled) & (jumps <= settled),
+                np.maximum(resumed, jumps[-1]),
+            )
         heard = np.full_like(memory.heard, steps[-1])
     else:
         z, fresh, heard, resumed = _across_gaps(memory, z, present, steps)
