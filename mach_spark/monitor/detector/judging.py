@@ -168,7 +168,7 @@ def judge(
         spikes=view.spikes,
         faulty=faulty,
         over=over,
-        former=former and former.evidence,
+        former=None if former is None else former.evidence,
         moved=moved,
     )
 
