@@ -18,8 +18,9 @@ class LastDigit(doctest.OutputChecker):
 
 def test_the_tutorial_prints_what_it_says(tmp_path, monkeypatch):
     (tmp_path / "intel_lab.parquet").symlink_to(real_data("intel_lab/intel_lab.parquet"))
+    (tmp_path / "nyc_flights").symlink_to(real_data("nyc_flights"))
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
     examples = doctest.DocTestParser().get_doctest(text, {}, "tutorial", "tutorial.md", 0)
     assert doctest.DocTestRunner(LastDigit(), verbose=False).run(examples).failed == 0
-    assert "18/temperature" in Page(tmp_path / "intel.html").text
+    assert "18/temperature" in Page(tmp_path / "intel" / "report.html").text
