@@ -50,7 +50,7 @@ def test_any_order_density_and_budget(prepared, rows, minutes, order, modes, mem
     options = {"modes": modes, "metrics": METRICS if wide else None, "memory": memory}
     cells, stored = prepared(table, time_bucket="5min", **options)
     assert_same(cells, averaged(frame).reorder_levels(modes))
-    assert stored.absent == frame[METRICS].isna().sum(axis=None)
+    assert stored.absent == frame[METRICS].isna().to_numpy().sum()
     assert stored.entries + stored.absent + stored.duplicates == 2 * rows
 
 

@@ -55,10 +55,10 @@ class RepeatedHour:
         if not (self._rises and self._falls):  # All series share one clock.
             groupings.append([first // DAY])
         for keys in groupings if ascending or descending else ():
-            change = clock.groupby(keys).diff()
-            pair = clock.groupby(keys).transform("size") == 2
+            change = clock.groupby(keys, observed=True).diff()
+            pair = clock.groupby(keys, observed=True).transform("size") == 2
             turns = ((change < 0) | ((change == 0) & pair & (len(keys) > len(series)))).groupby(
-                keys
+                keys, observed=True
             )
             once = (turns.transform("sum") == 1).to_numpy()
             turned, settled = np.where(once, turns.cumsum() > 0, turned), settled | once
