@@ -87,7 +87,7 @@ def detect(
         The score to alert above. Later runs keep it. Default: 2.
     normal_after
         The steps, or a duration such as "12h", that a change must last to become the new normal.
-        The model remembers it. Default: 144 steps.
+        The model remembers it. Default: 96 steps.
     warm_up
         The steps, or a duration such as "2d", that a first run learns from and does not score.
         Default: a quarter of the table.

@@ -52,7 +52,7 @@ def stream(
         The score to alert above. Default: 2.
     normal_after
         The steps, or a duration such as "12h", that a change must last to become the new normal.
-        The model remembers it. Default: 144 steps.
+        The model remembers it. Default: 96 steps.
     forget
         Each new window multiplies the weight of all earlier steps by this.
     p

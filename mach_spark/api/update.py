@@ -46,7 +46,7 @@ def update(
         That the data was scored with, so that the same incidents stay open. Default: 2.
     normal_after
         The steps, or a duration such as "12h", that a change must last to become the new normal.
-        The model remembers it. Default: 144 steps.
+        The model remembers it. Default: 96 steps.
 
     Examples
     --------

@@ -164,7 +164,7 @@ def test_a_report_with_scores_leads_with_what_happened(small_report):
     text = Page(small_report).text
     top, model = text.split("The model of host")
     assert "From 2024-03-01 00:00:00 to 2024-03-10 23:00:00 UTC" in top
-    assert top.index(f"Worst {HOSTILE[:8]}") < top.index("Scores over time")
+    assert top.index(f"Worst host {HOSTILE[:8]}") < top.index("Scores over time")
     assert "ccuracy" not in top
     assert "Reconstruction accuracy" in model
 
