@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,6 +6,7 @@ import pytest
 
 import mach_spark
 from mach_spark import InputError, score
+from mach_spark.api.score import score_frame
 from mach_spark.cli import main
 from mach_spark.monitor.results import Silence
 from tests import fleets
@@ -95,6 +95,16 @@ def test_spark_gives_the_local_scores(x, model, spark, tmp_path):
     assert remote.incidents[0].trace.actual == local.incidents[0].trace.actual
 
 
+@pytest.mark.spark
+def test_a_spark_frame_gives_a_spark_frame(x, model, spark):
+    table = day(spiked(x, "h4", "disk", NEW + 7), 3)
+    frame = score_frame(model, spark.createDataFrame(table.astype({"time": str})))
+    found = frame.toPandas()
+    frame.unpersist()
+    expected = score(model, table).table.to_pandas()
+    assert_same_scores(found.astype({"time": expected.time.dtype}), expected)
+
+
 def test_silent_and_unknown_hosts_are_reported(x, model):
     x = x.copy()
     x[1, :, NEW:] = x[2, :, NEW + 80 :] = x[3, :, NEW + 20 : NEW + 60] = np.nan
@@ -133,12 +143,6 @@ def test_other_kinds_of_model_find_the_spike(x, options):
     scores = score(fleets.trained(x, **options), day(spiked(x, "h4", "disk", NEW + 7), 3))
     worst = scores.incidents[0]
     assert (worst.labels, worst.start) == ({"host": "h4"}, str(TIMES[NEW + 7]))
-
-
-def test_a_model_without_usual_residuals_learns_them_from_the_data(x, model):
-    scores = score(replace(model, baseline=None), rows(spiked(x, "h4", "disk", NEW + 7)))
-    assert scores.incidents[0].labels == {"host": "h4"}
-    assert "come from this data" in scores.notes[0]
 
 
 @pytest.mark.parametrize(

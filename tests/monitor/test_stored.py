@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mach_spark import InputError, load, update
+from mach_spark import InputError, load, score, update
 from mach_spark.monitor.results import Silence
 from mach_spark.monitor.score_store import SCORES, read_scores
 from mach_spark.storage.locate import locate
 from tests import reference
-from tests.fleets import TIMES, rows
+from tests.fleets import TIMES, rows, spiked
 from tests.support import ROOT
 
 STORED = ROOT / "tests" / "fixtures"
@@ -24,6 +24,26 @@ def test_a_stored_updated_model_goes_on_where_it_stopped(x):
     result = update(model, rows(x, 96, 120))
     assert (result.entries, result.late) == (8 * 50 + 8 * 5, 16 * 50 - 8 * 5)  # h7 was silent
     assert reference.accuracy(x[..., :96], result.model.reconstruct()[..., :96]) > 0.8
+
+
+def test_the_first_detector_state_migrates(x, tmp_path):
+    model, x = load(STORED / "updated-model-1"), spiked(x, "h4", "disk", slice(150, 153))
+    model.save(tmp_path / "unchanged")
+    updated = update(load(tmp_path / "unchanged"), rows(x, 112, 140)).model
+    for scores in (score(model, rows(x, 112, 200)), score(updated, rows(x, 140, 200))):
+        [incident] = scores.incidents
+        assert (incident.hosts, incident.start, incident.steps) == (("h4",), str(TIMES[150]), 3)
+        assert np.median(scores.table["score"]) == pytest.approx(1, abs=0.25)
+
+
+def test_the_second_detector_state_goes_on_with_its_open_incident(x):
+    """It has five hosts and two metrics, and was updated in the middle of a fault."""
+    x = spiked(x, "h4", "disk", slice(130, 150))
+    x[5:] = x[:, 2:] = np.nan
+    [before] = read_scores(locate(STORED / "scores-with-incidents-1")).incidents
+    [after] = score(STORED / "detector-2", rows(x, 140, 180)).incidents
+    assert (before.hosts, before.start, before.status) == (("h4",), str(TIMES[130]), "open")
+    assert (after.hosts, after.start, after.steps) == (("h4",), str(TIMES[130]), 20)
 
 
 def test_stored_scores_of_a_stream():

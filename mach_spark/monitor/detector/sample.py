@@ -27,6 +27,7 @@ _RUNS = 8
 _SHARD_CELLS = 1 << 17
 _MODELLED_STEPS = 192
 _SPARSE_SHARE = 0.25  # of the cells
+_FLEET_DEVIATION = 0.008  # of its level
 _FEW_SERIES = 10_000
 
 
@@ -77,6 +78,8 @@ def learn_sparse(placement: Placement, blocks: Sequence[Block]) -> Baseline:
     fleet = _fleet_memory(
         totals.reshape(-1, 1, FIGURES), steps, np.zeros((len(steps), 0), np.float32)
     )
+    # A sum over many hosts has so little noise that any change in their mix would stand out.
+    fleet.floor[...] = np.fmax(fleet.floor, _FLEET_DEVIATION * fleet.centre / fleet.scale)
     panel, presence = Panel.blank(h=0, m=0, r=0), Presence.blank(h=hosts, m=0)
     return replace(_baseline(memory, fleet, panel, presence, steps), unit=unit)
 
