@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from mach_spark import InputError, decompose, load, score, update
-from mach_spark.monitor.detector import robust
+from mach_spark.monitor.detector import passes, robust
 from mach_spark.monitor.detector.evidence import whitening
 from mach_spark.monitor.detector.terms import moving_average
 from mach_spark.monitor.score_store import combined
@@ -80,6 +80,21 @@ def test_any_cut_into_windows_gives_the_same_scores_and_incidents(model):
     ]
     assert spans(combined(batches)) == spans(whole)
     assert combined(batches).returned == whole.returned != ()
+
+
+def test_little_memory_cuts_time_and_changes_no_score(model, monkeypatch):
+    x = rhythmic()
+    x[4, 1, NEW + 20 : NEW + 75] += 3
+
+    def both():
+        updated = update(model, rows(x, NEW, NEW + 150)).model
+        return score(model, rows(x, NEW)), score(updated, rows(x, NEW + 150))
+
+    whole = both()
+    monkeypatch.setattr(passes, "_BYTES_PER_CELL", 10**12)  # one host and one block at a time
+    for cut, expected in zip(both(), whole, strict=True):
+        assert_same_scores(cut.table, expected.table)
+        assert spans(cut) == spans(expected)
 
 
 def test_a_saved_state_goes_on_as_the_one_in_memory(model, tmp_path):
