@@ -74,4 +74,5 @@ def test_the_heat_map_is_painted_and_nothing_is_refused(tmp_path, chromium, smal
     ]
     assert "CONSOLE" not in chromium("report.html", *flags).stderr
     pixels = matplotlib.image.imread(tmp_path / "top.png")[:, :950, :3] * 255  # without the key
-    assert (np.abs(pixels - (0x6D, 0x0F, 0x1C)).max(axis=2) < 4).sum() > 50
+    # Only the cell of the highest score has the darkest colour, and it is 3 pixels by about 12.
+    assert (np.abs(pixels - (0x6D, 0x0F, 0x1C)).max(axis=2) < 4).sum() >= 30
