@@ -40,11 +40,15 @@ class Moments(NamedTuple):
         width = np.where(found.high > found.low, found.high - found.low, 1.0)
         shares = block.values - block.look_up(found.low)
         shares /= block.look_up(width)
-        sums, squares = np.zeros((2, *shape))
+        counts = np.maximum(found.counts, 1)
+        sums, rest, squares = np.zeros((3, *shape))
         block.reduce_into(sums, np.add, shares)
+        # Squares about the least value would cancel if that is a far outlier.
+        shares -= block.look_up(sums / counts)
+        block.reduce_into(rest, np.add, shares)
         block.reduce_into(squares, np.add, np.square(shares, out=shares))
-        means = sums / np.maximum(found.counts, 1)
-        spread = width * np.sqrt(np.maximum(squares - sums * means, 0))
+        means = (sums + rest) / counts
+        spread = width * np.sqrt(np.maximum(squares - rest * rest / counts, 0))
         return found._replace(above=width * means, spread=spread)
 
     def add_block(self, block: Block) -> None:
