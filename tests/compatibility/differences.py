@@ -9,11 +9,13 @@ INCIDENTAL = {"notes", "failures", "seconds", "scans", "setup_scans"}
 # Where the detector or an update is at work, these keep their form but not their values.
 MONITORING = re.compile(r"/monitoring/|/(commands|jobs)/(score|update|stream|demo)/")
 DETECTED = {"threshold", "alerts", "incident_count", "incidents", "score", "alert", "culprits"}
-DETECTED |= {"found", "blamed", "false_alarms"}
+DETECTED |= {"found", "blamed", "false_alarms", "silent"}
 UPDATED = {"core", "factors", "norm", "sampled", "converged"}
 # The default method may find its model in another way, if that model is as good.
 REFINED = re.compile(r"/fits/(default|refined|max-error)/|/commands/job file/")
 SOLVED = UPDATED | {"p", "energy"}
+# The demo chooses its ranks now, and a stream no longer scores rows that the model already holds.
+CHANGED = re.compile(r"/(commands|jobs)/(demo/(ranks|accuracy)|stream/scores/rows)")
 
 
 def differences(old, new, path, *, exact=True):
@@ -45,7 +47,9 @@ def differences(old, new, path, *, exact=True):
 
 
 def _may_change(path, key):
-    if key in INCIDENTAL or (key in SOLVED and REFINED.match(f"{path}/")):
+    if key in INCIDENTAL or CHANGED.fullmatch(f"{path}/{key}"):
+        return True
+    if key in SOLVED and REFINED.match(f"{path}/"):
         return True
     return key in DETECTED | UPDATED and MONITORING.match(f"{path}/") and not path.endswith("types")
 
