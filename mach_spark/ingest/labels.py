@@ -21,12 +21,14 @@ from mach_spark.readers.times.rules import DATE_ORDERS, TimeRules
 from mach_spark.tensor.arrow import is_text, normalized, to_arrow, to_numpy
 from mach_spark.tensor.layout import Axis
 
+# 1678 to 2261. Older versions of Arrow wrap other years, so that 9999 becomes 1816.
+_YEAR = r"(167[89]|16[89]\d|1[7-9]\d\d|2[01]\d\d|22[0-5]\d|226[01])"
 # Each of these spells a value in one way only, so that labels that differ stay apart.
 _TYPES = {
     r"^(0|-?[1-9]\d{0,17})$": pa.int64(),
     r"^(0\.0|-?(0\.\d{0,3}[1-9]|[1-9]\d{0,9}\.(0|\d{0,4}[1-9])))$": pa.float64(),
-    r"^\d{4}-\d\d-\d\d$": pa.timestamp("ns"),
-    r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d$": pa.timestamp("ns"),
+    rf"^{_YEAR}-\d\d-\d\d$": pa.timestamp("ns"),
+    rf"^{_YEAR}-\d\d-\d\d \d\d:\d\d:\d\d$": pa.timestamp("ns"),
 }
 
 

@@ -263,3 +263,9 @@ def test_a_model_reads_a_new_table_as_it_read_its_own(tmp_path):
     found = mach_spark.evaluate(model, tmp_path / "new.csv")
     assert (found.unknown, found.left_out) == ({"host": ["new"]}, 2)
     assert found.accuracy == pytest.approx(1)
+
+
+def test_a_far_date_in_text_does_not_wrap_around(prepared, tmp_path):
+    (tmp_path / "t.csv").write_text("host,day,value\na,2024-01-01,1\na,9999-12-31,2\n")
+    cells, _ = prepared(tmp_path / "t.csv", modes="host,day")
+    assert cells.to_dict() == {("a", "2024-01-01"): 1, ("a", "9999-12-31"): 2}

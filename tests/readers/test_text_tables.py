@@ -112,6 +112,11 @@ def test_what_the_csv_module_writes_is_read_back(
         read_text(text.getvalue().encode(encoding), decimal=".")
 
 
+def test_a_header_above_a_row_of_two_lines_is_no_title(read_text):
+    text = b'"host"\t"note"\t"value"\n"x\tx"\t"\n; ;"\t"1"\n'
+    assert read_text(text)[0] == [("x\tx", 1)]
+
+
 @PROPERTY
 @given(
     st.sampled_from([b"", b"host,value\n", b"host value\n", b"1 1 1\n", b"sptensor\n2\n"]),

@@ -236,6 +236,8 @@ def _fitting(dialect: Dialect, header: list[str], below: Sequence[str]) -> int:
 
 def _is_title(dialect: Dialect, header: list[str], below: Sequence[str]) -> bool:
     """Whether a line such as "cpu by host and time" only happens to have the columns' names."""
+    if len(header) > 1 and below and below[0].count('"') % 2:
+        return False  # The next row goes on in a further line, so its width does not show.
     return bool(_rows(below)) and not _fitting(dialect, header, below)
 
 

@@ -188,6 +188,10 @@ def _from_text(text: pa.Array, rules: TimeRules) -> ParsedTimes:
 
 def _from_iso(text: pa.Array) -> ParsedTimes | None:
     """Arrow's own parser, which is the fastest but takes all of an array or none."""
+    # Older versions of Arrow wrap a year that nanoseconds can't hold, so that 9999 becomes 1816.
+    ends = pc.min_max(text).as_py().values() if len(text) else ()
+    if not all(str(FIRST_YEAR) <= end[:4] <= str(LAST_YEAR) for end in ends):
+        return None
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         try:
             # A cast that fails is slow, so try a few values first.
