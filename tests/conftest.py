@@ -1,8 +1,12 @@
+import hypothesis
 import pytest
 
 import mach_spark
 from mach_spark.engine.spark.session import spark_session
 from tests.cells import read_cells
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")

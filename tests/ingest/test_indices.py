@@ -37,7 +37,7 @@ def written(path, columns, **options):
     return path
 
 
-@settings(deadline=None, derandomize=True, max_examples=40)
+@settings(max_examples=40)
 @given(files=st.lists(FILES, min_size=1, max_size=3), how=st.sampled_from(["sum", "mean"]))
 def test_files_of_any_widths_and_column_order_are_one_table(prepared, tmp_path_factory, files, how):
     folder, frames = tmp_path_factory.mktemp("parts"), []

@@ -35,7 +35,7 @@ def averaged(frame):
     return pivot(floored, MODES, how="mean", metrics=METRICS)
 
 
-@settings(deadline=None, derandomize=True, max_examples=30)
+@settings(max_examples=30)
 @given(
     rows=st.sampled_from([3, 300, 9000]),
     minutes=st.sampled_from([4, 180, 100_000]),

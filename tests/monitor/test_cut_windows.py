@@ -39,7 +39,7 @@ def in_windows(table, cuts, **options):
     return model, late
 
 
-@settings(derandomize=True, deadline=None, max_examples=15)
+@settings(max_examples=15)
 @given(
     st.sets(st.integers(200, 6 * MINUTES - 1), min_size=1, max_size=4),
     st.sampled_from([{}, {"duplicates": "sum"}, {"missing": "ignore"}]),

@@ -23,7 +23,7 @@ def alerts_in(scores, threshold, first):
     return runs
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(st.integers(0, 2**32), st.floats(0.5, 1), st.sets(st.integers(1, 79), max_size=8))
 def test_runs_of_alerts_are_the_same_however_time_is_cut(seed, threshold, cuts):
     scores, expected = np.random.default_rng(seed).random((80, 7)), []

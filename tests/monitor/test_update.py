@@ -120,7 +120,7 @@ _WINDOWS = st.tuples(
 )
 
 
-@settings(derandomize=True, deadline=None, max_examples=12)
+@settings(max_examples=12)
 @given(st.lists(_WINDOWS, min_size=2, max_size=4))
 def test_no_entry_is_ever_folded_in_twice(x, model, windows):
     held = {tuple(row) for row in rows(x, 3 * DAY - 3, 3 * DAY).to_numpy()}

@@ -126,7 +126,7 @@ def test_other_shapes_of_json_are_refused(read, orient):
 scalars = st.none() | st.integers(-(2**70), 2**70) | st.text() | st.just("2024-03-14 10:00:00")
 
 
-@settings(max_examples=40, deadline=None)
+@settings(max_examples=40)
 @given(st.lists(scalars, min_size=1))
 def test_labels_survive_either_parser(tmp_path_factory, labels):
     path = tmp_path_factory.getbasetemp() / "labels.jsonl"

@@ -19,12 +19,7 @@ from tests.support import real_data
 
 TEXT = "host,value\n007,1.5\n7,-2\nNA,\nZürich,4\n"
 ROWS = [("007", 1.5), ("7", -2), ("NA", None), ("Zürich", 4)]
-PROPERTY = settings(
-    deadline=None,
-    derandomize=True,
-    max_examples=60,
-    suppress_health_check=[HealthCheck.function_scoped_fixture],
-)
+PROPERTY = settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 
 def zipped(*names):

@@ -21,7 +21,7 @@ def from_zero(rows, result):
     return {tuple(np.subtract(row[:-1], result.index_base)): row[-1] for row in rows}
 
 
-@settings(deadline=None, derandomize=True, max_examples=50)
+@settings(max_examples=50)
 @given(
     st.integers(2, 5).flatmap(
         lambda order: st.lists(

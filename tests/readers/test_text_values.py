@@ -31,7 +31,7 @@ def test_numbers(read_text, written, expected):
     assert values(read_text(table(*written))) == expected
 
 
-@settings(deadline=None, derandomize=True, max_examples=60)
+@settings(max_examples=60)
 @given(
     st.lists(st.integers(-(10**9), 10**9) | st.integers(-9999, 9999), min_size=1, max_size=6),
     st.integers(0, 4),

@@ -64,7 +64,7 @@ def test_spellings(text):
     assert read([text]) == [ns("2024-01-31T13:45")]
 
 
-@settings(deadline=None, derandomize=True, max_examples=60)
+@settings(max_examples=60)
 @given(
     st.lists(st.datetimes(datetime(1700, 1, 1), datetime(2250, 1, 1)), min_size=1, max_size=5),
     st.integers(-720, 840),

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from mach_spark.tensor.blocks import DenseBlock, SparseBlock
 from mach_spark.tensor.geometry import INDEX
 
-quick = settings(max_examples=60, deadline=None, derandomize=True)
+quick = settings(max_examples=60)
 shapes = st.lists(st.integers(1, 6), min_size=2, max_size=5).map(tuple)
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 

@@ -14,7 +14,7 @@ from tests import reference as ref
 SEEDS = st.integers(0, 2**16)
 
 
-@settings(deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(
     st.lists(st.integers(1, 4), min_size=2, max_size=5), st.integers(1, 11), st.booleans(), SEEDS
 )
@@ -43,7 +43,7 @@ def test_a_block_s_products_match_the_dense_ones(lengths, rank, sparse, seed):
     np.testing.assert_allclose(predicted if sparse else predicted[present], expected, atol=1e-9)
 
 
-@settings(deadline=None, max_examples=20)
+@settings(max_examples=20)
 @given(st.sampled_from([1, 7, 300]), st.integers(1, 5), st.booleans(), SEEDS)
 def test_non_negative_rows_match_scipy_s(count, rank, shared, seed):
     rng = np.random.default_rng(seed)
