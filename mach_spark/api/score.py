@@ -101,7 +101,8 @@ def score_frame(
     >>> _ = mach_spark.generate("monitoring", "fleet", shape=(8, 4, 600))
     >>> table = {"modes": "host,metric,time", "time_bucket": "5min", "standardize": "host,metric"}
     >>> model = mach_spark.decompose("fleet", (3, 3, 4), **table)
-    >>> mach_spark.score_frame(model, spark.read.parquet("fleet")).columns
+    >>> frame = spark.read.parquet(str(Path("fleet").resolve()))
+    >>> mach_spark.score_frame(model, frame).columns
     ['host', 'time', 'score', 'alert', 'culprits']
     """
     if not is_spark_frame(data):

@@ -21,7 +21,7 @@ def logged(caplog, *arguments, **options):
 
 
 def test_a_small_sample_is_solved_on_the_driver(spark, caplog):
-    _, log = logged(caplog, ref.planted((20, 20, 20), (2, 2, 2)), (2, 2, 2))
+    _, log = logged(caplog, ref.planted((20, 20, 20), (2, 2, 2)), (2, 2, 2), p=0.1)
     assert "the sample is collected to the driver, as its" in log
 
 

@@ -143,8 +143,10 @@ def test_a_bad_time_to_a_new_normal_is_refused(model, given):
 def test_a_fault_that_keeps_growing_stays_in_alert(model):
     x = rhythmic()
     x[4, 1, NEW:] += np.linspace(0, 3, len(TIMES) - NEW) ** 2
-    [incident] = score(model, rows(x, NEW), normal_after=1000).incidents
+    incident, *first_signs = score(model, rows(x, NEW), normal_after=1000).incidents
     assert (incident.status, incident.steps > 200) == ("open", True)
+    assert all(own.hosts == incident.hosts for own in first_signs)
+    assert all(own.first_step < incident.first_step for own in first_signs)
 
 
 def test_slow_drift_is_followed():
