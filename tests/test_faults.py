@@ -46,7 +46,7 @@ for operation in range(500):
 
 # A file system of 256 KiB, which only this shell and its children see.
 FULL_DISK = """
-mount -t tmpfs -o size=256k tmpfs disk || exit 77
+mount -t tmpfs -o size=1m tmpfs disk || exit 77
 cp -r earlier disk/model
 cat /dev/zero > disk/filler 2> /dev/null
 truncate --size=-8K disk/filler

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import sys
 
 import pytest
@@ -71,9 +70,10 @@ def airflow_program(tmp_path_factory):
 
 @pytest.fixture
 def airflow(airflow_program, tmp_path):
-    """A new Airflow home, with the DAG copied to its dags folder."""
+    """A new Airflow home, with the DAG in its dags folder. A task that fails is not retried."""
     airflow = Airflow(airflow_program, tmp_path / "airflow")
     (airflow.home / "dags").mkdir(parents=True)
-    shutil.copy(ROOT / "jobs/airflow_dag.py", airflow.home / "dags/mach_spark_dag.py")
+    dag = (ROOT / "jobs/airflow_dag.py").read_text().replace('"retries": 2', '"retries": 0')
+    (airflow.home / "dags/mach_spark_dag.py").write_text(dag)
     airflow.command("db", "migrate")
     return airflow

@@ -24,12 +24,11 @@ NOTIFY = """
 
 
 def edit(dag, params, addition):
-    """Edit the copy of the DAG as its user would, for five days in the past and no retries."""
+    """Edit the copy of the DAG as its user would, for five days in the past."""
     text = dag.read_text()
     for old, new in {
         "datetime(2025, 1, 1,": "datetime(2025, 3, 1,",
         "catchup=True,": "catchup=True, end_date=FIRST_DAY + timedelta(days=4),",
-        '"retries": 2': '"retries": 0',
         "params=PARAMS": f"params=PARAMS | {params!r}",
     }.items():
         assert old in text

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 import psutil
+import pyspark
 import pytest
 
 import mach_spark
@@ -109,12 +110,13 @@ def test_a_day_on_the_local_engine_then_one_by_airflow_in_cluster_mode(yarn, air
     yarn.put(local, "/data/monitoring")
     expected = mach_spark.detect(later, local)
 
-    # Every other param keeps its default. The worker's Python has no more than pyspark.
+    # Every other param keeps its default. The worker has Spark, and a Python without this package.
     spark = {
         "spark.yarn.dist.archives": "hdfs:///apps/mach-spark/environment.tar.gz#environment",
         "spark.executor.instances": 1,
     }
     settings = yarn.variables | {"PYSPARK_DRIVER_PYTHON": str(airflow.program.with_name("python"))}
+    settings["SPARK_HOME"] = str(Path(pyspark.__file__).parent)
     airflow.test(second, {"spark": spark}, master="yarn", deploy_mode="cluster", **settings)
 
     output = yarn.get("/data/monitoring", tmp_path / "monitoring")
