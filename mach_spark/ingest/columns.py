@@ -15,6 +15,7 @@ from mach_spark.options.table import TableOptions
 from mach_spark.readers.columns import INDEX_COLUMN, expand_patterns, is_pattern, label_parts
 from mach_spark.readers.partitions import FILE_COLUMN
 from mach_spark.readers.table import Table
+from mach_spark.readers.times.durations import parse_bucket
 from mach_spark.tensor.arrow import is_text
 from mach_spark.tensor.geometry import MAX_MODE_LENGTH
 from mach_spark.tensor.layout import time_name
@@ -75,7 +76,7 @@ def value_fields(
 def label_fields(table: Table, options: TableOptions, known: Mapping[str, Any]) -> list[ModeField]:
     from mach_spark.ingest.labels import LabelField
     from mach_spark.ingest.times import TimeField
-    from mach_spark.readers.times.parsing import is_time, parse_bucket
+    from mach_spark.readers.times.parsing import is_time
     from mach_spark.readers.times.rules import TimeRules
 
     rules = TimeRules.of(options)

@@ -14,7 +14,7 @@ from mach_spark.monitor.delivery import NewEntries
 from mach_spark.monitor.training import train
 from mach_spark.monitor.watermark import last_steps
 from mach_spark.options.fit import FitOptions
-from mach_spark.readers.times.parsing import parse_duration
+from mach_spark.readers.times.durations import parse_duration
 from mach_spark.tensor.layout import Axis
 from mach_spark.tensor.time_grid import DAY
 

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mach_spark.errors import InputError
+from mach_spark.readers.times.durations import parse_duration
 from mach_spark.readers.times.evidence import TimeEvidence, read_whole_column
-from mach_spark.readers.times.parsing import looks_like_times, parse_duration, time_complaint
+from mach_spark.readers.times.parsing import looks_like_times, time_complaint
 from mach_spark.readers.times.rules import DATE_ORDERS, TimeRules
 
 

@@ -19,7 +19,7 @@ from mach_spark.tensor.accumulator import densify
 from mach_spark.tensor.geometry import Shape
 
 _CELLS = 1 << 21  # in all the slices together
-_MOST_CELLS = 1 << 23
+_MOST_CELLS = 1 << 22  # For more, their Gram matrices cost more than a sample of entries does.
 _SLICES_PER_COMPONENT = 8
 _NOTICEABLE_SHARE = 1e-4  # of the tensor's energy
 

@@ -30,8 +30,9 @@ from mach_spark.options.table import METRIC, TableOptions
 from mach_spark.readers.columns import INDEX_COLUMN, find_column, match_column
 from mach_spark.readers.partitions import FILE_COLUMN
 from mach_spark.readers.registry import first_rows
+from mach_spark.readers.times.durations import parse_bucket
 from mach_spark.readers.times.evidence import read_whole_column
-from mach_spark.readers.times.parsing import parse_bucket, read_times
+from mach_spark.readers.times.parsing import read_times
 from mach_spark.readers.times.rules import TimeRules
 from mach_spark.runtime import Runtime
 from mach_spark.tensor.arrow import is_text, to_arrow, to_numpy

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mach_spark.readers.times.parsing import parse_duration
+from mach_spark.readers.times.durations import parse_duration
 from mach_spark.tensor.time_grid import DAY
 
 _UNITS = ("d", "h", "min", "s", "ms", "us", "ns")

@@ -29,7 +29,7 @@ from mach_spark.monitor.detector.sample import (
 )
 from mach_spark.monitor.detector.window import Placement, Roles
 from mach_spark.options.monitor import ScoreOptions
-from mach_spark.readers.times.parsing import parse_duration
+from mach_spark.readers.times.durations import parse_duration
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.layout import Axis
 

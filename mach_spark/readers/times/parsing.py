@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from mach_spark.errors import InputError
+from mach_spark.readers.times.durations import LONGEST, UNITS
 from mach_spark.readers.times.epochs import count_kinds, read_numbers
 from mach_spark.readers.times.rules import DATE_ORDERS, ParsedTimes, TimeRules
 from mach_spark.readers.times.spellings import (
@@ -21,7 +21,7 @@ from mach_spark.readers.times.spellings import (
     read_spellings,
 )
 from mach_spark.tensor.arrow import is_text, one_chunk, strings, to_arrow, to_numpy
-from mach_spark.tensor.time_grid import DAY, MONTH, SECOND, TimeGrid, instants
+from mach_spark.tensor.time_grid import DAY, TimeGrid, instants
 
 TIME_ADVICE = (
     f"write times like 2024-01-31 13:45:00+01:00 or as epoch seconds, in the years {FIRST_YEAR} "
@@ -30,50 +30,10 @@ TIME_ADVICE = (
 # For a format without a year. It is a leap year, so that every day is in it.
 ANY_YEAR = 2000
 
-_UNIT_NAMES = {
-    1: "ns nanosecond nanoseconds",
-    10**3: "us µs microsecond microseconds",
-    10**6: "ms millisecond milliseconds",
-    SECOND: "s sec secs second seconds",
-    60 * SECOND: "m min mins minute minutes",
-    3_600 * SECOND: "h hr hrs hour hours",
-    86_400 * SECOND: "d day days",
-    604_800 * SECOND: "w wk week weeks",
-}
-_UNITS = {name: size for size, names in _UNIT_NAMES.items() for name in names.split()}
-_MONTHS = {"mo": 1, "mon": 1, "month": 1, "q": 3, "quarter": 3, "y": 12, "yr": 12, "year": 12}
-_TERM = r"(\d+(?:\.\d+)?|\.\d+)\s*([^\W\d]+)\s*"
 _NUMBER = r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 # Dates by their form, but more often versions or part numbers: 1.2.10, 3-4-12.
 _VERSION = r"^\s*(\d[.-]\d\d?|\d\d[.-]\d)[.-]\d\d\s*$"
-_LIMIT = 2**63 - 1
 _EMPTY = strings("")[0]
-
-
-def parse_bucket(text: str, zone: str | None) -> TimeGrid:
-    """The grid of a duration, or of calendar months such as 1mo, "1 quarter" or 1y."""
-    found = re.fullmatch(r"([0-9]{0,4})\s*([a-z]+?)s?", text.strip().lower())
-    if found and found[2] in _MONTHS and (months := int(found[1] or 1) * _MONTHS[found[2]]):
-        return TimeGrid(min(months * MONTH, _LIMIT), months, zone)
-    return TimeGrid(parse_duration(text), zone=zone)
-
-
-def parse_duration(text: str) -> int:
-    """Nanoseconds in a duration such as 5min, 1.5h, 1h30min or "2 days"."""
-    spelled = text.strip()
-    if spelled[:1].isalpha():
-        spelled = f"1{spelled}"
-    terms = re.findall(_TERM, spelled) if re.fullmatch(f"(?:{_TERM})+", spelled) else []
-    # To pandas, M and MS are months.
-    if not terms or any(unit.lower() not in _UNITS or unit in ("M", "MS") for _, unit in terms):
-        raise InputError(
-            f"{text!r} is not a duration; give a number and a unit, such as 500ms, 30s, 5min, "
-            "2h, 1d or 1w (`--time-bucket` also takes months, as in 1mo)"
-        )
-    total = sum(Fraction(number) * _UNITS[unit.lower()] for number, unit in terms)
-    if not 1 <= total <= _LIMIT:
-        raise InputError(f"the duration {text!r} must be above zero and below 292 years")
-    return round(total)
 
 
 def looks_like_times(array: pa.Array) -> bool:
@@ -222,9 +182,9 @@ def _from_format(text: pa.Array, time_format: str) -> ParsedTimes:
 
 def _from_temporal(array: pa.Array) -> ParsedTimes:
     days = array.type == pa.date32()
-    unit = _UNITS["d" if days else getattr(array.type, "unit", "ms")]
+    unit = UNITS["d" if days else getattr(array.type, "unit", "ms")]
     ticks = to_numpy(array.view(pa.int32() if days else pa.int64())).astype(np.int64, copy=False)
-    valid = (-_LIMIT // unit < ticks) & (ticks <= _LIMIT // unit)
+    valid = (-LONGEST // unit < ticks) & (ticks <= LONGEST // unit)
     return ParsedTimes(ticks * unit, valid, getattr(array.type, "tz", None) is not None)
 
 
@@ -233,7 +193,7 @@ def _in_utc(parsed: ParsedTimes, zone: str | None) -> ParsedTimes:
     if zone is None or not (local := parsed.valid & ~np.asarray(parsed.zoned)).any():
         return parsed
     clock = parsed.nanoseconds[local]
-    inside = np.abs(clock) < _LIMIT - DAY
+    inside = np.abs(clock) < LONGEST - DAY
     first, last, exists = instants(np.where(inside, clock, 0), zone)
     # Where clocks skip midnight, a bare date still stands for the start of its day.
     if (skipped := ~exists & (clock % DAY == 0)).any():
