@@ -68,15 +68,16 @@ class ScoreLabels:
 
     def _culprits(self, rows: ScoreRows) -> pa.Array:
         named = (rows.culprits >= 0) & bool(self.rest)
-        keys, series = rows.culprits[named], self.roles.series
+        keys, series = rows.culprits.take(np.flatnonzero(named)), self.roles.series
+        counts = sum(named.T, np.zeros(len(named), np.int32))  # NumPy is slow along a short axis.
         if self.roles.host in self.rest:
-            keys = keys + series * np.repeat(rows.host.astype(np.int64), named.sum(axis=1))
+            keys = keys + series * np.repeat(rows.host.astype(np.int64), counts)
         if (most := int(keys.max(initial=0))) < len(keys):  # Naming them all is then quicker.
             distinct, inverse = np.arange(most + 1), keys
         else:
             distinct, inverse = np.unique(keys, return_inverse=True)
         names = to_arrow(np.array(self.names(self.rest, *np.divmod(distinct, series)), object))
-        ends = np.r_[0, named.sum(axis=1).cumsum()].astype(np.int32)
+        ends = np.r_[0, counts.cumsum()].astype(np.int32)
         return pa.ListArray.from_arrays(to_arrow(ends), names.take(to_arrow(inverse)))
 
     def incident(self, runs: AlertRuns, group: Group) -> Incident:

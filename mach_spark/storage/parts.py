@@ -5,6 +5,7 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -37,14 +38,24 @@ def write_parts(
 
 def _write(tables: Iterable[pa.Table], schema: pa.Schema, directory: Location) -> str | None:
     name, writer = f".attempt-{uuid.uuid4().hex}", None
-    # Looking each index up in a dictionary takes longer than compressing it.
-    coded = [field.name for field in schema if not pa.types.is_integer(field.type)]
     with ExitStack() as stack:
         for table in tables:
             if writer is None:
                 file = stack.enter_context(directory.child(name).create())
-                writer = stack.enter_context(
-                    pq.ParquetWriter(file, schema, use_dictionary=coded, write_page_checksum=True)
-                )
+                writer = stack.enter_context(_writer(file, schema))
             writer.write_table(table.cast(schema))
     return None if writer is None else name
+
+
+def _writer(file: Any, schema: pa.Schema) -> pq.ParquetWriter:
+    lists = [own.name for own in schema if pa.types.is_list(own.type)]
+    flat = [own for own in schema if own.name not in lists]
+    # Looking each index up in a dictionary takes longer than compressing it.
+    coded = [own.name for own in flat if not pa.types.is_integer(own.type)]
+    return pq.ParquetWriter(
+        file,
+        schema,
+        use_dictionary=[*coded, *(f"{name}.list.element" for name in lists)],
+        write_statistics=[own.name for own in flat],  # No reader skips by those of a list.
+        write_page_checksum=True,
+    )

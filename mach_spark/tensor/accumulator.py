@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mach_spark.tensor.blocks import DenseBlock
+from mach_spark.tensor.blocks import Block, DenseBlock
 from mach_spark.tensor.geometry import Box, positions, steps_of, volume
 from mach_spark.tensor.kernels.scatter import scatter_add, scatter_count
 from mach_spark.tensor.wide import RawBlock, WideBlock
@@ -61,3 +61,20 @@ def densify(blocks: Sequence[RawBlock], box: Box, outer: int = 0) -> DenseBlock:
     for block in blocks:
         accumulator.add(block)
     return accumulator.block
+
+
+def with_nans(blocks: Sequence[Block], box: Box) -> np.ndarray:
+    """A box's cells, with NaN in absent ones, from blocks that share no coordinates.
+
+    It lies in memory as the largest dense block does, since transposing costs more than copying.
+    """
+    shape, offset = [stop - start for start, stop in box], [-start for start, _ in box]
+    arrays = [block.values for block in blocks if isinstance(block, DenseBlock)]
+    cells = np.full_like(max(arrays, key=np.size, default=np.zeros(0)), np.nan, shape=shape)
+    for block in (own.moved(offset) for own in blocks):
+        if isinstance(block, DenseBlock):
+            present = True if block.weights is None else block.present
+            np.copyto(cells[block.slices], block.values, where=present)
+        else:
+            cells[tuple(block.index)] = block.values
+    return cells

@@ -9,13 +9,14 @@ import numpy as np
 
 from mach_spark.tensor.blocks import Block, DenseBlock
 from mach_spark.tensor.geometry import Shape
+from mach_spark.tensor.norms import SAFE_SQUARES
 
 
 class Moments(NamedTuple):
     """Tables that broadcast against the tensor.
 
     The mean is kept as its distance from the least value, so that a large offset costs no digits.
-    Nothing is squared at the values' own size, which could overflow.
+    Deviations whose squares could overflow or vanish are scaled first.
     """
 
     counts: np.ndarray
@@ -38,18 +39,21 @@ class Moments(NamedTuple):
         block.reduce_into(found.low, np.minimum, block.values)
         block.reduce_into(found.high, np.maximum, block.values)
         width = np.where(found.high > found.low, found.high - found.low, 1.0)
-        shares = block.values - block.look_up(found.low)
-        shares /= block.look_up(width)
         counts = np.maximum(found.counts, 1)
         sums, rest, squares = np.zeros((3, *shape))
-        block.reduce_into(sums, np.add, shares)
-        # Squares about the least value would cancel if that is a far outlier.
-        shares -= block.look_up(sums / counts)
-        block.reduce_into(rest, np.add, shares)
-        block.reduce_into(squares, np.add, np.square(shares, out=shares))
-        means = (sums + rest) / counts
+        # A rough mean will do as the centre, since `rest` corrects it.
+        block.reduce_into(sums, np.add, block.values)
+        centre = np.fmax(np.fmin(sums / counts, found.high), found.low)
+        gaps = block.values - block.look_up(centre)
+        if SAFE_SQUARES[0] < width.min() ** 2 and width.max() ** 2 < SAFE_SQUARES[1]:
+            width = np.ones(shape)
+        else:
+            gaps /= block.look_up(width)
+        block.reduce_into(rest, np.add, gaps)
+        block.reduce_into(squares, np.add, np.square(gaps, out=gaps))
+        above = np.where(found.counts > 0, centre - found.low + width * rest / counts, 0)
         spread = width * np.sqrt(np.maximum(squares - rest * rest / counts, 0))
-        return found._replace(above=width * means, spread=spread)
+        return found._replace(above=above, spread=spread)
 
     def add_block(self, block: Block) -> None:
         """`block` must not be empty."""

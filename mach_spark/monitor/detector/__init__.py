@@ -64,7 +64,8 @@ def learn(
     placement = placement.with_positions(roles.time, steps)
     if holds_sparse_counts(model):
         return learn_sparse(placement, slices)
-    return learn_dense(engine, model, placement.grid(slices, (0, roles.hosts)), steps)
+    values = np.ascontiguousarray(placement.grid(slices, (0, roles.hosts)))
+    return learn_dense(engine, model, values, steps)
 
 
 def holds_sparse_counts(model: Model) -> bool:

@@ -7,10 +7,10 @@ from mach_spark.monitor.detector.evidence import (
     CLIPPED_SPREADS,
     PLAIN,
     SUSTAINED,
+    any_series,
     deviation_scales,
     least_ceiling,
     spreads,
-    summed,
     whitening,
 )
 from mach_spark.monitor.detector.judging import Verdict
@@ -77,7 +77,7 @@ def adapt(
     scales = deviation_scales(memory)
     hot = verdict.course.alerts | (verdict.excess[SUSTAINED] > _SUSPECT)
     weights = np.where(hot, _ALERT_WEIGHT * memory.steps, 1).astype(np.float32)
-    weights *= summed(inputs.present) > 0
+    weights *= any_series(inputs.present)
     _learn_evidence(memory, verdict, weights, steps)
     _learn_terms(memory, whitener, verdict, weights, hot, fleet)
     _advance(memory, inputs, verdict, scales)
@@ -139,7 +139,8 @@ def _learn_terms(
     memory.loadings += (errors.T @ fleet).reshape(memory.loadings.shape) * stride[..., None]
     memory.count[...] = np.minimum(memory.count + added, HORIZON)
     if memory.pending.size:
-        _learn_correlation(memory, whitener, rooted * (memory.wait <= 0), weights)
+        judged = memory.wait <= 0
+        _learn_correlation(memory, whitener, rooted if judged.all() else rooted * judged, weights)
     memory.wait -= np.minimum(seen, memory.wait)
 
 

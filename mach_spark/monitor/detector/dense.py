@@ -7,7 +7,7 @@ import numpy as np
 
 from mach_spark.models.baseline import NEVER, Memory
 from mach_spark.monitor.detector.adapting import adapt, admit
-from mach_spark.monitor.detector.evidence import SUSTAINED, summed, whitening
+from mach_spark.monitor.detector.evidence import SUSTAINED, any_series, whitening
 from mach_spark.monitor.detector.findings import Excerpt, worst_series
 from mach_spark.monitor.detector.judging import judge
 from mach_spark.monitor.detector.shard import Judged, Plan, Shard, ShardResult, Stretch, Walk
@@ -93,7 +93,7 @@ class DenseWalk(Walk):
         if not everyone:
             self.memory.put(memory, h=hosts)
             self.whitener[:, hosts] = whitener
-        return Judged(verdict.scores, verdict.course.accepted, summed(given) > 0, verdict.blame)
+        return Judged(verdict.scores, verdict.course.accepted, any_series(given), verdict.blame)
 
     def culprits(self, stretch: Stretch, judged: Judged, at: np.ndarray) -> tuple[np.ndarray, ...]:
         blame = judged.blame

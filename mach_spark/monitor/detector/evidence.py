@@ -57,6 +57,11 @@ def summed(cells: np.ndarray) -> np.ndarray:
     return (cells.reshape(-1, size) @ np.ones(size, np.float32)).reshape(cells.shape[:-1])
 
 
+def any_series(mask: np.ndarray) -> np.ndarray:
+    """Whether a mask is true for any of each host's series."""
+    return np.ones(mask.shape[:-1], bool) if mask.all() else summed(mask) > 0
+
+
 def evidence(
     squares: np.ndarray, valid: np.ndarray | None, series: np.ndarray, smoothed: np.ndarray
 ) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mach_spark.models.baseline import MOST_CULPRITS, AlertRuns, Arrays, array
 from mach_spark.monitor.detector.judging import CULPRIT_SHARE, LULL
+from mach_spark.tensor.kernels.ranking import find_largest
 
 FLEET = -1  # in place of a host
 
@@ -38,14 +39,10 @@ def no_runs() -> AlertRuns:
 
 def worst_series(blame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For (rows, series) of blame: the few that are not far behind the worst, and their blame."""
-    blame, rows = blame.copy(), np.arange(len(blame))
     culprits = np.full((len(blame), MOST_CULPRITS), -1, np.int64)
     sizes = np.zeros(culprits.shape, np.float32)
-    for place in range(min(MOST_CULPRITS, blame.shape[1])):
-        worst = culprits[:, place] = blame.argmax(axis=1)
-        sizes[:, place] = blame[rows, worst]
-        blame[rows, worst] = 0
-    return _cut_off(culprits, sizes)
+    find_largest(blame, CULPRIT_SHARE, culprits, sizes)
+    return culprits, sizes
 
 
 def worst_listed(
@@ -59,10 +56,6 @@ def worst_listed(
     culprits = np.full((count, MOST_CULPRITS), -1, np.int64)
     sizes = np.zeros(culprits.shape, np.float32)
     culprits[rows[kept], places[kept]], sizes[rows[kept], places[kept]] = series[kept], blame[kept]
-    return _cut_off(culprits, sizes)
-
-
-def _cut_off(culprits: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     named = (sizes >= CULPRIT_SHARE * sizes[:, :1]) & (sizes > 0)
     return np.where(named, culprits, -1), sizes * named
 

@@ -9,6 +9,7 @@ from mach_spark.monitor.detector.evidence import (
     PLAIN,
     SUDDEN,
     SUSTAINED,
+    any_series,
     calibrated,
     calibrated_spikes,
     deviation_scales,
@@ -139,7 +140,7 @@ def judge(
     calm, relapse = excess[PLAIN] < CALM, (excess[PLAIN] > _RELAPSE) | (spiking > 1)
     over = faulty & (latest(calm, steps) > latest(relapse, steps))
     scores = np.where(judged.any(axis=1), _scores(excess, spiking, over, memory.bar), 1)
-    alerts = (scores > THRESHOLD) & (summed(inputs.present) > 0)
+    alerts = (scores > THRESHOLD) & any_series(inputs.present)
     course = Course.of(memory, alerts, steps, normal_after)
     blame = np.log1p(
         np.einsum("kthm,kthm->thm", deviations, deviations)

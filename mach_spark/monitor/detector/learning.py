@@ -20,12 +20,12 @@ from mach_spark.monitor.detector.evidence import (
     PLAIN,
     SPREADS,
     SUSTAINED,
+    any_series,
     calibrated,
     deviation_scales,
     evidence,
     least_ceiling,
     spikes,
-    summed,
     whitened_squares,
     whitening,
 )
@@ -130,7 +130,7 @@ def _learn_terms(memory: Memory, inputs: Inputs) -> tuple[np.ndarray, np.ndarray
     scales = deviation_scales(memory)
     deviations /= scales
     memory.count[...] = np.minimum(inputs.present.sum(axis=0), HORIZON)
-    steps = np.count_nonzero(summed(inputs.present), axis=0)
+    steps = np.count_nonzero(any_series(inputs.present), axis=0)
     memory.steps[...] = np.minimum(steps, HORIZON)
     if memory.correlation.size:
         memory.correlation[...] = products(trusted / scales) / np.maximum(steps, 1)[:, None, None]
@@ -153,7 +153,7 @@ def _learn_evidence(memory: Memory, deviations: np.ndarray, valid: np.ndarray) -
     series = np.count_nonzero(memory.wait <= 0, axis=1)
     squares = whitened_squares(deviations, whitening(memory.correlation))
     found = evidence(squares, valid, series, memory.smoothed[0])
-    heard = summed(valid[0]) > 0
+    heard = any_series(valid[0])
     excess = np.square(np.maximum(found[SUSTAINED] - robust.quantiles(found[SUSTAINED], 0.1), 0))
     heard &= robust.routine_weights(excess * heard, heard) == 1
     for path, own in enumerate(found):

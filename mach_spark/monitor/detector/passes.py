@@ -36,7 +36,7 @@ _BYTES_PER_CELL = 48  # of a shard's window, over all its copies
 _BYTES_PER_SERIES = 200 * BLOCK  # to work on one block
 _BYTES_PER_ENTRY = 160  # of a sparse tensor
 _SHARD_SERIES = 2048  # so that a block stays in the processor's cache
-_SHARD_CELLS = 1 << 23
+_SHARD_CELLS = 1 << 24
 _SHARD_HOSTS = 1 << 14  # of a sparse tensor
 _UNSETTLED = 8  # the last steps at least stay open to values that come late
 

@@ -17,7 +17,7 @@ BLOCK = 32  # steps that are judged by one state of the memory, and then learnt 
 RATES = (1.0, 1 / 4, 1 / 16)  # of the moving averages; the first is the last value
 FORECAST = 2  # A forecast uses the quickest averages. Slower ones would echo a fault for long.
 _LINEAR = 5.0  # scales from the centre, beyond which distances count by their logarithm
-_FARTHEST = 1e30  # scales, so that single precision holds any value
+_FARTHEST = 1e18  # scales, so that single precision holds the square of any value
 _LONG_GAP = 8  # steps
 
 
@@ -79,9 +79,10 @@ def standardized(values: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> n
     """Like z-scores, but a value a million scales away comes out at 65, so none owns a sum."""
     with np.errstate(over="ignore", divide="ignore"):
         z = ((values - centre) / (scale * _LINEAR)).astype(np.float32, order="C")
-    np.arcsinh(z.clip(-_FARTHEST, _FARTHEST, out=z), out=z)
-    z *= _LINEAR
-    return z
+    # asinh(z) = ±log(|z| + sqrt(z² + 1)). NumPy's own function is several times slower.
+    size = np.minimum(np.abs(z), _FARTHEST)
+    size += np.sqrt(np.square(size) + 1)
+    return np.copysign(np.log(size, out=size) * _LINEAR, z, out=z)
 
 
 def restored(z: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:

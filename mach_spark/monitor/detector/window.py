@@ -14,7 +14,7 @@ import numpy as np
 
 from mach_spark.models.baseline import ValueList
 from mach_spark.options.table import METRIC
-from mach_spark.tensor.accumulator import densify
+from mach_spark.tensor.accumulator import with_nans
 from mach_spark.tensor.blocks import Block, concatenate
 from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.layout import Axis, Layout
@@ -102,9 +102,8 @@ class Placement:
         if self.first:  # A dense block may have absent cells before it.
             cuts = np.array([0, *box[roles.time]])
             blocks = [part for own in blocks for n, part in own.split(roles.time, cuts) if n]
-        summed = densify(blocks, tuple(box), roles.time)
-        np.copyto(summed.values, np.nan, where=~summed.present)
-        own, series = roles.arranged(summed.values), roles.series_at(self.positions)
+        own = roles.arranged(with_nans(blocks, tuple(box)))
+        series = roles.series_at(self.positions)
         if np.array_equal(series, np.arange(roles.series)):
             return own
         values = np.full((*own.shape[:2], roles.series), np.nan)
