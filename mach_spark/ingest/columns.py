@@ -12,7 +12,13 @@ from mach_spark import words
 from mach_spark.errors import InputError
 from mach_spark.ingest.fields import IndexField, ModeField, ValueField
 from mach_spark.options.table import TableOptions
-from mach_spark.readers.columns import INDEX_COLUMN, expand_patterns, is_pattern, label_parts
+from mach_spark.readers.columns import (
+    INDEX_COLUMN,
+    expand_patterns,
+    is_pattern,
+    label_parts,
+    match_names,
+)
 from mach_spark.readers.partitions import FILE_COLUMN
 from mach_spark.readers.table import Table
 from mach_spark.readers.times.durations import parse_bucket
@@ -46,6 +52,11 @@ def value_names(table: Table, options: TableOptions) -> tuple[list[str], list[st
     names = options.value_columns
     if not any(map(is_pattern, names)) or not options.metrics:
         return list(names), []
+    if later := [own for name in names for own in match_names(name, sorted(table.later))]:
+        raise InputError(
+            f"`--metrics` matches {words.some(later)}, which only some files of {table.place} "
+            "have; name the columns that all have, or add the later files by update"
+        )
     stored = [name for name in table.schema.names if name != FILE_COLUMN]
     found = expand_patterns(names, stored, options.label_columns, table.place)
     other = [name for name in found if name not in names and not _is_number(table.column(name))]

@@ -24,6 +24,7 @@ class JoinedTable(Table):
         self.place, self.rows, self.costly = table.place, table.rows, table.costly
         self.schema = pa.schema([*table.schema, *(pa.field(mode, pa.string()) for mode in modes)])
         self.untyped = table.untyped | frozenset(filter(named_like_time, modes))
+        self.later = table.later
 
     def read(
         self, names: Sequence[str], rows: int, indices: Sequence[str] = ()

@@ -70,6 +70,7 @@ class OrcTable(Table):
         view = folder_view(data.paths, [footer.columns for footer in footers], rows)
         self._filled = [(f, own) for f, own in zip(footers, view.files, strict=True) if f.rows]
         self.schema, self.untyped, self.rows = view.schema, view.untyped, sum(rows)
+        self.later = view.later
         self.costly = self._access.costly
 
     def _footer(self, info: FileInfo) -> OrcFooter:

@@ -55,6 +55,7 @@ class Table(ABC):
     schema: pa.Schema
     rows: int | None = None  # where it is known without a scan
     untyped: frozenset[str] = frozenset()  # text columns whose source has no types
+    later: frozenset[str] = frozenset()  # columns that are left out, as the first file lacks them
     costly = False  # whether keeping what was read is cheaper than reading again
 
     @abstractmethod

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
-from mach_spark.readers.columns import INDEX_COLUMN, LINE_COLUMN, find_column, match_column
+from mach_spark.readers.columns import (
+    INDEX_COLUMN,
+    LINE_COLUMN,
+    find_column,
+    has_column,
+    match_column,
+)
 from mach_spark.readers.nested import Leaf
 from mach_spark.readers.partitions import path_columns
 from mach_spark.tensor.arrow import is_text, to_arrow
@@ -27,10 +34,11 @@ class FileView:
     def select(self, names: Sequence[str], place: str) -> FileView:
         """These columns under these spellings of their names, and the line numbers of text."""
         by_name = {leaf.name: leaf for leaf in self.stored}
-        own = [leaf.name for leaf in self.stored if leaf.name != LINE_COLUMN]
+        available = [name for name in self.names if name != LINE_COLUMN]
+        counts = Counter(available)
         stored, constants = [by_name[LINE_COLUMN]] if LINE_COLUMN in by_name else [], {}
         for name in dict.fromkeys(names):
-            found = find_column(name, [*own, *self.constants], place)
+            found = name if counts[name] == 1 else find_column(name, available, place)
             if found in self.constants:
                 constants[name] = self.constants[found]
             else:
@@ -48,6 +56,7 @@ class TableView:
     schema: pa.Schema
     files: list[FileView]
     untyped: frozenset[str] = frozenset()  # text columns whose source has no types
+    later: frozenset[str] = frozenset()  # columns that are left out, as the first file lacks them
 
 
 # From the columns that each file stores to the view of them all, for a table with its own schema.
@@ -72,7 +81,9 @@ def folder_view(
         given = {n: v for n, v in from_path.items() if match_column(n, in_file) is None}
         files.append(FileView(leaves, {name: text_constant(v) for name, v in given.items()}))
     schema = pa.schema([*own, *(pa.field(name, pa.string()) for name in extra)])
-    return TableView(schema, files, frozenset(extra))
+    unlisted = anywhere - {*schema.names, LINE_COLUMN}
+    later = frozenset(name for name in unlisted if not has_column(name, schema.names))
+    return TableView(schema, files, frozenset(extra), later)
 
 
 def union_view(names: Sequence[str], stored: Sequence[list[Leaf]], *, untyped: bool) -> TableView:

@@ -285,6 +285,17 @@ def test_files_of_the_same_cells_and_of_other_units(tmp_path, prepared):
     assert "'heat' has different units" in stored.notes[0]
 
 
+def test_a_variable_that_only_a_later_file_has_is_not_dropped(tmp_path, prepared):
+    first = heat(np.ones((2, 3)))
+    first.to_netcdf(tmp_path / "1.nc")
+    first.assign(heat2=first.heat).assign_coords(time=[3, 4, 5]).to_netcdf(tmp_path / "2.nc")
+    with pytest.raises(InputError, match=r"2\.nc has heat2, which .*1\.nc lacks"):
+        prepared(tmp_path)
+    with pytest.raises(InputError, match="matches heat2, which only some files"):
+        prepared(tmp_path, modes="site,metric,time", metrics="heat*")
+    assert prepared(tmp_path, value="heat")[1].shape == (2, 6)
+
+
 def test_a_scan_reads_each_chunk_once_and_keeps_none(tmp_path, monkeypatch):
     as_dataset(readings()).to_zarr(tmp_path / "t", encoding={"cpu": {"chunks": (2, 5)}})
     fetched, read = [], location_store._read

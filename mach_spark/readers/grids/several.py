@@ -7,8 +7,23 @@ from mach_spark import words
 from mach_spark.errors import InputError
 from mach_spark.options.table import TableOptions
 from mach_spark.readers.columns import match_column, wanted_columns
+from mach_spark.readers.grids.variables import completed_options
 
 Variables = Mapping[str, Any]
+
+
+def common_options(datasets: Mapping[str, Any], options: TableOptions, place: str) -> TableOptions:
+    """The defaults of the first file, which must not leave out a later file's variable."""
+    first, *rest = datasets
+    common = completed_options(datasets[first], options, place)
+    for name in rest:
+        own = completed_options(datasets[name], options, name).value_columns
+        if extra := [variable for variable in own if variable not in common.value_columns]:
+            raise InputError(
+                f"{name} has {words.some(extra)}, which {first} lacks; name the variables that "
+                "all files have with `--value` or `--metrics`"
+            )
+    return common
 
 
 def check_apart(

@@ -19,8 +19,8 @@ from mach_spark.engine.progress import step
 from mach_spark.readers.base import OpenTable, ReadJob, readable_as
 from mach_spark.readers.columns import find_column
 from mach_spark.readers.grids.absent import absent_cells
-from mach_spark.readers.grids.several import check_apart, notes_on_units
-from mach_spark.readers.grids.variables import completed_options, variables_in_use
+from mach_spark.readers.grids.several import check_apart, common_options, notes_on_units
+from mach_spark.readers.grids.variables import variables_in_use
 from mach_spark.readers.numpy_array import chunk_boxes
 from mach_spark.readers.partitions import path_columns
 from mach_spark.readers.staging import stage_rows
@@ -42,7 +42,7 @@ def open_grids(
     Those that are `stored` in files have their times in UTC, as the CF conventions say.
     """
     engine, options = job.runtime.engine, job.options
-    options = completed_options(next(iter(datasets.values())), options, place)
+    options = common_options(datasets, options, place)
     from_paths = path_columns(list(datasets)) if stored else [{}] * len(datasets)
     grids, untyped = [], set[str]()
     for (name, dataset), given in zip(datasets.items(), from_paths, strict=True):
@@ -62,6 +62,7 @@ def open_grids(
             batches = (batch for part in parts for batch in part.batches(rows))
             table = stage_rows(job, ((own.place, pa.table(own.columns)) for own in batches), place)
     table.untyped |= untyped
+    table.later = frozenset(n for own in in_use.values() for n in own) - set(table.schema.names)
     return OpenTable(table, options, notes=tuple(notes_on_units(in_use)))
 
 

@@ -127,6 +127,7 @@ class ParquetTable(Table):
         self._filled = [(f, v) for f, v in zip(files, view.files, strict=True) if f.footer.num_rows]
         self.schema, self.rows = view.schema, sum(rows) - sum(len(v.deleted) for v in view.files)
         self.untyped = frozenset(view.schema.names) if from_text else view.untyped
+        self.later = view.later
 
     def read(
         self, names: Sequence[str], rows: int, indices: Sequence[str] = ()
