@@ -74,7 +74,8 @@ def _dataset(group: Any, place: str) -> Any:
                 f"members ({words.some(sorted(group.keys())) or 'it has none'})"
             )
         # Consolidated metadata may be older than the arrays that it describes.
-        return xarray.open_zarr(group.store, chunks=None, consolidated=False, **DECODING)
+        dataset = xarray.open_zarr(group.store, chunks=None, consolidated=False, **DECODING)
+    return dataset[sorted(dataset.variables)]  # Zarr lists them in whichever order they arrive.
 
 
 def _load(array: Any, place: str, box: Box) -> np.ndarray:

@@ -20,10 +20,10 @@ _GLANCE = 2000
 def preview(documents: Sequence[Document], rows: int) -> pa.Table | None:
     """Numbers where nearly all of a column is such, and else text. None for tensor files.
 
-    What is empty or unreadable is null.
+    What is empty or unreadable is null. The columns that paths give are text, as in 20250301.csv.
     """
     tables: list[pa.Table] = []
-    delimiter, left = ",", rows
+    delimiter, left, in_paths = ",", rows, set[str]()
     for document, from_path in zip(
         documents, path_columns([d.name for d in documents]), strict=True
     ):
@@ -42,6 +42,7 @@ def preview(documents: Sequence[Document], rows: int) -> pa.Table | None:
                 }
                 given = {n: v for n, v in from_path.items() if not has_column(n, list(own))}
                 own |= {n: pa.repeat(v or "", len(batch.lines)) for n, v in given.items()}
+                in_paths |= given.keys()
                 tables.append(pa.table(own).slice(0, left))
                 delimiter, left = layout.dialect.delimiter, left - len(tables[-1])
                 if not left:
@@ -53,8 +54,11 @@ def preview(documents: Sequence[Document], rows: int) -> pa.Table | None:
     common = [n for n in tables[0].column_names if all(n in own.column_names for own in tables)]
     text = pa.concat_tables(own.select(common) for own in tables).combine_chunks()
     request = documents[0].request
-    typed = [_typed(own.chunk(0), delimiter, request) for own in text.columns]
-    return pa.Table.from_arrays(typed, text.column_names)
+    typed = [
+        own if name in in_paths else _typed(own.chunk(0), delimiter, request)
+        for name, own in zip(common, text.columns, strict=True)
+    ]
+    return pa.table(typed, common)
 
 
 def _typed(text: pa.Array, delimiter: str, request: TextRequest) -> pa.Array:
