@@ -257,3 +257,13 @@ def test_quantiles_match_numpy():
     values[values > 1] = np.nan
     expected = np.nanquantile(values, [0.1, 0.5], axis=0, method="nearest")
     np.testing.assert_array_equal(robust.quantiles(values, 0.1, 0.5), expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("silent", "shifted"), [(1, 0), (3, 0), (0, 1)])
+def test_a_few_hosts_that_stop_or_shift_are_no_event_of_the_fleet(seed, silent, shifted):
+    x = np.random.default_rng(seed).normal(40, 1, (len(HOSTS), len(METRICS), len(TIMES)))
+    model = trained(x)
+    x[:silent, :, NEW + 20 :] = np.nan
+    x[:shifted, 1, NEW + 20 :] += 10
+    assert not any(own.fleet_wide for own in score(model, rows(x, NEW)).all_incidents)

@@ -71,7 +71,9 @@ def observe(panel: Panel, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     present = ~np.isnan(z)
     known = np.count_nonzero(~np.isnan(panel.centre), axis=0)
     enough = np.count_nonzero(present, axis=1) >= np.maximum(FEWEST_HOSTS, known / 2)
-    medians = np.where(enough, robust.quantiles(z.swapaxes(0, 1), 0.5)[0], np.nan)
+    # The mean of both middle values, or the median would shift whenever a host came or went.
+    middles = robust.quantiles(z.swapaxes(0, 1), 0.5 - 1e-6, 0.5 + 1e-6)
+    medians = np.where(enough, middles.mean(axis=0), np.nan)
     z[~present] = 0
     return _weights(panel, z, present), medians[:, None].astype(float)
 

@@ -13,7 +13,7 @@ from mach_spark.monitor.detector.findings import no_runs
 from mach_spark.monitor.detector.learning import complete_scales, learn_memory
 from mach_spark.monitor.detector.panel import choose_hosts, learn_panel, observe
 from mach_spark.monitor.detector.sparse import FIGURES, figures, fleet_figures, learn_counts
-from mach_spark.monitor.detector.terms import BLOCK
+from mach_spark.monitor.detector.terms import BLOCK, INNOVATION
 from mach_spark.monitor.detector.window import Placement, Roles, stabilized
 from mach_spark.monitor.silence import first_presence
 from mach_spark.options.table import METRIC
@@ -28,6 +28,7 @@ _SHARD_CELLS = 1 << 17
 _MODELLED_STEPS = 192
 _SPARSE_SHARE = 0.25  # of the cells
 _FLEET_DEVIATION = 0.008  # of its level
+_MEDIAN_SWAY = 1 / 3  # of its noise
 _FEW_SERIES = 10_000
 
 
@@ -102,6 +103,8 @@ def learn_dense(engine: Engine, model: Model, values: np.ndarray, steps: np.ndar
     memory = Memory.joined(parts.collect(), "h")
     complete_scales(memory, counts=counts)
     fleet = _fleet_memory(medians, steps, weights)
+    # A few hosts that stop or change sway the median, which is no event of the fleet.
+    fleet.floor[...] = np.fmax(fleet.floor, _MEDIAN_SWAY * np.sqrt(fleet.variance[INNOVATION]))
     return _baseline(memory, fleet, panel, first_presence(present, steps), steps)
 
 
