@@ -38,6 +38,7 @@ def score_batch(
                 return score_tensor(model, new.tensor, new.layout, options, partial, remark, notes)
         except NothingKnown as strange:
             unknown = strange.unknown
+            notes += ("nothing was scored, as the model knows none of the window's series",)
         scores = replace(no_scores(model, options, unknown), notes=notes)
         write_scores(partial, scores, remark)
         return scores

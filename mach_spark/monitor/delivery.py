@@ -34,6 +34,7 @@ from mach_spark.tensor.merge import merge
 from mach_spark.tensor.wide import RawBlock
 
 _COUNTS = ("absent", "duplicates", "skipped")
+_FEW_AHEAD = 10  # steps before a long gap for each one after it
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,9 @@ def receive(engine: Engine, model: Model, source: TensorSource, *, scored: bool)
     due = cells.at(cells.waiting)
     block: Block = SparseBlock(due.index, due.values(mean=mean))
     tensor = _settled(fresh, fresh.blocks.union(engine.distribute([block]))) if len(due) else fresh
-    first, last = _span(tensor, time)
+    filled = _filled_steps(tensor, time)
+    first, last = int(filled[0]), int(filled[-1])
+    notes += _leap_note(clock, filled)
 
     # The last of all these cells are the next tails, and those of the newest step may have to wait.
     cells, horizon = next_tails(merged_cells([cells, edges.last]), layout, known.horizon)
@@ -158,6 +161,20 @@ def _notes(loaded: LoadedTensor) -> tuple[str, ...]:
 def _waiting_note(clock: Axis, step: int) -> tuple[str]:
     [start] = clock.text(np.array([step]))
     return (f"the time bucket {start} is not full yet, so its rows wait for the next window",)
+
+
+def _leap_note(clock: Axis, filled: np.ndarray) -> tuple[str, ...]:
+    """A host's wrong clock moves the model's end ahead, and so makes all others look silent."""
+    gaps = np.diff(filled, prepend=filled[0])
+    place = int(gaps.argmax())
+    ahead = len(filled) - place
+    if gaps[place] <= len(filled) or _FEW_AHEAD * ahead > place:
+        return ()
+    before, after = clock.text(filled[[place - 1, place]])
+    return (
+        f"the window has nothing between {before} and {after}, and then only "
+        f"{words.plural(ahead, 'step')}; check those dates, as the model's time now runs to them",
+    )
 
 
 def _common_labels(
@@ -204,15 +221,12 @@ def _settled(like: Tensor, blocks: Dataset[Block]) -> Tensor:
     return scan(like.engine, blocks.cache(), like.shape, ScanOptions()).tensor
 
 
-def _span(tensor: Tensor, time: int) -> tuple[int, int]:
-    """The first and the last step that have an entry."""
-
-    def ends(block: Block) -> tuple[int, int]:
+def _filled_steps(tensor: Tensor, time: int) -> np.ndarray:
+    def mark(found: np.ndarray, block: Block) -> None:
         if isinstance(block, SparseBlock):
-            return block.box[time][0], block.box[time][1] - 1
-        others = tuple(mode for mode in range(block.values.ndim) if mode != time)
-        steps = block.origin[time] + np.flatnonzero(block.present.any(axis=others))
-        return int(steps[0]), int(steps[-1])
+            found[block.index[time]] = 1
+        else:
+            others = tuple(mode for mode in range(block.values.ndim) if mode != time)
+            found[block.slices[time]] += block.present.any(axis=others)
 
-    firsts, lasts = zip(*tensor.blocks.map(ends).collect(), strict=True)
-    return min(firsts), max(lasts)
+    return np.flatnonzero(tensor.total((tensor.shape[time],), mark))

@@ -16,8 +16,8 @@ import numpy as np
 
 from mach_spark import words
 from mach_spark.errors import InputError
-from mach_spark.ingest.guess import Guess
-from mach_spark.ingest.open import open_like, open_tensor
+from mach_spark.ingest.guess import Guess, unread_columns
+from mach_spark.ingest.open import open_like, open_tensor, options_like
 from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import MODEL, Model, write_model
 from mach_spark.models.store import read_model
@@ -114,6 +114,7 @@ def start(
             notes += (f"all {counted} went to the warm-up; the next window will be scored",)
         rest = whole.between(steps, size) if steps < size else None
         delivery, remark = replace(delivery, new=rest, notes=notes), _remark_for(source, None)
+        remark["left_out"] = unread_columns(runtime, data, table)
         settled = {**keywords, "per": per}
         outcome = _score_and_fold(model, delivery, settled, batch_in(outputs.scores, 0), remark)
     write_model(outcome.update.model, outputs.model, overwrite=True)
@@ -144,7 +145,10 @@ def carry_on(
     with open_like(runtime, data, model.layout, keywords) as opened:
         source = _with_labelled_steps(opened)
         delivery = receive(runtime.engine, model, source, scored=True)
-        remark = _remark_for(source, model)
+        unread = unread_columns(runtime, data, options_like(model.layout, keywords))
+        left_out = (_remark(batches[-1]) or {}).get("left_out", []) if batches else unread
+        delivery = replace(delivery, notes=delivery.notes + _new_columns_note(unread, left_out))
+        remark = _remark_for(source, model) | {"left_out": left_out}
         if delivery.new is None:
             batch = None if delivery.changed else _same_window(batches, remark)
             scores = None if batch is None else read_scores(batch)
@@ -165,6 +169,13 @@ def _score_and_fold(
     remark = remark | {"normal_after": from_keywords(ScoreOptions, keywords).normal_after}
     scores = score_batch(model, delivery.new, keywords, batch, {_REMARK: remark}, delivery.notes)
     return WindowOutcome(update, batch, scores)
+
+
+def _new_columns_note(unread: list[str], left_out: list[str]) -> tuple[str, ...]:
+    """`left_out` are the columns that the first window had and did without."""
+    if not (new := [name for name in unread if name not in left_out]):
+        return ()
+    return (f"new columns are not watched: {words.some(new)}; name all to watch in --metrics",)
 
 
 def _with_labelled_steps(source: TensorSource) -> TensorSource:

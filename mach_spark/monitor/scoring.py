@@ -205,7 +205,7 @@ def _score(
         notes.append(f"took the last mode, {clock.name}, as time")
     if aligned.left_out:
         unscored = f"{aligned.left_out:,} entries at labels that the model has not seen"
-        notes.append(f"{unscored} have no score; update adds them")
+        notes.append(f"{unscored} have no score; a model that has learnt this window knows them")
 
     labels, threshold = (
         ScoreLabels(known.axes, roles, per, clock, steps),

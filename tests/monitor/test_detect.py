@@ -247,3 +247,36 @@ def test_spark_finds_the_same(x, spark, tmp_path):
         for window in rows(x, 0, DAY), day(x, 1):
             detect(window, tmp_path / engine, engine=engine, ranks=3)
     assert_same_scores(stored(tmp_path / "spark"), stored(tmp_path / "local"), 1e-5)
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+def test_a_new_column_of_a_wide_table_is_noted_until_it_is_named(x, tmp_path, kind):
+    def wide(start, stop, **more):
+        table = rows(x, start * DAY, stop * DAY).set_index(["host", "time", "metric"]).value
+        path = tmp_path / f"{start}.{kind}"
+        table = table.unstack().reset_index().assign(anomaly=0, **more)
+        getattr(table, f"to_{kind}")(path, index=False)
+        return path
+
+    def noted(*arguments, **options):
+        notes = detect(*arguments, tmp_path / "out", **options).notes
+        return [note.partition(";")[0] for note in notes if "new columns" in note]
+
+    assert noted(wide(0, 2)) == noted(wide(2, 3)) == []
+    assert noted(wide(3, 4, errors=1.5)) == ["new columns are not watched: errors"]
+    assert noted(wide(4, 5, errors=2.5), metrics=[*fleets.METRICS, "errors"]) == []
+    assert noted(wide(5, 6, errors=3.5)) == []
+    assert "errors" in load(tmp_path / "out" / "model").labels[1]
+
+
+def test_a_window_of_renamed_hosts_is_no_all_clear(x, out):
+    renamed = day(x, 3).assign(host=lambda table: table.host + ":9100")
+    assert any("nothing was scored" in note for note in detect(renamed, out).notes)
+
+
+def test_a_row_far_ahead_of_its_window_is_named(x, out):
+    assert not any("check those dates" in note for note in detect(day(x, 3), out).notes)
+    window = day(x, 4)
+    window.loc[0, "time"] = pd.Timestamp("2025-04-06")
+    [note] = (note for note in detect(window, out).notes if "check those dates" in note)
+    assert "2025-04-06" in note

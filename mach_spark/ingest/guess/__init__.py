@@ -27,7 +27,7 @@ from mach_spark.ingest.guess.counters import find_counters
 from mach_spark.ingest.guess.roles import REPEATED, joined, label_columns, time_columns
 from mach_spark.options.checks import from_keywords, parse_names, parse_switch
 from mach_spark.options.table import METRIC, TableOptions
-from mach_spark.readers.columns import INDEX_COLUMN, find_column, match_column
+from mach_spark.readers.columns import INDEX_COLUMN, find_column, match_column, wanted_columns
 from mach_spark.readers.partitions import FILE_COLUMN
 from mach_spark.readers.registry import first_rows
 from mach_spark.readers.times.durations import parse_bucket
@@ -40,6 +40,7 @@ from mach_spark.tensor.layout import named_like_time
 
 # The rows to look at, and those to look at if the first hold too few times to show their interval.
 _ROWS = (1 << 19, 1 << 22)
+_HEADER_ROWS = 256  # enough to show the columns
 _FEWEST_TIMES = 8
 _MOST_LABELS = 3
 _SPARSE = 0.25  # the share of cells with a row, below which whole numbers are taken as counts
@@ -67,16 +68,33 @@ class Guess:
         )
 
 
+def _for_preview(given: Mapping[str, Any]) -> TableOptions:
+    reading = from_keywords(TableOptions, {k: v for k, v in given.items() if k not in _SHAPING})
+    # Formats with several arrays or sheets need these to know which to show, if they are complete.
+    naming = {name: given[name] for name in ("modes", "value", "metrics") if name in given}
+    with suppress(InputError):
+        return replace(reading, **naming)
+    return reading
+
+
+def unread_columns(runtime: Runtime, data: Any, options: TableOptions) -> list[str]:
+    """The columns of a wide table that are neither modes nor metrics."""
+    if not options.metrics:
+        return []
+    if (table := first_rows(runtime, data, _for_preview(options.given()), _HEADER_ROWS)) is None:
+        return []
+    names = table.column_names
+    wanted = wanted_columns(options.label_columns, options.metrics, names, "the table")
+    read = {FILE_COLUMN, *(match_column(name, names) for name in wanted)}
+    return [name for name in names if name not in read]
+
+
 def guess_options(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> Guess:
     """The table options that `keywords` leave open. An input with modes of its own has none."""
     values = {own.name: keywords.get(own.name) for own in fields(TableOptions)}
     values["count"] = parse_switch(values["count"], "`--count`") or None
     given = {name: value for name, value in values.items() if value is not None}
-    reading = from_keywords(TableOptions, {k: v for k, v in given.items() if k not in _SHAPING})
-    # Formats with several arrays or sheets need these to know which to show, if they are complete.
-    naming = {name: given[name] for name in ("modes", "value", "metrics") if name in given}
-    with suppress(InputError):
-        reading = replace(reading, **naming)
+    reading = _for_preview(given)
     for rows in _ROWS:
         table = first_rows(runtime, data, reading, rows)
         if table is None or ("modes" not in given and _has_indices(table)):
