@@ -26,7 +26,7 @@ KINDS = {
 _PEER_SWEEPS = 200
 _SEEDS = range(5)
 _P = 0.1
-_PATIENCE = 14  # seconds, after which a peer is cut off
+_PATIENCE = 30  # seconds, after which a peer is cut off
 _ASD = {
     "modes": "machine,metric,step",
     "metrics": [f"m{number:02}" for number in range(1, 20)],

@@ -25,6 +25,7 @@ _CELLS = 1 << 21
 _FEWEST_STEPS, _ENOUGH_STEPS = 64, 384
 _RUNS = 8
 _SHARD_CELLS = 1 << 17
+_SHARD_SERIES = 160  # or more, as each block of steps costs some calls of NumPy
 _MODELLED_STEPS = 192
 _SPARSE_SHARE = 0.25  # of the cells
 _FLEET_DEVIATION = 0.008  # of its level
@@ -95,7 +96,7 @@ def learn_dense(engine: Engine, model: Model, values: np.ndarray, steps: np.ndar
     panel = learn_panel(hosts, own, prepared(_modelled(model, roles, hosts)))
     weights, medians = observe(panel, own)
 
-    size = max(1, _SHARD_CELLS // values[:, 0].size)
+    size = max(1, _SHARD_CELLS // values[:, 0].size, _SHARD_SERIES // roles.series)
     shards = engine.driver().distribute(range(0, roles.hosts, size))
     parts = shards.map(
         lambda first: learn_memory(values[:, first : first + size], steps, weights, counts=counts)

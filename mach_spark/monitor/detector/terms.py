@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mach_spark.models.baseline import NEVER, Memory
+from mach_spark.tensor.kernels.gaps import carry_forward
 
 BLOCK = 32  # steps that are judged by one state of the memory, and then learnt from together
 RATES = (1.0, 1 / 4, 1 / 16)  # of the moving averages; the first is the last value
@@ -105,7 +106,7 @@ def inputs_of(memory: Memory, z: np.ndarray, steps: np.ndarray, fleet: np.ndarra
             )
         heard = np.full_like(memory.heard, steps[-1])
     else:
-        z, fresh, heard, resumed = _across_gaps(memory, z, present, steps)
+        z, fresh, heard, resumed = _across_gaps(memory, z, steps)
     averages = np.empty((len(RATES), len(z) + 1, *z.shape[1:]), np.float32)
     averages[:, 0] = memory.averages
     for own, rate in zip(averages, RATES, strict=True):
@@ -119,17 +120,12 @@ def fitted_values(fleet: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     return (fleet @ loadings.reshape(hosts * series, patterns).T).reshape(-1, hosts, series)
 
 
-def _across_gaps(
-    memory: Memory, z: np.ndarray, present: np.ndarray, steps: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    filled, fresh = np.empty_like(z), np.empty_like(present)
-    last, heard, resumed = memory.averages[0], memory.heard.copy(), memory.resumed.copy()
-    for row, step in enumerate(steps.tolist()):
-        last = filled[row] = np.where(present[row], z[row], last)
-        np.putmask(resumed, present[row] & (heard < step - _LONG_GAP), step)
-        np.putmask(heard, present[row], step)
-        fresh[row] = present[row] & (resumed <= step - _LONG_GAP)
-    return filled, fresh, heard, resumed
+def _across_gaps(memory: Memory, z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+    filled = np.concatenate([memory.averages[:1], z]).reshape(len(z) + 1, -1)
+    heard, resumed = memory.heard.copy(), memory.resumed.copy()
+    fresh = np.empty((len(z), heard.size), np.uint8)
+    carry_forward(filled, steps, _LONG_GAP, heard.reshape(-1), resumed.reshape(-1), fresh)
+    return filled[1:].reshape(z.shape), fresh.view(bool).reshape(z.shape), heard, resumed
 
 
 def moving_average(values: np.ndarray, rate: float, start: np.ndarray) -> np.ndarray:
