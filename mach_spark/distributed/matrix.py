@@ -18,7 +18,8 @@ from mach_spark.tensor.unfolding import Rows, unfolding_rows
 
 _KRYLOV_STEPS = 200
 _KRYLOV_TOLERANCE = 1e-8
-_COPIES_IN_TRANSIT = 4  # that the JVM holds of what a job returns
+# A wave is the result of one task, which the JVM copies several times and drops if it has no room.
+_WAVES_PER_RESULT = 16  # of the size that the driver accepts
 
 
 class Matrix(ABC):
@@ -135,7 +136,7 @@ class RowMatrix(Matrix):
         waves = 1
         if not self.engine.shares_memory:
             sent = product.nbytes + self.height * np.dtype(np.int64).itemsize
-            waves = math.ceil(_COPIES_IN_TRANSIT * sent / self.engine.budget.result)
+            waves = math.ceil(_WAVES_PER_RESULT * sent / self.engine.budget.result)
         with self.rows() as rows, self.engine.broadcast(weights) as shared:
             parts = rows.flat_map(lambda own: _by_wave(own, own.operand @ shared(), waves))
             for _, (numbers, part) in parts.fetch(waves):
