@@ -17,11 +17,12 @@ import subprocess
 import sys
 import time
 import zipfile
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from xml.sax.saxutils import escape
 
 import psutil
+from pid_file import end_server, find_server
 from pyspark.find_spark_home import _find_spark_home
 
 HOST = "127.0.0.1"
@@ -104,23 +105,11 @@ def start(directory: Path) -> None:
 
 
 def stop(directory: Path) -> None:
-    if cluster := running(directory):
-        processes = [cluster, *cluster.children(recursive=True)]
-        for process in processes:
-            with suppress(psutil.NoSuchProcess):
-                process.kill()  # Nothing is kept, so there is nothing to shut down cleanly.
-        psutil.wait_procs(processes, timeout=10)
-    if (directory / "pid").exists():
-        (directory / "pid").unlink()
-        shutil.rmtree(directory / "data", ignore_errors=True)
+    end_server(directory, running(directory))
 
 
 def running(directory: Path) -> psutil.Process | None:
-    with suppress(FileNotFoundError, psutil.Error):
-        process = psutil.Process(int((directory / "pid").read_text()))
-        if process.cmdline()[-1:] == [str(directory)]:  # The id may have been reused.
-            return process
-    return None
+    return find_server(directory, str(directory))
 
 
 def java(directory: Path) -> list[str]:

@@ -16,12 +16,13 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
 import boto3
 import psutil
 from botocore.exceptions import BotoCoreError, ClientError
+from pid_file import end_server, find_server
 
 HOST, BUCKET, REGION = "127.0.0.1", "data", "us-east-1"
 KEY, SECRET = "made-up-key", "made-up-secret"
@@ -112,20 +113,11 @@ def free_ports() -> dict[str, int]:
 
 
 def stop(directory: Path) -> None:
-    if server := running(directory):
-        server.kill()  # Nothing is kept, so there is nothing to shut down cleanly.
-        psutil.wait_procs([server], timeout=10)
-    if (directory / "pid").exists():
-        (directory / "pid").unlink()
-        shutil.rmtree(directory / "data", ignore_errors=True)
+    end_server(directory, running(directory))
 
 
 def running(directory: Path) -> psutil.Process | None:
-    with suppress(FileNotFoundError, psutil.Error):
-        process = psutil.Process(int((directory / "pid").read_text()))
-        if process.cmdline()[-1:] == [f"-dir={directory / 'data'}"]:  # The id may have been reused.
-            return process
-    return None
+    return find_server(directory, f"-dir={directory / 'data'}")
 
 
 def main() -> None:
