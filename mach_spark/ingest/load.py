@@ -27,6 +27,12 @@ class LoadedTensor:
     setup_scans: int
     notes: tuple[str, ...]  # the source's, and what the scan has shown
 
+    @property
+    def notes_with_skipped(self) -> tuple[str, ...]:
+        """For results that have no count of the skipped rows."""
+        skipped = f"{words.plural(self.skipped, 'malformed row')} skipped"
+        return (*self.notes, *[skipped] * bool(self.skipped))
+
 
 def load_tensor(engine: Engine, source: TensorSource, options: ScanOptions) -> LoadedTensor:
     layout = source.layout

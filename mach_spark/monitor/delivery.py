@@ -106,7 +106,7 @@ def receive(engine: Engine, model: Model, source: TensorSource, *, scored: bool)
     if late:
         counted = f"{late:,} of {raw.entries:,} entries are late or repeated"
         log.warning("%s: %s, and were left out", source.place, counted)
-    notes = _notes(loaded)
+    notes = loaded.notes_with_skipped
     if not fresh.entries and not len(edges.places):
         return Delivery(None, clock, known.horizon, history.tails, False, late, loaded, notes)
 
@@ -149,13 +149,8 @@ def receive_first(engine: Engine, source: TensorSource) -> Delivery:
         waits = is_unfinished(clock, last, tails.cells.time, tails.slack)
         tails = replace(tails, cells=replace(tails.cells, waiting=np.full(len(tails.cells), waits)))
     new = NewEntries(raw, layout, SparseBlock.empty(raw.order)).between(0, clock.size - waits)
-    notes = _notes(loaded) + _waiting_note(clock, last) * waits
+    notes = loaded.notes_with_skipped + _waiting_note(clock, last) * waits
     return Delivery(new, clock, last - (tails is not None), tails, True, 0, loaded, notes)
-
-
-def _notes(loaded: LoadedTensor) -> tuple[str, ...]:
-    skipped = f"{words.plural(loaded.skipped, 'malformed row')} skipped"
-    return (*loaded.notes, *[skipped] * bool(loaded.skipped))
 
 
 def _waiting_note(clock: Axis, step: int) -> tuple[str]:

@@ -11,13 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from mach_spark import words
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Dataset, Engine
 from mach_spark.engine.progress import log, step
 from mach_spark.errors import InputError
 from mach_spark.ingest.open import open_like
-from mach_spark.ingest.source import TensorSource
 from mach_spark.models.align import align, read_raw
 from mach_spark.models.base import Model
 from mach_spark.models.baseline import CountMemory
@@ -80,7 +78,8 @@ def score_in(
             publishing(output, overwrite=overwrite, marker=SCORES.marker)
         )
         source = stack.enter_context(opening)
-        raw, notes = _read(runtime.engine, model, source)
+        raw, loaded = read_raw(runtime.engine, source, model.layout, "memory")
+        notes = loaded.notes_with_skipped
         return score_tensor(model, raw, source.layout, options, partial, remark, notes)
 
 
@@ -122,8 +121,8 @@ def score_to_frame(
 
     options = checked_options(model, keywords)
     with open_like(runtime, data, model.layout, keywords) as source:
-        raw, notes = _read(runtime.engine, model, source)
-        scored = _score(model, raw, source.layout, options, notes)
+        raw, loaded = read_raw(runtime.engine, source, model.layout, "memory")
+        scored = _score(model, raw, source.layout, options, loaded.notes_with_skipped)
         for heading, line in scored.summary.overview():
             log.info("%s: %s", heading, line)
         for note in scored.summary.notes:
@@ -166,12 +165,6 @@ def no_scores(model: Model, options: ScoreOptions, unknown: dict[str, list[str]]
     time = layout.time_axis.name if layout.time_mode in per else None
     names, threshold = tuple(layout.names[mode] for mode in per), detector.threshold_of(options)
     return Scores(names, time, threshold, 0, 0, 0, (), (), unknown)
-
-
-def _read(engine: Engine, model: Model, source: TensorSource) -> tuple[Tensor, list[str]]:
-    raw, loaded = read_raw(engine, source, model.layout, "memory")
-    skipped = f"{words.plural(loaded.skipped, 'malformed row')} skipped"
-    return raw, [*source.notes, *[skipped] * bool(loaded.skipped)]
 
 
 def _score(
