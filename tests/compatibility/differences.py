@@ -1,26 +1,54 @@
-"""What the release offered and the present code does not. Additions are no difference."""
+"""What a release offered and the present code does not. Additions are no difference."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 
 # Wording and the amount of work may change anywhere.
 INCIDENTAL = {"notes", "failures", "seconds", "scans", "setup_scans"}
-# Where the detector or an update is at work, these keep their form but not their values.
-MONITORING = re.compile(r"/monitoring/|/(commands|jobs)/(score|update|stream|demo)/")
 DETECTED = {"threshold", "alerts", "incident_count", "incidents", "score", "alert", "culprits"}
 DETECTED |= {"found", "blamed", "false_alarms", "silent"}
 UPDATED = {"core", "factors", "norm", "sampled", "converged"}
-# The default method may find its model in another way, if that model is as good.
-REFINED = re.compile(r"/fits/(default|refined|max-error)/|/commands/job file/")
-SOLVED = UPDATED | {"p", "energy"}
-# The demo chooses its ranks now, and a stream no longer scores rows that the model already holds.
-CHANGED = re.compile(r"/(commands|jobs)/(demo/(ranks|accuracy)|stream/scores/rows)")
+SOLVED = UPDATED | {"p", "energy", "weights"}
+NOWHERE = "(?!)"
 
 
-def differences(old, new, path, *, exact=True):
+@dataclass(frozen=True)
+class Allowed:
+    """The values that may differ from a release's. Each pattern is matched against a path."""
+
+    # Where the detector or an update is at work, the `detected` keys keep only their form.
+    monitoring: str = NOWHERE
+    detected: frozenset = frozenset()
+    # These fits may find their model in another way, if that model is as good.
+    refined: str = NOWHERE
+    # Single values that were changed on purpose.
+    changed: str = NOWHERE
+
+
+STRICT = Allowed()
+SINCE_0_1 = Allowed(
+    monitoring=r"/monitoring/|/(commands|jobs)/(score|update|stream|demo)/",
+    detected=frozenset(DETECTED),
+    refined=r"/fits/(default|refined|max-error)/|/commands/job file/",
+    # The demo chooses its ranks now, and a stream no longer scores rows that the model holds.
+    changed=r"/(commands|jobs)/(demo/(ranks|accuracy)|stream/scores/rows)",
+)
+SINCE_0_2 = Allowed(
+    monitoring=r"/(monitoring|detecting|intervals)/|/commands/(score|update|stream|demo|detect)",
+    # The default threshold is documented, so it stays.
+    detected=frozenset(DETECTED - {"threshold"} | {"all_incidents", "lesser_incidents", "too_new"}),
+    refined=r"/fits/(cp|non-negative-tucker|non-negative-cp|masked|sparse)/|/commands/cp/",
+    # A host that the model has not seen may get rows, and so may more sources of sparse counts.
+    changed=r"/monitoring/(gaps/.*|score sparse)/rows",
+)
+
+
+def differences(old, new, path, allowed=STRICT, *, exact=True):
     """Yield a line for each key, type or (if `exact`) value of `old` that `new` lacks."""
-    old, new = (own.item() if isinstance(own, np.generic) else own for own in (old, new))
+    old = _plain(old)
+    new = _plain(new)
     if type(old) is not type(new):
         yield f"{path} was {type(old).__name__} and is {type(new).__name__}"
     elif isinstance(old, set):
@@ -28,8 +56,8 @@ def differences(old, new, path, *, exact=True):
     elif isinstance(old, dict):
         for key in old:
             if key in new:
-                fixed = exact and not _may_change(path, key)
-                yield from differences(old[key], new[key], f"{path}/{key}", exact=fixed)
+                fixed = exact and not _may_change(path, key, allowed)
+                yield from differences(old[key], new[key], f"{path}/{key}", allowed, exact=fixed)
             else:
                 yield f"{path}/{key} is gone"
     elif isinstance(old, list | tuple):
@@ -37,29 +65,34 @@ def differences(old, new, path, *, exact=True):
             yield f"{path} had {len(old)} items and has {len(new)}"
         # Where the values may change, the first item stands for the form of all.
         for number, pair in enumerate(zip(old if exact else old[:1], new, strict=False)):
-            yield from differences(*pair, f"{path}/{number}", exact=exact)
+            yield from differences(*pair, f"{path}/{number}", allowed, exact=exact)
     elif isinstance(old, np.ndarray) and (old.dtype, old.shape) != (new.dtype, new.shape):
         yield f"{path} was {old.dtype}{old.shape} and is {new.dtype}{new.shape}"
     elif exact and isinstance(old, np.ndarray) and old.dtype == object:
-        yield from differences(old.tolist(), new.tolist(), path)
-    elif exact and not _equal(old, new, path):
+        yield from differences(old.tolist(), new.tolist(), path, allowed)
+    elif exact and not _equal(old, new, path, allowed):
         yield f"{path} was {old!r} and is {new!r}"
 
 
-def _may_change(path, key):
-    if key in INCIDENTAL or CHANGED.fullmatch(f"{path}/{key}"):
-        return True
-    if key in SOLVED and REFINED.match(f"{path}/"):
-        return True
-    return key in DETECTED | UPDATED and MONITORING.match(f"{path}/") and not path.endswith("types")
+def _plain(value):
+    return value.item() if isinstance(value, np.generic) else value
 
 
-def _equal(old, new, path):
+def _may_change(path, key, allowed):
+    if key in INCIDENTAL or re.fullmatch(allowed.changed, f"{path}/{key}"):
+        return True
+    if key in SOLVED and re.match(allowed.refined, f"{path}/"):
+        return True
+    monitored = re.match(allowed.monitoring, f"{path}/") and not path.endswith("types")
+    return monitored and key in allowed.detected | UPDATED
+
+
+def _equal(old, new, path, allowed):
     if np.asarray(old).dtype.kind != "f":
         return np.array_equal(old, new)
-    if MONITORING.match(path) and path.endswith("/accuracy"):
+    if re.match(allowed.monitoring, path) and path.endswith("/accuracy"):
         return abs(new - old) < 0.02
-    if REFINED.match(path) and path.endswith("/accuracy"):
+    if re.match(allowed.refined, path) and path.endswith("/accuracy"):
         return new > old - 0.001
     if "/angles" in path:  # An arc cosine near zero has only half the digits.
         return np.allclose(new, old, rtol=0, atol=1e-4)

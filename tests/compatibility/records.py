@@ -1,5 +1,7 @@
-"""The release's results and files as plain data, read by the names that the release gave them."""
+"""Results and files as plain data, read by the names that the releases gave them."""
 
+import inspect
+import json
 from pathlib import Path
 
 import numpy as np
@@ -97,3 +99,109 @@ def exported(path, kind):
     if kind == "csv":
         return {file.name: columns(pd.read_csv(file)) for file in Path(path).glob("*.csv")}
     return parquet(path)
+
+
+# Release 5432138 added what follows.
+
+
+def signature(function):
+    """Record how a function can be called. A new optional argument only adds to the record."""
+    record = {"positional": {}, "required": [], "defaults": {}}
+    for position, (name, parameter) in enumerate(inspect.signature(function).parameters.items()):
+        if parameter.kind == parameter.POSITIONAL_OR_KEYWORD:
+            record["positional"][position] = name
+        if parameter.default is not parameter.empty:
+            record["defaults"][name] = parameter.default
+        elif parameter.kind != parameter.VAR_KEYWORD:
+            record["required"].append(name)
+    return record
+
+
+def column_types(rows):
+    return {f"{field.name}: {field.type}" for field in rows.schema}
+
+
+def score_rows(rows, per):
+    """The columns and the labels of the rows, as sets, so that a table may gain either."""
+    labels = rows.select(list(per)).to_pandas().astype(str)
+    return {"columns": column_types(rows), "labels": set(labels.itertuples(index=False, name=None))}
+
+
+def model_0_2(result):
+    record = model(result) | attributes(result, "kind non_negative")
+    record["fit"]["max_error"] = result.fit.max_error
+    if result.kind == "cp":
+        record["weights"] = result.weights
+    return record
+
+
+def incident_0_2(result):
+    added = attributes(result, "hosts fleet_wide status first_step who")
+    return incident(result) | added | {"description": result.describe()}
+
+
+def silence(result):
+    return attributes(result, "mode label since until")
+
+
+def coverage(result):
+    """Which hosts a run of `score` missed, did not know or could not judge."""
+    return attributes(result, "rows unknown too_new") | {
+        "silent": each(result.silent, silence),
+        "returned": each(result.returned, silence),
+    }
+
+
+def scores_0_2(result):
+    record = attributes(result, "per time threshold alerts incident_count notes") | coverage(result)
+    for name in ("incidents", "all_incidents", "lesser_incidents"):
+        record[name] = each(getattr(result, name), incident_0_2)
+    record["incident_table"] = column_types(result.incident_table)
+    record["table"] = None if result.table is None else score_rows(result.table, result.per)
+    return record
+
+
+def rank_change(result):
+    return result and attributes(result, "time before after")
+
+
+def update_0_2(result):
+    record = attributes(result, "entries late steps sampled new_labels notes waiting changed")
+    record["model"] = model_0_2(result.model)
+    record["rank_change"] = rank_change(result.rank_change)
+    return record
+
+
+def streamed_0_2(result):
+    return streamed(result) | {
+        "scores": result.scores and scores_0_2(result.scores),
+        "rank_changes": each(result.rank_changes, rank_change),
+    }
+
+
+def detected(result):
+    record = attributes(result, "chosen warm_up entries late repeated incident_count notes")
+    for name, path in attributes(result, "output batch report").items():
+        record[name] = path and path.removeprefix(f"{Path.cwd()}/")
+    record["model"] = model_0_2(result.model)
+    record["scores"] = result.scores and scores_0_2(result.scores)
+    record["rank_change"] = rank_change(result.rank_change)
+    return record
+
+
+def stored_scores(path):
+    """The files of one run of `score`, or of one batch."""
+    return {
+        "parts": score_rows(pq.read_table(path), ("host", "time")),
+        "_incidents.parquet": column_types(pq.read_table(f"{path}/_incidents.parquet")),
+        "_scores.json": json.loads(Path(path, "_scores.json").read_text()).keys() - {"detect"},
+    }
+
+
+def detect_directory(path):
+    return {
+        "files": {file.name for file in Path(path).glob("[!._]*")},
+        "batches": {batch.name for batch in Path(path).glob("scores/batch=*")},
+        "scores": score_rows(pq.read_table(f"{path}/scores"), ("batch", "host", "time")),
+        "incidents.parquet": column_types(pq.read_table(f"{path}/incidents.parquet")),
+    }

@@ -1,37 +1,30 @@
 """A user's program, written against release 1560c75, that uses everything the release offered.
 
-    python program.py JOBS
+    python program_0_1.py JOBS
 
 It reads ../inputs, writes to the current directory, and leaves what it saw in seen.pickle. JOBS is
 the jobs/ directory of the version that runs it. Never adapt a call here to a later version.
 """
 
-import ast
-import io
 import json
 import os
-import pickle
-import re
-import runpy
 import shlex
 import shutil
 import subprocess
 import sys
 import time
-from contextlib import chdir, redirect_stdout
+from contextlib import chdir
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 import records
 from pyspark.sql import SparkSession
+from running import INPUTS, command, dag_params, flags, job, printed, run_parts
 from scipy.sparse import coo_array
 
 import mach_spark
-from mach_spark.cli import main
 
-JOBS, INPUTS = Path(sys.argv[1]), Path("../inputs").resolve()
 HISTORY, TODAY = INPUTS / "history.parquet", INPUTS / "day-04.parquet"
 RUN = {"engine": "local", "master": None, "memory": "1g", "overwrite": True}
 MODES = {"modes": ["host", "metric", "time"], "time_bucket": "15min"}
@@ -173,39 +166,6 @@ def on_spark():
     yield "frame", records.model(model)
 
 
-def command(line):
-    """The exit status and the output of `mach-spark LINE`."""
-    with redirect_stdout(io.StringIO()) as output:
-        try:
-            status = main(shlex.split(line))
-        except SystemExit as stop:
-            status = stop.code
-    return status, output.getvalue()
-
-
-def job(line):
-    """The same for `jobs/LINE`, where the first word names the script."""
-    name, *arguments = shlex.split(line)
-    script, status = str(JOBS / f"{name}.py"), 0
-    with redirect_stdout(io.StringIO()) as output, mock.patch("sys.argv", [script, *arguments]):
-        try:
-            runpy.run_path(script, run_name="__main__")
-        except SystemExit as stop:
-            status = stop.code
-    return status, output.getvalue()
-
-
-def printed(run, line):
-    status, output = run(f"{line} --json")
-    assert status == 0, f"exit {status} from {line}"
-    return json.loads(output.replace(f"{Path.cwd()}/", ""))
-
-
-def flags(run, name):
-    status, output = run(f"{name} --help")
-    return status, set(re.findall(r"^  (?:-h, )?(--?[a-z][a-z-]*)", output, re.MULTILINE))
-
-
 def every_command(run):
     Path(run.__name__).mkdir()
     with chdir(run.__name__):
@@ -236,11 +196,8 @@ def jobs():
 
 
 def dag():
-    for node in ast.walk(ast.parse((JOBS / "airflow_dag.py").read_text())):
-        if isinstance(node, ast.Dict):
-            for key, value in zip(node.keys, node.values, strict=True):
-                if isinstance(value, ast.Call) and ast.unparse(value.func) == "Param":
-                    yield key.value, "Param"
+    for name, _ in dag_params():
+        yield name, "Param"
 
 
 def errors():
@@ -267,8 +224,5 @@ def errors():
 
 
 if __name__ == "__main__":
-    builder = SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false")
     parts = package, tensors, fits, evaluations, exports, monitoring, later_days, on_spark
-    with builder.config("spark.sql.shuffle.partitions", 1).getOrCreate():
-        seen = {part.__name__: dict(part()) for part in (*parts, commands, jobs, dag, errors)}
-    Path("seen.pickle").write_bytes(pickle.dumps((mach_spark.__file__, seen)))
+    run_parts(*parts, commands, jobs, dag, errors)

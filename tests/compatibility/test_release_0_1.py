@@ -1,11 +1,6 @@
 """What worked with release 1560c75 still works, and what it stored is still of use."""
 
-import pickle
 import shutil
-import sys
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,10 +8,9 @@ import pytest
 
 import mach_spark
 from tests.compatibility import records
-from tests.compatibility.differences import differences
-from tests.compatibility.inputs import DAY, METRICS, SPIKE_STEPS, SPIKES, TIMES, write_inputs
-from tests.processes import BIN, environment, run
-from tests.support import ROOT
+from tests.compatibility.differences import SINCE_0_1, differences
+from tests.compatibility.inputs import DAY, METRICS
+from tests.compatibility.releases import assert_report_shows, assert_spike_is_worst, run_both
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("compatibility")]
 
@@ -25,47 +19,9 @@ PARTS = "package tensors fits evaluations exports monitoring on_spark commands j
 WHOLE_DAY = 10 * len(METRICS) * DAY  # entries
 
 
-@dataclass(frozen=True)
-class Run:
-    """Where one version ran the program, and what the program saw."""
-
-    directory: Path
-    seen: dict
-
-    def day(self, number):
-        return self.directory.parent / "inputs" / f"day-{number:02}.parquet"
-
-
-def run_program(directory, scripts, jobs, package_in, **variables):
-    directory.mkdir()
-    command = [scripts / "python", Path(__file__).with_name("program.py"), jobs]
-    run(command, env=environment(scripts, **variables), cwd=directory)
-    package, seen = pickle.loads((directory / "seen.pickle").read_bytes())
-    assert Path(package).is_relative_to(package_in)
-    return Run(directory, seen)
-
-
-def run_release(work):
-    """Its libraries have the versions that are installed here, so that only our code differs."""
-    source, venv, pins = work / "source", work / "venv", work / "pins.txt"
-    run(["git", "archive", "--output", work / "source.zip", RELEASE], cwd=ROOT)
-    shutil.unpack_archive(work / "source.zip", source)
-    uv = [sys.executable, "-m", "uv"]
-    installed = run([*uv, "pip", "freeze", "--python", sys.executable]).stdout.splitlines()
-    pins.write_text("\n".join(own for own in installed if "==" in own and "mach-spark" not in own))
-    run([*uv, "venv", "--python", sys.executable, venv])
-    run([*uv, "pip", "install", "--python", venv, "--constraint", pins, source])
-    return run_program(work / "release", venv / "bin", source / "jobs", venv)
-
-
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
-    work = tmp_path_factory.mktemp("compatibility")
-    write_inputs(work / "inputs")
-    with ThreadPoolExecutor() as pool:
-        release = pool.submit(run_release, work)
-        present = run_program(work / "present", BIN, ROOT / "jobs", ROOT, PYTHONPATH=str(ROOT))
-        return {"release": release.result(), "present": present}
+    return run_both(tmp_path_factory.mktemp("compatibility"), RELEASE, "program_0_1.py")
 
 
 @pytest.fixture
@@ -73,27 +29,11 @@ def release(runs):
     return runs["release"]
 
 
-def assert_spike_is_worst(scores, day):
-    host, metric, first = SPIKES[day]
-    worst = scores["incidents"][0]
-    assert (worst["labels"], worst["culprits"][0]) == ({"host": host}, metric)
-    assert worst["start"] <= str(TIMES[first + SPIKE_STEPS - 1])
-    assert worst["end"] >= str(TIMES[first])
-    assert worst["peak"] > scores["threshold"]
-    assert worst["trace"]["series"] == f"{host}/{metric}"
-    assert 0 < scores["alerts"] < 0.05 * scores["rows"]
-
-
-def assert_report_shows(page, *days):
-    for host, metric, _ in map(SPIKES.get, days):
-        assert f"{host}/{metric}" in page.read_text(encoding="utf-8")
-
-
 @pytest.mark.parametrize("part", PARTS.split())
 def test_all_that_the_release_offered_is_still_there(runs, part):
     old, new = runs["release"].seen[part], runs["present"].seen[part]
     assert old
-    lost = list(differences(old, new, f"/{part}"))
+    lost = list(differences(old, new, f"/{part}", SINCE_0_1))
     assert not lost, "\n".join(lost)
 
 
@@ -160,7 +100,7 @@ def test_stored_scores_are_reported_on(release, tmp_path):
 
 def test_a_stream_carries_on_from_a_stored_checkpoint(release, tmp_path):
     # A checkpoint holds absolute paths, so the stream goes on where the release left it.
-    incoming, state, output = (release.directory / own for own in ("incoming", "state", "batches"))
+    incoming, state, output = map(release.directory.joinpath, ("incoming", "state", "batches"))
     model = shutil.copytree(release.directory / "streamed", tmp_path / "model")
     earlier = {path: path.read_bytes() for path in output.glob("*/*")}
     shutil.copy(release.day(6), incoming)
