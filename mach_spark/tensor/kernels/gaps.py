@@ -25,3 +25,31 @@ def carry_forward(
                 resumed[series] = step
             heard[series] = step
             fresh[row, series] = resumed[series] <= step - long_gap
+
+
+@kernel
+def follow_gaps(
+    owners: np.ndarray,
+    since: np.ndarray,
+    until: np.ndarray,
+    memory: float,
+    longest: Out,
+    faded: Out,
+    routine: Out,
+) -> None:
+    """Merge gaps, in order of time, into the descending list of each owner's `longest` ones.
+
+    `routine` gets the last of that list as each gap found it. After a gap, its owner's earlier
+    ones fade by the steps since `faded`, to 1 / (1 + steps / memory).
+    """
+    last = longest.shape[1] - 1
+    for gap in range(len(owners)):
+        owner = owners[gap]
+        routine[gap] = longest[owner, last]
+        kept = 1 / (1 + max(0, until[gap] - faded[owner]) / memory)
+        faded[owner] = until[gap]
+        length = np.float32(until[gap] - since[gap])
+        for place in range(last + 1):
+            earlier = np.float32(longest[owner, place] * kept)
+            longest[owner, place] = max(earlier, length)
+            length = min(earlier, length)
