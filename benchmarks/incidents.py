@@ -1,87 +1,38 @@
-"""How well scores find the labelled incidents of four public data sets, beside simpler detectors.
-
-Every detector learns from the steps below 0. The rest is cut into 12 windows, and each is scored
-and then learnt from. No label is seen, nothing looks ahead, and steps are judged one by one, with
-no point adjustment.
-"""
+"""How well scores and incidents agree with the labels of public data, beside simpler detectors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
-from sklearn.metrics import average_precision_score
 from sklearn.neighbors import NearestNeighbors
 
-import mach_spark
+from benchmarks.labelled import SETS, Labelled, Quality, Received, critical
 from benchmarks.measure import print_table
 from benchmarks.workloads import Bench
-from mach_spark.monitor.detector import panel
 
-SETS = {"ASD": "asd", "JumpStarter": "jumpstarter", "SKAB": "skab", "CloudWatch": "cloudwatch"}
-WINDOWS = 12
+WINDOWS = 12  # after each of which an updated peer learns again
 SMOOTHING = 1 / 4
-HISTORY = 5000  # steps that a peer learns from, which is our horizon too
+HISTORY = 5000  # steps that a peer learns from
 
 # A peer takes one host's z-scores of the past, and gives a function that scores others.
 Peer = Callable[[np.ndarray], Callable[[np.ndarray], np.ndarray]]
 
 
-@dataclass(frozen=True)
-class Labelled:
-    """A wide table with the columns host, step, anomaly and the metrics, by host and step."""
-
-    rows: pd.DataFrame
-    metrics: list[str]
-
-    @classmethod
-    def read(cls, directory: Path) -> "Labelled":
-        rows = pd.read_parquet(directory / f"{directory.name}.parquet")
-        rows = rows.rename(columns={"machine": "host"}).astype({"host": str})
-        metrics = [name for name in rows if name[0] == "m"]
-        return cls(rows.sort_values(["host", "step"], ignore_index=True), metrics)
-
-    def between(self, start: float, stop: float) -> pd.DataFrame:
-        return self.rows.loc[
-            self.rows.step.between(start, stop - 1), ["host", "step", *self.metrics]
-        ]
-
-    def edges(self, windows: int) -> np.ndarray:
-        return np.linspace(0, self.rows.step.max() + 1, windows + 1).astype(int)
-
-    def model(self) -> mach_spark.Model:
-        return mach_spark.decompose(
-            self.between(-np.inf, 0),
-            ranks=(6, 6, 8) if len(self.metrics) > 1 else (6, 1, 6),
-            modes="host,metric,step",
-            metrics=self.metrics,
-            standardize="host,metric",
-        )
-
-    def scored(self, windows: int = WINDOWS) -> pd.DataFrame:
-        """The test rows with the columns that `score` gives them."""
-        model, edges, tables = self.model(), self.edges(windows), []
+def scored_by(data: Labelled, peer: Peer, windows: int) -> pd.DataFrame:
+    """Return the test rows with a peer's smoothed scores, calibrated for each host as ours are."""
+    edges = np.linspace(0, data.rows.step.max() + 1, windows + 1).astype(int)
+    found = []
+    for _, rows in data.rows.groupby("host"):
+        values = rows[data.metrics].to_numpy(float)
+        steps = rows.step.to_numpy()
         for start, stop in pairwise(edges):
-            window = self.between(start, stop)
-            tables.append(mach_spark.score(model, window).table.to_pandas())
-            if stop < edges[-1]:
-                model = mach_spark.update(model, window).model
-        return self.rows[["host", "step", "anomaly"]].merge(pd.concat(tables))
-
-    def scored_by(self, peer: Peer, *, updated: bool) -> pd.DataFrame:
-        """The test rows with a peer's smoothed scores, calibrated for each host as ours are."""
-        edges, found = self.edges(WINDOWS if updated else 1), []
-        for _, own in self.rows.groupby("host"):
-            values, steps = own[self.metrics].to_numpy(float), own.step.to_numpy()
-            for start, stop in pairwise(edges):
-                past, now = values[steps < start][-HISTORY:], (steps >= start) & (steps < stop)
-                if now.any():
-                    scores = _peer_scores(peer, past, values[now])
-                    found.append(own.loc[now, ["host", "step", "anomaly"]].assign(score=scores))
-        return pd.concat(found)
+            now = (steps >= start) & (steps < stop)
+            if now.any():
+                scores = _peer_scores(peer, values[steps < start][-HISTORY:], values[now])
+                found.append(rows.loc[now, ["host", "step", "anomaly"]].assign(score=scores))
+    return pd.concat(found)
 
 
 def _peer_scores(peer: Peer, past: np.ndarray, now: np.ndarray) -> np.ndarray:
@@ -130,31 +81,11 @@ PEERS: dict[str, list[Peer]] = {
 }
 
 
-@dataclass(frozen=True)
-class Quality:
-    precision: float  # the mean over hosts of average precision
-    found: float  # the share of labelled incidents with an alert
-    false: float  # the share of normal steps in alert
-
-    @classmethod
-    def of(cls, rows: pd.DataFrame) -> "Quality":
-        rows = rows.sort_values(["host", "step"])
-        labelled = rows.anomaly == 1
-        hosts = (own for _, own in rows.groupby("host") if own.anomaly.any())
-        precision = np.mean([average_precision_score(own.anomaly == 1, own.score) for own in hosts])
-        numbers = ((labelled != labelled.shift()) | (rows.host != rows.host.shift())).cumsum()
-        found = rows.alert[labelled].groupby(numbers[labelled]).any().mean()
-        return cls(float(precision), float(found), float(rows.alert[~labelled].mean()))
-
-    def __str__(self) -> str:
-        return f"{self.precision:.2f}, {self.found:.0%}, {self.false:.1%}"
-
-
-def best_of(data: Labelled, settings: list[Peer], false: float, *, updated: bool) -> Quality:
-    """A peer at the setting that does best on the labels, with this share of false alerts."""
+def best_of(data: Labelled, settings: list[Peer], false: float) -> Quality:
+    """Return a peer's best on the labels, updated or not, with this share of false alerts."""
     found = []
-    for peer in settings:
-        rows = data.scored_by(peer, updated=updated)
+    for peer, windows in product(settings, (1, WINDOWS)):
+        rows = scored_by(data, peer, windows)
         threshold = rows.score[rows.anomaly != 1].quantile(1 - false)
         found.append(Quality.of(rows.assign(alert=rows.score > threshold)))
     return max(found, key=lambda quality: quality.precision)
@@ -171,17 +102,29 @@ def blame(rows: pd.DataFrame, labels: Path) -> tuple[float, float]:
 
 
 def incidents(bench: Bench) -> None:
-    sets = [Labelled.read(bench.data / name) for name in SETS.values()]
-    scored = [data.scored() for data in sets]
+    lines = []
+    for name in SETS:
+        plain = Labelled.read(bench.data, name)
+        timed = [] if name == "SKAB" else [(f"{name}, with times", plain.with_clock())]
+        for title, data in [(name, plain), *timed]:
+            rows, found = data.judged()
+            everything = Received.of(data, rows, found)
+            paged = Received.of(data, rows, critical(found))
+            pages = f"{paged.count}, {paged.labelled:.0%}, {paged.found:.0%}"
+            listed = f"{everything.found:.0%}, {everything.unlabelled:.1f}"
+            lines.append([title, f"{Quality.of(rows).precision:.3f}", listed, pages])
+    header = ["AP", "All: found, unlabelled", "Critical: count, labelled, found"]
+    print_table(["Data", *header], lines)
+
+
+def peers_of_scores(bench: Bench) -> None:
+    sets = [Labelled.read(bench.data, name) for name in SETS]
+    scored = [data.judged()[0] for data in sets]
     ours = [Quality.of(rows) for rows in scored]
-    with mock.patch.object(panel, "MOST_PATTERNS", 0):
-        without = [Quality.of(data.scored(windows=1)) for data in sets]
-    lines = [["mach-spark", *ours], ["mach-spark without the fleet's patterns", *without]]
+    lines = [["mach-spark", *ours]]
     for name, settings in PEERS.items():
-        for updated in (True, False):
-            pairs = zip(sets, ours, strict=True)
-            figures = [best_of(data, settings, own.false, updated=updated) for data, own in pairs]
-            lines.append([f"{name}{'' if updated else ', never updated'}", *figures])
+        pairs = zip(sets, ours, strict=True)
+        lines.append([name, *(best_of(data, settings, quality.false) for data, quality in pairs)])
     print_table(["AP, found, false", *SETS], lines)
     first, chance = blame(scored[0], bench.data / "asd" / "labels.csv")
     print(

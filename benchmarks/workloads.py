@@ -1,6 +1,9 @@
 """The synthetic inputs of the timed benchmarks, and the commands that run on them."""
 
 import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +33,12 @@ class Bench:
         if not (path := self.work / name).exists():
             measure([*MACH_SPARK, "generate", *_GENERATE[name].split(), "--output", path])
         return path
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """Yield a path for an output that is deleted afterwards."""
+        with tempfile.TemporaryDirectory(dir=self.work) as directory:
+            yield Path(directory) / "output"
 
     def ours(self, path: Path, ranks: str, options: str = "") -> Command:
         output = ["--output", self.work / "model", "--overwrite", "--json"]

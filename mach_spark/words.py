@@ -2,6 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 
+_TIME_UNITS = {
+    "day": 86_400 * 10**9,
+    "h": 3_600 * 10**9,
+    "min": 60 * 10**9,
+    "s": 10**9,
+    "ms": 10**6,
+    "ns": 1,
+}
+
 
 def size(nbytes: float) -> str:
     for unit in ("B", "kB", "MB", "GB", "TB"):
@@ -23,3 +32,34 @@ def some(items: Sequence[object], most: int = 5) -> str:
     """The first few items, and how many more there are."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def duration(steps: int, step_ns: int | None, *, rough: bool = False) -> str:
+    """Spell the length of some steps, such as "2 h 5 min", or "3 steps" if they have none.
+
+    A `rough` one has only the largest unit, rounded down.
+    """
+    if step_ns is None:
+        return plural(steps, "step")
+    left = steps * step_ns
+    parts: list[str] = []
+    for unit, length in _TIME_UNITS.items():
+        count, left = divmod(left, length)
+        if count or parts:
+            spelled = plural(count, unit) if unit == "day" else f"{count} {unit}"
+            parts.append(spelled if count else "")
+    return " ".join(filter(None, parts[: 1 if rough else 2]))
+
+
+def told_apart(first: float, second: float) -> tuple[str, str]:
+    """Spell two numbers with three digits, or with as many as tell them apart."""
+    for digits in range(3, 16):
+        texts = _number(first, digits), _number(second, digits)
+        if texts[0] != texts[1]:
+            break
+    return texts
+
+
+def _number(value: float, digits: int) -> str:
+    rounded = float(f"{value:.{digits}g}") + 0.0  # which turns -0 into 0
+    return f"{rounded:,.15g}"

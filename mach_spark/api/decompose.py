@@ -36,6 +36,7 @@ def decompose(
     max_scans: int | None = None,
     svd: str | None = "auto",
     mode_product: str | None = "auto",
+    detector: bool | None = True,
     **options: Unpack[JobKeywords],
 ) -> Model:
     """Fit a Tucker or CP model, and save it if `output` is given.
@@ -77,6 +78,9 @@ def decompose(
         "mllib" forces Spark's distributed computeSVD.
     mode_product
         "join" forces keyed joins with reduceByKey.
+    detector
+        Whether to learn what is normal too. A model without that learns it from the data that it
+        first scores.
 
     Returns
     -------

@@ -50,6 +50,10 @@ class DetectResult:
     def incident_count(self) -> int:
         return 0 if self.scores is None else self.scores.incident_count
 
+    @property
+    def critical_count(self) -> int:
+        return 0 if self.scores is None else self.scores.critical_count
+
 
 @documented
 def detect(

@@ -32,12 +32,13 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--svd", metavar="auto|mllib", help="mllib forces Spark's distributed computeSVD")
     add("--mode-product", metavar="auto|join", help="join forces keyed joins with reduceByKey")
+    add("--no-detector", action="store_true", help="do not learn what is normal, for `score`")
     shared.add_table(parser)
     shared.add_engine(parser)
 
 
-def run(data: str, output: str, **options: Any) -> shared.Outcome:
-    model = decompose(data, output=output, **options)
+def run(data: str, output: str, no_detector: bool = False, **options: Any) -> shared.Outcome:
+    model = decompose(data, output=output, detector=not no_detector, **options)
     return shared.Outcome(record(model) | {"output": output}, [f"Wrote {output}", *summary(model)])
 
 

@@ -10,7 +10,8 @@ from mach_spark.monitor.score_store import dump_scores
 from mach_spark.storage.stored_format import to_record
 
 REQUIRED = ("data", "output")
-_KEYS = ("output", "report", "chosen", "warm_up", "entries", "late", "repeated", "incident_count")
+_KEYS = ("output", "report", "chosen", "warm_up", "entries", "late", "repeated")
+_COUNTS = ("incident_count", "critical_count")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -38,7 +39,7 @@ def run(data: str, output: str, **options: Any) -> shared.Outcome:
         error.options |= {name: own for name, own in options.items() if own is not False}
         raise
     model, scores, change = result.model, result.scores, result.rank_change
-    record = to_record(result, (*_KEYS, "batch", "notes")) | {
+    record = to_record(result, (*_KEYS, *_COUNTS, "batch", "notes")) | {
         "scores": scores and dump_scores(scores)
     }
     record |= {"shape": model.shape, "ranks": model.ranks, "accuracy": model.accuracy}

@@ -101,7 +101,8 @@ class Interval:
 
 def summarized_detect(runtime: Runtime, interval: Interval) -> dict[str, Any]:
     """Detect, and store what a later task needs to know. An empty interval has a summary too."""
-    summary = {"incident_count": 0, "report": None, "scores": None, "empty_intervals": 0}
+    summary = {"incident_count": 0, "critical_count": 0, "report": None, "scores": None}
+    summary["empty_intervals"] = 0
     found: dict[str, Any]
     try:
         require_data(runtime, interval)
@@ -140,8 +141,8 @@ def detect(interval: Interval) -> dict[str, Any]:
             create_model(interval)
     result = mach_spark.detect(interval.data, interval.root.uri, **options)
     report(interval, result.batch)
-    found = {"incident_count": result.incident_count, "report": str(interval.report)}
-    return found | {"scores": result.batch}
+    found = {"incident_count": result.incident_count, "critical_count": result.critical_count}
+    return found | {"report": str(interval.report), "scores": result.batch}
 
 
 def create_model(interval: Interval) -> None:

@@ -36,7 +36,7 @@ def write_reconstruction(
     labels = [to_arrow(a.at(index)) for a, index in zip(model.layout.axes, indices, strict=True)]
     names = [*model.modes, "reconstruction" if "value" in model.modes else "value"]
     schema = pa.schema(zip(names, [*(own.type for own in labels), pa.float64()], strict=True))
-    needed = dataclasses.replace(model, baseline=None, history=None), indices, labels
+    needed = dataclasses.replace(model, detector=None, history=None), indices, labels
     with engine.broadcast(needed) as shared, step(f"writing {cells:,} cells"):
 
         def rows(number: int) -> pa.Table:

@@ -17,14 +17,6 @@ from mach_spark.tensor.layout import Axis, Layout
 MOST_UNKNOWN = 100
 
 
-class NothingKnown(InputError):
-    """Every entry has a label that the model lacks."""
-
-    def __init__(self, unknown: dict[str, list[str]], advice: str = "") -> None:
-        super().__init__(f"no entry has labels that the model knows: {listed(unknown)}{advice}")
-        self.unknown = unknown
-
-
 @dataclass(frozen=True)
 class Aligned:
     """A tensor in the model's units, and for each of its indices the model's index or -1."""
@@ -72,7 +64,7 @@ def align(tensor: Tensor, own: Layout, layout: Layout, free: int | None = None) 
     if left_out == tensor.entries:
         new_times = layout.has_steps and layout.time_axis.name in unknown
         advice = "; use score or update for new times" * new_times
-        raise NothingKnown(unknown, advice)
+        raise InputError(f"no entry has labels that the model knows: {listed(unknown)}{advice}")
     for mode in strange:
         known = np.flatnonzero(~strange[mode])
         tensor, positions[mode] = tensor.take(mode, known), positions[mode][known]

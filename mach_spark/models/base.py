@@ -15,7 +15,7 @@ from mach_spark.engine.machine import machine_memory
 from mach_spark.errors import OverBudget
 from mach_spark.ingest.open import open_like
 from mach_spark.models import views
-from mach_spark.models.baseline import Baseline, Residuals, dump_baseline
+from mach_spark.models.detector_state import DetectorState
 from mach_spark.models.fit import Fit
 from mach_spark.models.form import Form
 from mach_spark.models.history import History, dump_history
@@ -60,7 +60,7 @@ class Model(ABC):
     matrices: tuple[np.ndarray | None, ...]  # the factors; None in a mode left uncompressed
     layout: Layout
     fit: Fit
-    baseline: Baseline | Residuals | None = None
+    detector: DetectorState | None = None
     history: History | None = None
     non_negative: bool = False
 
@@ -325,8 +325,8 @@ def write_model(model: Model, location: Location, *, overwrite: bool) -> None:
             components = dict(zip(component_names(range(matrix.shape[1])), matrix.T, strict=True))
             index = np.arange(len(matrix), dtype=np.int32)
             tables[f"factor-{number}"] = table_of({"index": index} | components)
-    if model.baseline is not None:
-        dump_baseline(model.baseline, header, tables)
+    if model.detector is not None:
+        model.detector.dump(header, tables)
     if model.history is not None:
         dump_history(model.history, header, tables)
     with publishing(location, overwrite=overwrite, marker=MODEL.marker) as partial:

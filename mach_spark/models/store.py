@@ -3,8 +3,8 @@
 import numpy as np
 
 from mach_spark.models.base import MODEL, Model
-from mach_spark.models.baseline import parse_baseline
 from mach_spark.models.cp import CPModel
+from mach_spark.models.detector_state import DetectorState
 from mach_spark.models.fit import Fit
 from mach_spark.models.history import parse_history
 from mach_spark.models.tucker import NonNegativeTuckerModel, TuckerModel
@@ -38,7 +38,7 @@ def read_model(location: Location) -> Model:
             ),
             layout=layout,
             fit=Fit.from_json(header["fit"], max_error=header.get("max_error")),
-            baseline=parse_baseline(header, tables),
+            detector=DetectorState.parse(header, tables),
             history=parse_history(header, tables),
         )
 

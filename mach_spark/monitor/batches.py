@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from mach_spark.models.align import NothingKnown
 from mach_spark.models.base import Model
-from mach_spark.monitor.delivery import NewEntries
+from mach_spark.models.growth import Growth
+from mach_spark.monitor.delivery import Delivery
 from mach_spark.monitor.results import Scores
-from mach_spark.monitor.score_store import SCORES, write_scores
-from mach_spark.monitor.scoring import no_scores, score_tensor
+from mach_spark.monitor.score_store import SCORES
+from mach_spark.monitor.scoring import Scored, no_scores, score_window
+from mach_spark.monitor.update import UpdateResult, fold
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import ScoreOptions
 from mach_spark.storage.location import Location
@@ -19,26 +20,21 @@ from mach_spark.storage.output import publishing
 from mach_spark.storage.stored_format import Header
 
 
-def score_batch(
-    model: Model,
-    new: NewEntries | None,
-    keywords: Mapping[str, Any],
-    batch: Location,
-    remark: Header,
-    notes: tuple[str, ...],
-) -> Scores:
-    """Publish the scores of a window, in the place of any earlier attempt's.
+def score_and_fold(
+    model: Model, delivery: Delivery, keywords: Mapping[str, Any]
+) -> tuple[UpdateResult, Scored]:
+    """Score what is new in a window and fold it in, with one pass of the detector."""
+    options = from_keywords(ScoreOptions, keywords)
+    if (new := delivery.new) is None:
+        nothing = Scored(replace(no_scores(model, options), notes=delivery.notes))
+        return fold(model, delivery, keywords), nothing
+    growth = Growth.of(new.tensor.engine, model.layout, new.layout)
+    scored = score_window(model, growth, new.tensor, new.layout, options, delivery.notes)
+    return fold(model, delivery, keywords, scored.observed), scored
 
-    A window with nothing to score, such as a new host's first file, gets a batch without rows.
-    """
-    options, unknown = from_keywords(ScoreOptions, keywords), {}
+
+def publish_batch(scored: Scored, batch: Location, remark: Header) -> Scores:
+    """Publish the scores of a window, in the place of any earlier attempt's."""
     with publishing(batch, overwrite=True, marker=SCORES.marker) as partial:
-        try:
-            if new is not None:
-                return score_tensor(model, new.tensor, new.layout, options, partial, remark, notes)
-        except NothingKnown as strange:
-            unknown = strange.unknown
-            notes += ("nothing was scored, as the model knows none of the window's series",)
-        scores = replace(no_scores(model, options, unknown), notes=notes)
-        write_scores(partial, scores, remark)
-        return scores
+        scored.write(partial, remark)
+    return scored.summary

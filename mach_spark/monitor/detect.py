@@ -21,7 +21,7 @@ from mach_spark.ingest.open import open_like, open_tensor, options_like
 from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import MODEL, Model, write_model
 from mach_spark.models.store import read_model
-from mach_spark.monitor.batches import score_batch
+from mach_spark.monitor.batches import publish_batch, score_and_fold
 from mach_spark.monitor.delivery import Delivery, receive, receive_first
 from mach_spark.monitor.results import Scores
 from mach_spark.monitor.score_store import BATCH, SCORES, batch_in, batches_in, read_scores
@@ -132,11 +132,6 @@ def carry_on(
     """Score what is new in the next window, and fold it in."""
     model, batches = read_model(outputs.model), batches_in(outputs.scores)
     check_update(model, keywords)
-    if model.baseline is None:
-        raise InputError(
-            f"the model {outputs.model} has not learnt what is normal; "
-            "use `--overwrite` to start afresh"
-        )
     keywords = {**keywords, **_scored_like(batches, model.layout, keywords)}
     checked_options(model, keywords)
     number = int(batches[-1].name.removeprefix(BATCH)) + 1 if batches else 0
@@ -164,10 +159,9 @@ def carry_on(
 def _score_and_fold(
     model: Model, delivery: Delivery, keywords: Mapping[str, Any], batch: Location, remark: Header
 ) -> WindowOutcome:
-    # The fold comes first, so that no scores are published for a window that it refuses.
-    update = fold(model, delivery, keywords)
+    update, scored = score_and_fold(model, delivery, keywords)
     remark = remark | {"normal_after": from_keywords(ScoreOptions, keywords).normal_after}
-    scores = score_batch(model, delivery.new, keywords, batch, {_REMARK: remark}, delivery.notes)
+    scores = publish_batch(scored, batch, {_REMARK: remark})
     return WindowOutcome(update, batch, scores)
 
 

@@ -1,7 +1,5 @@
 """Scores for other modes than host and time: the root mean square of those that a row covers."""
 
-# ruff: noqa: RUF009 (`array` makes a dataclass field, not a shared default)
-
 from __future__ import annotations
 
 from collections.abc import Iterable
@@ -10,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mach_spark.engine.base import Dataset, Engine
-from mach_spark.models.baseline import array
+from mach_spark.monitor.detector.arrays import array
 from mach_spark.monitor.detector.findings import ScoreRows
 from mach_spark.monitor.detector.window import Roles
 
@@ -19,8 +17,8 @@ from mach_spark.monitor.detector.window import Roles
 class _Pools(ScoreRows):
     """Each pool's worst row, and the sums over all its rows."""
 
-    squares: np.ndarray = array("n", 0, np.float64)
-    count: np.ndarray = array("n", 0, np.float64)
+    squares: np.ndarray = array("rows", 0, np.float64)
+    count: np.ndarray = array("rows", 0, np.float64)
 
 
 def detail(roles: Roles, per: tuple[int, ...]) -> str:
@@ -63,14 +61,14 @@ def _all_merged(parts: Iterable[_Pools], roles: Roles, per: tuple[int, ...]) -> 
 
 
 def _merged(parts: list[_Pools], roles: Roles, per: tuple[int, ...]) -> _Pools:
-    pools = _Pools.joined(parts, "n")
+    pools = _Pools.joined(parts)
     if not len(pools.score):
         return pools
     index = roles.indices(pools.host, pools.culprits[:, 0].clip(0)) | {roles.time: pools.step}
     keys = np.stack([index[mode] for mode in per])
     order = np.lexsort((pools.host, pools.step, -pools.score, *keys[::-1]))
     starts = np.flatnonzero(np.r_[True, np.diff(keys[:, order]).any(axis=0)])
-    worst = pools.take("n", order[starts])
+    worst = pools.take(order[starts])
     worst.squares, worst.count = (
         np.add.reduceat(own[order], starts) for own in (pools.squares, pools.count)
     )

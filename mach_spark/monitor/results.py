@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from html import escape
 from typing import Any
 
@@ -16,6 +18,7 @@ from mach_spark.tensor.arrow import to_arrow
 
 MOST_INCIDENTS = 50
 EVERY = "*"  # in place of a host's label
+SEVERITIES = ("critical", "warning", "info")
 _SHOWN = 10
 
 
@@ -54,6 +57,17 @@ class Incident:
         as that.
     first_step
         The index of `start` in the model's time mode.
+    id
+        The same in every run that lists the incident.
+    severity
+        "critical" for a level without precedent or a host that stops, "warning" for a change that
+        is large and lasts, and otherwise "info".
+    kind
+        "change", or "silent" for hosts that stopped reporting. Those have a `peak` of 0.
+    reason
+        One sentence in the data's own units.
+    start_time, end_time
+        `start` and `end` as a datetime in UTC, or as a number where steps are numbers.
     """
 
     labels: dict[str, str]
@@ -67,6 +81,18 @@ class Incident:
     fleet_wide: bool = False
     status: str = "closed"
     first_step: int | None = None
+    id: str = ""
+    severity: str = "info"
+    kind: str = "change"
+    reason: str = ""
+
+    @property
+    def start_time(self) -> datetime | float | str | None:
+        return _typed_time(self.start)
+
+    @property
+    def end_time(self) -> datetime | float | str | None:
+        return _typed_time(self.end)
 
     @property
     def who(self) -> str:
@@ -80,12 +106,14 @@ class Incident:
     def describe(self) -> str:
         """One line: who, when and what."""
         when = "" if self.start is None else f"{self.start} for {words.plural(self.steps, 'step')}"
-        blamed = f": {', '.join(self.culprits)}" * bool(self.culprits)
-        status = f" ({self.status})" * (self.status != "closed")
-        return f"{', '.join(filter(None, [self.who, when]))}{blamed}{status}"
+        line = ", ".join(filter(None, [self.who, when]))
+        if self.status != "closed":
+            line += f" ({self.status})"
+        what = self.reason or ", ".join(self.culprits)
+        return f"{line}: {what}" if what else line
 
     def __repr__(self) -> str:
-        return f"<Incident: {self.describe()}; peak {self.peak:.3g}>"
+        return f"<Incident, {self.severity}: {self.describe()}>"
 
     def _repr_html_(self) -> str:
         return _html_table([self])
@@ -115,10 +143,10 @@ class Scores:
     ----------
     per, time, threshold
         The modes that scores are taken per, which of them is time, and the score to alert above.
-    rows, alerts, incident_count
+    rows, alerts, incident_count, critical_count
         The totals.
     incidents, all_incidents, incident_table
-        The 50 worst incidents, worst first; all of them; and all as an Arrow table.
+        The 50 worst incidents, by severity and then by peak; all of them; all as an Arrow table.
     silent, returned
         The hosts and series that have stopped, and those that were away and came back.
     too_new
@@ -149,36 +177,55 @@ class Scores:
         return self.incidents + self.lesser_incidents
 
     @property
+    def critical_count(self) -> int:
+        return sum(incident.severity == "critical" for incident in self.all_incidents)
+
+    def with_incidents(self, incidents: Iterable[Incident], unlisted: int = 0) -> Scores:
+        """Return the summary with these incidents, worst first, and so many more in its count."""
+        ordered = tuple(sorted(incidents, key=urgency))
+        return replace(
+            self,
+            incident_count=len(ordered) + unlisted,
+            incidents=ordered[:MOST_INCIDENTS],
+            lesser_incidents=ordered[MOST_INCIDENTS:],
+        )
+
+    @property
     def incident_table(self) -> pa.Table:
         incidents, columns = self.all_incidents, {}
         for mode, name in self.label_columns().items():
             columns[name] = _texts([own.labels[mode] for own in incidents])
         for name, kind in INCIDENT_COLUMNS.items():
             columns[name] = _column([getattr(own, name) for own in incidents], kind)
+        for name in TIME_COLUMNS:
+            columns[name] = _times([getattr(incident, name) for incident in incidents])
         return pa.Table.from_arrays(list(columns.values()), list(columns))
 
     def label_columns(self) -> dict[str, str]:
         """The column of `incident_table` for each mode of an incident's labels."""
         modes = [mode for mode in self.per if mode != self.time]
-        return {mode: f"{mode}_label" if mode in INCIDENT_COLUMNS else mode for mode in modes}
+        taken = {*INCIDENT_COLUMNS, *TIME_COLUMNS}
+        return {mode: f"{mode}_label" if mode in taken else mode for mode in modes}
 
     def overview(self) -> list[tuple[str, str]]:
         """A heading and a line for each thing that was found, but the incidents."""
-        incidents = words.plural(self.incident_count, "incident")
+        severities = [incident.severity for incident in self.all_incidents]
+        counts = ", ".join(f"{severities.count(name):,} {name}" for name in SEVERITIES)
         lines = {
             "scores": f"{self.rows:,}, per {', '.join(self.per)}",
-            "alerts": f"{self.alerts:,} above {self.threshold:.3g}, in {incidents}",
+            "alerts": f"{self.alerts:,} above {self.threshold:.3g}",
+            "incidents": counts if severities else "none",
             "silent": words.some([own.describe() for own in self.silent]),
             "came back": words.some([own.describe() for own in self.returned]),
-            "too new": self.too_new and f"{words.some(self.too_new)}: not judged yet",
+            "too new": self.too_new
+            and f"{words.some(self.too_new)}: judged only by their peers so far",
             "never seen": listed(self.unknown),
         }
         return [(heading, line) for heading, line in lines.items() if line]
 
     def worst(self) -> list[tuple[str, str]]:
         """Like `overview`, for the first few incidents."""
-        lines = [f"{own.peak:<6.3g} {own.describe()}" for own in self.incidents[:_SHOWN]]
-        return [("" if number else "worst", line) for number, line in enumerate(lines)]
+        return [(incident.severity, incident.describe()) for incident in self.incidents[:_SHOWN]]
 
     def __repr__(self) -> str:
         lines = [*self.overview(), *self.worst(), *(("note", note) for note in self.notes)]
@@ -200,7 +247,41 @@ INCIDENT_COLUMNS = {
     "hosts": tuple,
     "culprits": tuple,
     "first_step": int,
+    "id": str,
+    "severity": str,
+    "kind": str,
+    "reason": str,
 }
+TIME_COLUMNS = ("start_time", "end_time")
+
+
+def urgency(incident: Incident) -> tuple[int, float, int]:
+    """Return the key that sorts incidents from the worst to the slightest."""
+    return SEVERITIES.index(incident.severity), -incident.peak, -incident.steps
+
+
+def _typed_time(label: str | None) -> datetime | float | str | None:
+    """Return the time or the number that a label of the time mode spells, or else the label."""
+    if label is None:
+        return None
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(label)
+    try:
+        time = datetime.fromisoformat(label)
+    except ValueError:
+        return label
+    return time if time.tzinfo is None else time.astimezone(UTC).replace(tzinfo=None)
+
+
+def _times(values: list[Any]) -> pa.Array:
+    """Return a column of typed times. Labels of several types are all text."""
+    kinds = set(map(type, values))
+    if kinds <= {datetime}:
+        return to_arrow(np.array(values, "datetime64[us]"))
+    if kinds <= {int, float}:
+        return to_arrow(np.array(values))
+    return _column([None if value is None else str(value) for value in values], str)
 
 
 def _texts(values: list[str]) -> pa.Array:
@@ -221,17 +302,9 @@ def _html_table(incidents: Sequence[Incident]) -> str:
     def row(tag: str, *cells: object) -> str:
         return f"<tr>{''.join(f'<{tag}>{escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
 
-    head = row("th", "Peak", "Who", "Start", "Steps", "Culprits", "Status")
+    head = row("th", "Severity", "Who", "Start", "Steps", "Reason", "Status")
     body = (
-        row(
-            "td",
-            f"{own.peak:.3g}",
-            own.who,
-            own.start,
-            own.steps,
-            ", ".join(own.culprits),
-            own.status,
-        )
-        for own in incidents
+        row("td", found.severity, found.who, found.start, found.steps, found.reason, found.status)
+        for found in incidents
     )
     return f"<table>{head}{''.join(body)}</table>"

@@ -1,18 +1,14 @@
 """From the numbers of steps, hosts and series to their labels."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from mach_spark.models.baseline import NEVER, AlertRuns
-from mach_spark.monitor.detector.findings import FLEET, Excerpt, ScoreRows
-from mach_spark.monitor.detector.judging import LULL
-from mach_spark.monitor.detector.window import Roles
-from mach_spark.monitor.incidents import Group
-from mach_spark.monitor.results import EVERY, Incident, Silence, Trace
-from mach_spark.monitor.silence import Gaps
+from mach_spark.monitor.detector.arrays import NEVER
+from mach_spark.monitor.detector.findings import Gaps, ScoreRows
+from mach_spark.monitor.detector.window import Roles, ValueList
+from mach_spark.monitor.results import EVERY, Silence
 from mach_spark.tensor.arrow import to_arrow
 from mach_spark.tensor.layout import Axis
 
@@ -22,11 +18,14 @@ _MOST_LISTED = 1000
 
 @dataclass(frozen=True)
 class ScoreLabels:
+    """Names the detector's hosts, series and steps."""
+
     axes: tuple[Axis, ...]  # the model's
     roles: Roles
     per: tuple[int, ...]
     clock: Axis  # the scored data's times
-    steps: np.ndarray  # of those times
+    steps: np.ndarray  # of those times, as the detector numbers them
+    offset: int  # the detector's number of the model's first step
 
     @property
     def rest(self) -> list[int]:
@@ -37,9 +36,10 @@ class ScoreLabels:
         """A step that neither the data nor the model has is named by the data's next."""
         known, places = self.axes[self.roles.time], np.searchsorted(self.steps, steps)
         places = places.clip(max=len(self.steps) - 1)
-        earlier = (self.steps[places] != steps) & (steps >= 0) & (steps < known.size)
+        index = steps - self.offset
+        earlier = (self.steps[places] != steps) & (index >= 0) & (index < known.size)
         texts = np.array(self.clock.text(places), object)
-        texts[earlier] = known.text(steps[earlier])
+        texts[earlier] = known.text(index[earlier])
         return texts.tolist()
 
     def names(self, modes: list[int], hosts: np.ndarray, series: np.ndarray) -> list[str]:
@@ -80,64 +80,34 @@ class ScoreLabels:
         ends = np.r_[0, counts.cumsum()].astype(np.int32)
         return pa.ListArray.from_arrays(to_arrow(ends), names.take(to_arrow(inverse)))
 
-    def incident(self, runs: AlertRuns, group: Group) -> Incident:
-        roles, own = self.roles, group.runs
-        hosts = np.array(list(dict.fromkeys(h for h in runs.host[own].tolist() if h != FLEET)), int)
-        worst = hosts[:1] if len(hosts) else np.zeros(1, int)
-        index = roles.indices(worst, np.r_[group.culprits, 0][:1])
-        labels = {
-            self.axes[mode].name: self.axes[mode].text(index[mode])[0]
-            for mode in self.per
-            if mode != roles.time
-        }
-        if group.fleet_wide and roles.host is not None and roles.host in self.per:
-            labels[self.axes[roles.host].name] = EVERY
-        modes = [mode for mode in self.rest if not (group.fleet_wide and mode == roles.host)]
-        culprits = self.names(modes, worst.repeat(len(group.culprits)), group.culprits)
-        first, last = int(runs.first[own].min()), int(runs.last[own].max())
-        start, end = self.times(np.array([first, last]))
-        accepted = runs.accepted[own] > 0
-        ongoing = (~accepted & (runs.last[own] >= self.steps[-1] - LULL)).any()
-        return Incident(
-            labels=labels,
-            start=start,
-            end=end,
-            steps=last - first + 1,
-            peak=float(runs.peak[own].max()),
-            culprits=tuple(dict.fromkeys(culprits)),
-            hosts=() if roles.host is None else tuple(self.axes[roles.host].text(hosts)),
-            fleet_wide=group.fleet_wide,
-            status="open" if ongoing else "new normal" if accepted.any() else "closed",
-            first_step=first,
-        )
-
-    def trace(
-        self, runs: AlertRuns, group: Group, excerpts: Mapping[tuple[int, int], Excerpt]
-    ) -> Trace | None:
-        host, peak = int(runs.host[group.runs[0]]), int(runs.peak_step[group.runs[0]])
-        if (excerpt := excerpts.get((host, peak))) is None:
-            return None
-        [name] = self.series_names(np.array([host]), np.array([excerpt.series]))
-        actual = [None if np.isnan(value) else value for value in excerpt.actual.tolist()]
-        return Trace(name, self.times(excerpt.steps), actual, excerpt.expected.tolist())
+    def host_names(self, hosts: np.ndarray) -> list[str]:
+        """Return the labels of some hosts. The fleet has "*", and so has a table's only host."""
+        if self.roles.host is None:
+            return [EVERY] * len(hosts)
+        labels = self.axes[self.roles.host].text(hosts.clip(0))
+        return [EVERY if host < 0 else label for host, label in zip(hosts, labels, strict=True)]
 
     def series_names(self, hosts: np.ndarray, series: np.ndarray) -> list[str]:
         """Such as "web-1/cpu", or just "web-1" for the series -1."""
-        modes, host = [m for m in range(len(self.axes)) if m != self.roles.time], self.roles.host
-        whole = self.axes[host].text(hosts) if host is not None else [EVERY] * len(hosts)
-        names = zip(series, whole, self.names(modes, hosts, series.clip(0)), strict=True)
-        return [own if number < 0 else full for number, own, full in names]
+        modes = [mode for mode in range(len(self.axes)) if mode != self.roles.time]
+        full_names = self.names(modes, hosts, series.clip(0))
+        names = zip(series, self.host_names(hosts), full_names, strict=True)
+        return [host if number < 0 else full for number, host, full in names]
 
-    def too_new(self, young: np.ndarray, judged: np.ndarray) -> tuple[str, ...]:
-        """A host stands for its young series if it has none that is `judged`."""
-        whole = young.any(axis=1) & ~judged & (self.roles.host is not None)
-        host, column = np.nonzero(np.column_stack([whole, young & ~whole[:, None]]))
-        return tuple(self.series_names(host[:_MOST_LISTED], column[:_MOST_LISTED] - 1))
+    def too_new(self, young: ValueList) -> tuple[str, ...]:
+        """Return the names of some hosts and series, each once."""
+        hosts, series = np.unique(np.stack([young.host, young.series]), axis=1)
+        if self.roles.host is None and (series < 0).any():
+            series = np.arange(self.roles.series)
+            hosts = np.zeros_like(series)
+        listed = (series < 0) | ~np.isin(hosts, hosts[series < 0])
+        hosts = hosts[listed][:_MOST_LISTED]
+        return tuple(self.series_names(hosts, series[listed][:_MOST_LISTED]))
 
     def silences(self, gaps: Gaps) -> tuple[Silence, ...]:
         """Whole hosts come first."""
         order = np.lexsort((gaps.since, gaps.series, gaps.host, gaps.series >= 0))
-        gaps, roles = gaps.take("n", order[:_MOST_LISTED]), self.roles
+        gaps, roles = gaps.take(order[:_MOST_LISTED]), self.roles
         series = "/".join(axis.name for mode, axis in enumerate(self.axes) if mode != roles.time)
         host = series if roles.host is None else self.axes[roles.host].name
         texts = (

@@ -1,15 +1,15 @@
 """How a summary is stored beside the rows of scores, and how those of batches are made one."""
 
 from dataclasses import replace
+from datetime import datetime
 
 import pyarrow as pa
 
 from mach_spark.models.align import MOST_UNKNOWN
-from mach_spark.monitor.detector.judging import LULL
+from mach_spark.monitor.earlier_incidents import graded, with_earlier_part
 from mach_spark.monitor.results import (
-    EVERY,
     INCIDENT_COLUMNS,
-    MOST_INCIDENTS,
+    TIME_COLUMNS,
     Incident,
     Scores,
     Silence,
@@ -35,16 +35,23 @@ _SILENCE_KEYS = {
 }
 
 
+def dump_incident(incident: Incident) -> Header:
+    """Return an incident as JSON has it. Its typed times are in ISO 8601, in UTC."""
+    record = to_record(incident, _INCIDENT_KEYS)
+    for name in TIME_COLUMNS:
+        time = getattr(incident, name)
+        record[name] = f"{time.isoformat()}Z" if isinstance(time, datetime) else time
+    return record | {"trace": incident.trace and to_record(incident.trace, _TRACE_KEYS)}
+
+
 def dump_scores(scores: Scores) -> Header:
-    incidents = [
-        to_record(own, _INCIDENT_KEYS) | {"trace": own.trace and to_record(own.trace, _TRACE_KEYS)}
-        for own in scores.incidents
-    ]
+    incidents = [dump_incident(incident) for incident in scores.incidents]
     silences = {
         name: [to_record(own, keys) for own in getattr(scores, name)]
         for name, keys in _SILENCE_KEYS.items()
     }
-    return to_record(scores, _SCORES_KEYS) | {"incidents": incidents} | silences
+    totals = to_record(scores, (*_SCORES_KEYS, "critical_count"))
+    return totals | {"incidents": incidents} | silences
 
 
 def write_scores(directory: Location, scores: Scores, remark: Header | None = None) -> None:
@@ -56,9 +63,10 @@ def write_scores(directory: Location, scores: Scores, remark: Header | None = No
 def parse_scores(header: Header, table: pa.Table | None = None) -> Scores:
     """`table` has all incidents. The first release stored none."""
 
-    def incident(own: Header) -> Incident:
-        trace = own.get("trace") and Trace(**{key: own["trace"][key] for key in _TRACE_KEYS})
-        return from_record(Incident, own, _INCIDENT_KEYS, trace=trace)
+    def incident(record: Header) -> Incident:
+        trace = record.get("trace") and Trace(**{key: record["trace"][key] for key in _TRACE_KEYS})
+        found = from_record(Incident, record, _INCIDENT_KEYS, trace=trace)
+        return found if found.id else graded(found)
 
     silences = {
         name: tuple(from_record(Silence, own, keys) for own in header.get(name, ()))
@@ -66,12 +74,18 @@ def parse_scores(header: Header, table: pa.Table | None = None) -> Scores:
     }
     incidents = tuple(map(incident, header["incidents"]))
     scores = from_record(Scores, header, _SCORES_KEYS, incidents=incidents, **silences)
-    columns = scores.label_columns()
-    lesser = (
-        incident(row | {"labels": {mode: row[name] for mode, name in columns.items()}})
-        for row in ([] if table is None else table[len(incidents) :].to_pylist())
-    )
-    return replace(scores, lesser_incidents=tuple(lesser))
+    rows = [] if table is None else table[len(incidents) :].to_pylist()
+    # A mode that is named like a column has a suffix, and earlier releases had fewer columns.
+    columns = scores.label_columns().items()
+    lesser = [
+        incident(
+            {key: row[key] for key in row if key in header["incidents"][0]}
+            | {"labels": {mode: row.get(name, row.get(mode)) for mode, name in columns}}
+        )
+        for row in rows
+    ]
+    unlisted = scores.incident_count - len(incidents) - len(lesser)
+    return scores.with_incidents([*incidents, *lesser], unlisted)
 
 
 def batch_in(output: Location, number: int) -> Location:
@@ -97,74 +111,31 @@ def read_scores(location: Location) -> Scores:
 
 def combined(batches: list[Scores]) -> Scores:
     """Totals and incidents of all batches; the threshold, silent and too new of the last."""
-    incidents = sorted(_joined(batches), key=lambda own: -own.peak)
     unlisted = sum(batch.incident_count - len(batch.all_incidents) for batch in batches)
     unknown: dict[str, list[str]] = {}
     for mode, labels in (pair for batch in batches for pair in batch.unknown.items()):
         unknown[mode] = list(dict.fromkeys([*unknown.get(mode, []), *labels]))[:MOST_UNKNOWN]
-    return replace(
+    totals = replace(
         batches[-1],
         unknown=unknown,
         rows=sum(batch.rows for batch in batches),
         alerts=sum(batch.alerts for batch in batches),
-        incident_count=len(incidents) + unlisted,
-        incidents=tuple(incidents[:MOST_INCIDENTS]),
-        lesser_incidents=tuple(incidents[MOST_INCIDENTS:]),
-        returned=tuple(dict.fromkeys(own for batch in batches for own in batch.returned)),
+        returned=tuple(dict.fromkeys(gap for batch in batches for gap in batch.returned)),
     )
+    return totals.with_incidents(_latest_records(batches), unlisted)
 
 
-def _joined(batches: list[Scores]) -> list[Incident]:
-    """An incident that goes on from an open one of the same host takes its place."""
-    found: dict[int, Incident] = {}
-    open_at: dict[str, int] = {}  # each host's open incident
-    last_batch, number = set[int](), 0
+def _latest_records(batches: list[Scores]) -> list[Incident]:
+    """Return each incident as it was last listed. One that a later batch lacks has closed."""
+    found: dict[str, Incident] = {}
+    open_ids: list[str] = []
     for batch in batches:
-        last_batch = set()
-        for incident in sorted(batch.all_incidents, key=lambda own: own.first_step or 0):
-            earlier = {open_at.get(host) for host in _owners(incident)}
-            for other in sorted(own for own in earlier if own in found):
-                if _goes_on(found[other], incident):
-                    incident = _merged(found.pop(other), incident)
-            number += 1
-            found[number] = incident
-            last_batch.add(number)
-            if incident.status == "open":
-                open_at |= dict.fromkeys(_owners(incident), number)
-    return [
-        replace(own, status="closed") if own.status == "open" and key not in last_batch else own
-        for key, own in found.items()
-    ]
-
-
-def _owners(incident: Incident) -> tuple[str, ...]:
-    return (*incident.hosts, EVERY) if incident.fleet_wide or not incident.hosts else incident.hosts
-
-
-def _goes_on(earlier: Incident, later: Incident) -> bool:
-    if earlier.first_step is None or later.first_step is None:
-        return False
-    offset = later.first_step - earlier.first_step
-    return -later.steps < offset <= earlier.steps + LULL
-
-
-def _merged(earlier: Incident, later: Incident) -> Incident:
-    """The later one's culprits stand, as its blame was summed from the start."""
-    both = [(own.first_step or 0, own) for own in (earlier, later)]
-    first, opening = min(both, key=lambda pair: pair[0])
-    stop, closing = max(
-        ((step + own.steps, own) for step, own in both[::-1]), key=lambda pair: pair[0]
-    )
-    worst, other = sorted((earlier, later), key=lambda own: (not own.fleet_wide, -own.peak))
-    return replace(
-        worst,
-        start=opening.start,
-        end=closing.end,
-        steps=stop - first,
-        first_step=first,
-        peak=max(earlier.peak, later.peak),
-        culprits=later.culprits,
-        trace=worst.trace or other.trace,
-        hosts=tuple(dict.fromkeys([*worst.hosts, *other.hosts])),
-        status=closing.status,
-    )
+        if not batch.rows:
+            continue
+        found |= {name: replace(found[name], status="closed") for name in open_ids}
+        listed = [with_earlier_part(incident, found, open_ids) for incident in batch.all_incidents]
+        for incident in listed:
+            earlier = found.get(incident.id, incident)
+            found[incident.id] = replace(incident, trace=incident.trace or earlier.trace)
+        open_ids = [incident.id for incident in listed if incident.status == "open"]
+    return list(found.values())

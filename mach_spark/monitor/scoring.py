@@ -11,25 +11,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from mach_spark import words
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Dataset, Engine
 from mach_spark.engine.progress import log, step
 from mach_spark.errors import InputError
 from mach_spark.ingest.open import open_like
-from mach_spark.models.align import align, read_raw
+from mach_spark.ingest.source import TensorSource
+from mach_spark.models.align import MOST_UNKNOWN, read_raw
 from mach_spark.models.base import Model
-from mach_spark.models.baseline import CountMemory
-from mach_spark.monitor import detector
-from mach_spark.monitor.detector.findings import ScoreRows
-from mach_spark.monitor.detector.passes import Findings, all_rows
-from mach_spark.monitor.detector.sample import counts_rows
-from mach_spark.monitor.detector.window import Placement, Roles, steps_after, with_new_partners
-from mach_spark.monitor.incidents import grouped
+from mach_spark.models.growth import Growth
+from mach_spark.monitor.detector.findings import Gaps, ScoreRows, rows_of
+from mach_spark.monitor.detector.window import Roles, ValueList, steps_after
+from mach_spark.monitor.incidents import described
+from mach_spark.monitor.observing import Observed, observe, steps_to_normal, threshold_of
 from mach_spark.monitor.pooling import detail, pooled
-from mach_spark.monitor.results import MOST_INCIDENTS, Scores
+from mach_spark.monitor.results import Scores
 from mach_spark.monitor.score_labels import COLUMNS, ScoreLabels
 from mach_spark.monitor.score_store import SCORES, write_scores
-from mach_spark.monitor.silence import Gaps, silences
+from mach_spark.monitor.training import holds_sparse_counts
+from mach_spark.monitor.watermark import last_steps
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import ScoreOptions
 from mach_spark.runtime import Runtime
@@ -42,22 +43,42 @@ from mach_spark.tensor.layout import Layout
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-_TRACED = 10
 _BYTES_PER_ROW = 200
-_BYTES_PER_INCIDENT = 2000
 
 
 @dataclass(frozen=True)
-class _Scored:
-    """A summary, and its rows, which are still in the engine."""
+class Scored:
+    """A summary, and its rows, which are still in the engine. A window may have had no rows."""
 
     summary: Scores
-    rows: Dataset[ScoreRows]
-    labels: ScoreLabels
+    rows: Dataset[ScoreRows] | None = None
+    labels: ScoreLabels | None = None
+    observed: Observed | None = None  # if the model's own detector has made the scores
 
     @property
     def to_table(self) -> functools.partial[pa.Table]:
+        """A function from some rows to their table."""
+        assert self.labels is not None
         return functools.partial(self.labels.table, threshold=self.summary.threshold)
+
+    def write(self, output: Location, remark: Header | None) -> None:
+        """Write the rows and the summary, with the keys of `remark`, into a directory."""
+        if self.rows is not None and self.labels is not None:
+            filled = self.rows.filter(lambda rows: len(rows.score) > 0)
+            write_parts(filled, self.to_table, self.labels.schema(), output)
+        write_scores(output, self.summary, remark)
+
+    def collected(self, engine: Engine) -> Scores:
+        """Return the summary with the rows as its table."""
+        assert self.rows is not None
+        engine.budget.check_memory(
+            _BYTES_PER_ROW * self.summary.rows,
+            f"a table of {self.summary.rows:,} scores",
+            "give an output to write them to",
+        )
+        rows = ScoreRows.joined([ScoreRows.blank(rows_of(0)), *self.rows.collect()])
+        table = self.to_table(rows.take(np.lexsort((rows.host, rows.step))))
+        return replace(self.summary, table=table)
 
 
 def score_in(
@@ -77,38 +98,11 @@ def score_in(
         partial = output and stack.enter_context(
             publishing(output, overwrite=overwrite, marker=SCORES.marker)
         )
-        source = stack.enter_context(opening)
-        raw, loaded = read_raw(runtime.engine, source, model.layout, "memory")
-        notes = loaded.notes_with_skipped
-        return score_tensor(model, raw, source.layout, options, partial, remark, notes)
-
-
-def score_tensor(
-    model: Model,
-    raw: Tensor,
-    layout: Layout,
-    options: ScoreOptions,
-    output: Location | None,
-    remark: Header | None = None,
-    notes: Sequence[str] = (),
-) -> Scores:
-    """Score a tensor of this layout, in the data's own units. `output` is written in place."""
-    scored = _score(model, raw, layout, options, notes)
-    summary = scored.summary
-    if output is not None:
-        filled = scored.rows.filter(lambda own: len(own.score) > 0)
-        write_parts(filled, scored.to_table, scored.labels.schema(), output)
-        write_scores(output, summary, remark)
-        return summary
-    raw.engine.budget.check_memory(
-        _BYTES_PER_ROW * summary.rows,
-        f"a table of {summary.rows:,} scores",
-        "give an output to write them to",
-    )
-    rows = ScoreRows.joined(scored.rows.collect(), "n")
-    return replace(
-        summary, table=scored.to_table(rows.take("n", np.lexsort((rows.host, rows.step))))
-    )
+        scored = _score_source(runtime.engine, model, stack.enter_context(opening), options)
+        if partial is None:
+            return scored.collected(runtime.engine)
+        scored.write(partial, remark)
+        return scored.summary
 
 
 def score_to_frame(
@@ -121,8 +115,9 @@ def score_to_frame(
 
     options = checked_options(model, keywords)
     with open_like(runtime, data, model.layout, keywords) as source:
-        raw, loaded = read_raw(runtime.engine, source, model.layout, "memory")
-        scored = _score(model, raw, source.layout, options, loaded.notes_with_skipped)
+        scored = _score_source(runtime.engine, model, source, options)
+        assert scored.rows is not None
+        assert scored.labels is not None
         for heading, line in scored.summary.overview():
             log.info("%s: %s", heading, line)
         for note in scored.summary.notes:
@@ -137,7 +132,7 @@ def checked_options(model: Model, keywords: Mapping[str, Any]) -> ScoreOptions:
     """The options of scoring, refused now if they don't suit the model."""
     options = from_keywords(ScoreOptions, keywords)
     per_modes(model.layout, options.per)
-    detector.steps_to_normal(options, model.layout.time_axis)
+    steps_to_normal(options, model.layout.time_axis)
     return options
 
 
@@ -159,89 +154,103 @@ def per_modes(layout: Layout, per: tuple[str, ...] | None) -> tuple[int, ...]:
     return modes
 
 
-def no_scores(model: Model, options: ScoreOptions, unknown: dict[str, list[str]]) -> Scores:
-    """The summary of data that has only unknown labels."""
-    layout, per = model.layout, per_modes(model.layout, options.per)
+def no_scores(model: Model, options: ScoreOptions) -> Scores:
+    """Return the summary of a window that has nothing to score."""
+    layout = model.layout
+    per = per_modes(layout, options.per)
     time = layout.time_axis.name if layout.time_mode in per else None
-    names, threshold = tuple(layout.names[mode] for mode in per), detector.threshold_of(options)
-    return Scores(names, time, threshold, 0, 0, 0, (), (), unknown)
+    names = tuple(layout.names[mode] for mode in per)
+    return Scores(names, time, threshold_of(options), 0, 0, 0, (), (), {})
 
 
-def _score(
-    model: Model, raw: Tensor, layout: Layout, options: ScoreOptions, notes: Sequence[str]
-) -> _Scored:
-    engine, notes, per = raw.engine, list(notes), per_modes(model.layout, options.per)
-    baseline, known = detector.state_of(engine, model), replace(model.layout, scaling=None)
-    roles = Roles.of(known)
-    sparse = (
-        isinstance(baseline.memory, CountMemory)
-        if baseline
-        else detector.holds_sparse_counts(model)
-    )
-    if sparse:
-        # Each mode has other partners, so scores per destination need a state of their own.
-        if roles.host not in per and (others := [mode for mode in per if mode != roles.time]):
-            baseline, roles = None, replace(roles, host=others[0])
-        known = with_new_partners(known, layout, roles)
-        roles = replace(roles, shape=known.shape)
-
-    aligned = align(raw, layout, known, free=roles.time)
-    clock = replace(aligned.axes[roles.time], name=known.time_axis.name)
-    first = detector.first_index(aligned.tensor, roles.time) if clock.labels is None else 0
-    steps = steps_after(known.time_axis, clock)
-    placement = Placement(roles, aligned.positions, first, counts_rows(known))
-    placement = placement.with_positions(roles.time, steps)
-    if baseline is None:
-        notes.append("the model has no usual values for these scores, so they come from this data")
-        baseline = detector.learn_from(model, aligned.tensor, placement)
-    if not known.has_time:
-        notes.append(f"took the last mode, {clock.name}, as time")
-    if aligned.left_out:
-        unscored = f"{aligned.left_out:,} entries at labels that the model has not seen"
-        notes.append(f"{unscored} have no score; a model that has learnt this window knows them")
-
-    labels, threshold = (
-        ScoreLabels(known.axes, roles, per, clock, steps),
-        detector.threshold_of(options),
-    )
+def score_window(
+    model: Model,
+    growth: Growth,
+    tensor: Tensor,
+    layout: Layout,
+    options: ScoreOptions,
+    notes: Sequence[str],
+) -> Scored:
+    """Score a tensor of this layout, in the data's own units. `growth` places it in the model."""
+    per = per_modes(model.layout, options.per)
+    threshold = threshold_of(options)
+    roles = Roles.of(growth.layout)
+    # Each mode of sparse counts has other partners, so destinations need a detector of their own.
+    others = [mode for mode in per if mode != roles.time]
+    borrowed = bool(others) and roles.host not in per and holds_sparse_counts(model)
+    if borrowed:
+        model = replace(model, detector=None)
+        roles = replace(roles, host=others[0])
     with step("scoring"):
-        found = detector.score(
-            model, baseline, aligned.tensor, placement, options, detail(roles, per)
+        observed = observe(
+            model, growth, tensor, options, detail(roles, per), roles, layout.axes[roles.time]
         )
-        rows = pooled(engine, all_rows(found), roles, per, threshold)
-        count, alerts = sum(
-            rows.map(lambda own: _tally(own, threshold)).collect(), np.zeros(2, int)
-        ).tolist()
+        all_rows = functools.reduce(lambda rows, more: rows.union(more), observed.findings.rows)
+        rows = pooled(tensor.engine, all_rows, roles, per, threshold)
+        tallies = rows.map(lambda part: _tally(part, threshold)).collect()
+    count, alerts = sum(tallies, np.zeros(2, int)).tolist()
+
+    labels = replace(observed.labels, per=per)
+    findings = observed.findings
+    unknown = _unknown_labels(growth, tensor)
     summary = replace(
-        no_scores(model, options, aligned.unknown), rows=count, alerts=alerts, notes=tuple(notes)
+        no_scores(model, options),
+        rows=count,
+        alerts=alerts,
+        unknown=unknown,
+        notes=(*notes, *_notes(model, observed)),
+        silent=labels.silences(findings.silent),
+        returned=labels.silences(Gaps.joined([Gaps.blank(rows_of(0)), *findings.gaps])),
+        too_new=labels.too_new(ValueList.joined([ValueList.blank(rows_of(0)), *findings.young])),
     )
-    return _Scored(_described(engine, summary, found, labels), rows, labels)
+    summary = summary.with_incidents(described(observed, labels))
+    return Scored(summary, rows, labels, None if borrowed else observed)
+
+
+def _score_source(
+    engine: Engine, model: Model, source: TensorSource, options: ScoreOptions
+) -> Scored:
+    """Score data that may lie anywhere in time, since the model is not going to hold it."""
+    raw, loaded = read_raw(engine, source, model.layout, "memory")
+    known = model.layout
+    time = known.time_mode
+    axes = list(source.layout.axes)
+    axes[time] = known.time_axis
+    growth = Growth.of(engine, known, replace(source.layout, axes=tuple(axes), last_readings=None))
+    growth.window[time] = steps_after(known.time_axis, source.layout.axes[time])
+    return score_window(model, growth, raw, source.layout, options, loaded.notes_with_skipped)
 
 
 def _tally(rows: ScoreRows, threshold: float) -> np.ndarray:
     return np.array([len(rows.score), np.count_nonzero(rows.score.astype(float) > threshold)])
 
 
-def _described(engine: Engine, summary: Scores, found: Findings, labels: ScoreLabels) -> Scores:
-    """The summary with the incidents, and with who is silent or too new."""
-    [runs], memory = found.runs, found.baseline.memory
-    engine.budget.check_memory(
-        _BYTES_PER_INCIDENT * len(runs.host), f"{len(runs.host):,} incidents", "raise `--threshold`"
-    )
-    groups = grouped(runs, labels.roles.hosts)
-    incidents = [labels.incident(runs, group) for group in groups]
-    for number, group in enumerate(groups[:_TRACED]):
-        trace = labels.trace(runs, group, found.excerpts)
-        incidents[number] = replace(incidents[number], trace=trace)
-    judged = np.zeros(len(found.young), bool)
-    if not isinstance(memory, CountMemory):
-        judged = (~found.young & (memory.wait <= 0)).any(axis=1)
-    return replace(
-        summary,
-        incident_count=len(incidents),
-        incidents=tuple(incidents[:MOST_INCIDENTS]),
-        lesser_incidents=tuple(incidents[MOST_INCIDENTS:]),
-        silent=labels.silences(silences(found.baseline.presence, int(labels.steps[-1]))),
-        returned=labels.silences(Gaps.joined(found.gaps, "n")),
-        too_new=labels.too_new(found.young, judged),
-    )
+def _unknown_labels(growth: Growth, tensor: Tensor) -> dict[str, list[str]]:
+    """Return for each mode but time the first labels that have entries and are new to the model."""
+    if not growth.new_labels():
+        return {}
+    time = growth.layout.time_mode
+    last = last_steps(tensor, [np.arange(length) for length in tensor.shape], time)
+    unknown = {}
+    for mode, axis in enumerate(growth.layout.axes):
+        new = np.intersect1d(growth.added(mode), growth.window[mode][last[mode] >= 0])
+        if mode != time and len(new):
+            unknown[axis.name] = axis.text(new[:MOST_UNKNOWN])
+    return unknown
+
+
+def _notes(model: Model, observed: Observed) -> list[str]:
+    notes = []
+    if model.detector is None:
+        notes.append("the model has no usual values for these scores, so they come from this data")
+    if not model.layout.has_time:
+        notes.append(f"took the last mode, {model.layout.time_axis.name}, as time")
+    sentinels = ValueList.joined([ValueList.blank(rows_of(0)), *observed.findings.sentinels])
+    for value in np.unique(sentinels.value).tolist():
+        cells = sentinels.take(np.flatnonzero(sentinels.value == value))
+        names = sorted(set(observed.labels.series_names(cells.host, cells.series)))
+        notes.append(
+            f"{value:.15g} was taken to mean no reading in {words.some(names, 3)}, and not scored; "
+            f"--absent-values={value:.15g} keeps it out of the model too"
+        )
+    return notes

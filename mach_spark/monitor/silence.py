@@ -1,86 +1,93 @@
-"""Which hosts and series have stopped reporting, and which were away and came back."""
+"""Which hosts' silences are incidents: all long ones, but those of hosts that were replaced.
 
-# ruff: noqa: RUF009 (`array` makes a dataclass field, not a shared default)
+Hosts whose names differ only in a number or a generated ending form a set, such as the pods of one
+deployment. A host was replaced if as many hosts of its set arrived around its stop as left, or if
+the set loses and gains hosts all the time. Neither excuses a set of which half is gone.
+"""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+import re
+from typing import Any
 
 import numpy as np
 
-from mach_spark.models.baseline import NEVER, Arrays, Presence, array, step_array
+from mach_spark.monitor.detector import constants
+from mach_spark.monitor.detector.arrays import NEVER
+from mach_spark.monitor.detector.base import Detector
+from mach_spark.monitor.detector.block import Rules
+from mach_spark.monitor.detector.findings import SILENCE, AlertRuns, Gaps
+from mach_spark.monitor.detector.presence import Presence
+from mach_spark.monitor.detector.window import Observations
 
-_QUIET_STEPS = 3
-_HABIT = 5  # gaps in one window, which make them the series' usual ones
-
-
-@dataclass(eq=False)
-class Gaps(Arrays):
-    """A list of unusually long gaps."""
-
-    host: np.ndarray = array("n", 0, np.int64)
-    series: np.ndarray = array("n", 0, np.int64)  # -1 for all of the host's
-    since: np.ndarray = step_array("n")  # the first step without a value
-    until: np.ndarray = step_array("n")  # the first with one again, or NEVER
+_SEPARATORS = re.compile(r"[\W_]+")
+_NUMBERED_WORD = re.compile(r"([^\W\d_]+)\d*")
 
 
-def patience(gaps: np.ndarray, missed: np.ndarray) -> np.ndarray:
-    """Twice the longest gap to expect: of n with exponential lengths, that is 1 + ln n means."""
-    gaps = np.maximum(gaps, 1)
-    return np.maximum(_QUIET_STEPS, 2 * missed / gaps * (1 + np.log(gaps)))
+def set_name(host: str) -> tuple[str, ...]:
+    """Return the words that a host's name shares with its like, as in web-7d9f8c-xk2lp or web03."""
+    parts = _SEPARATORS.split(host)
+    words = (_NUMBERED_WORD.fullmatch(part) for part in parts[:-1] or parts)
+    return tuple(word[1] for word in words if word)
 
 
-def first_presence(present: np.ndarray, steps: np.ndarray) -> Presence:
-    """From a sample of steps, whose own gaps are passed over."""
-    blank = Presence.blank(h=present.shape[1], m=present.shape[2] + 1)
-    found = observe_presence(blank, present, np.arange(len(steps)), keep_later=True)[0]
-    found.last = np.where(found.last < 0, NEVER, steps[found.last.clip(0)])
-    return found
+def silent_runs(
+    gaps: Gaps, detector: Detector[Any], window: Observations, rules: Rules
+) -> AlertRuns:
+    """Return a run for each gap of a whole host that is an incident in this window.
 
+    A silence becomes the new normal after `ROUTINE` days, unless the user has set that time.
+    """
+    assert detector.presence is not None
+    lasting = rules.normal_after or constants.ROUTINE * rules.day
+    ended = gaps.until != NEVER
+    last = np.where(ended, gaps.until - 1, window.steps[-1])
+    length = last - gaps.since + 1
+    current = gaps.since + lasting > window.steps[0]
+    chosen = np.flatnonzero((gaps.series < 0) & (length >= constants.BRIEF) & current)
+    runs = AlertRuns.at(gaps.since[chosen], gaps.host[chosen])
+    runs.track[...] = SILENCE
+    runs.last = np.minimum(last[chosen], runs.first + lasting - 1)
+    runs.accepted = np.where(length[chosen] >= lasting, runs.last, NEVER)
+    runs.critical = runs.last - runs.first + 1
+    if not len(runs) or window.host_axis is None:
+        return runs
 
-def across_hiatus(presence: Presence, end: int, first: int) -> Presence:
-    """Steps between the known data and a window were not delivered, and so are nobody's silence."""
-    heard = end - 1 - presence.last < patience(presence.gaps, presence.missed)
-    return Presence(presence.last + heard * max(0, first - end), presence.gaps, presence.missed)
-
-
-def observe_presence(
-    before: Presence, present: np.ndarray, steps: np.ndarray, *, keep_later: bool
-) -> tuple[Presence, Gaps]:
-    """The presence after a (steps, hosts, series) mask, and the long gaps that ended in it."""
-    columns, size = before.last.shape[1], before.last.size
-    if present.all():
-        owner, starts, ends = np.arange(size), np.full(size, steps[0]), np.full(size, steps[-1])
-    else:
-        heard = np.zeros((len(steps) + 2, *before.last.shape), bool)
-        heard[1:-1, :, 0], heard[1:-1, :, 1:] = present.any(axis=2), present
-        owner, edges = np.nonzero((heard[1:] != heard[:-1]).reshape(-1, size).T)
-        owner, starts, ends = owner[::2], steps[edges[::2]], steps[edges[1::2] - 1]
-    last = before.last.ravel().copy()
-    previous = np.where(np.diff(owner, prepend=-1) > 0, last[owner], np.roll(ends, 1))
-    last[owner] = np.maximum(ends, last[owner]) if keep_later else ends  # The last one stays.
-
-    real = (previous != NEVER) & (starts > previous + 1)
-    owner, since, until = owner[real], previous[real] + 1, starts[real]
-    count, total = (np.bincount(owner, own, size) for own in (None, until - since))
-    gaps, missed, habit = before.gaps.ravel(), before.missed.ravel(), count >= _HABIT
-    limit = patience(gaps + count * habit, missed + total * habit)[owner]
-    missed = missed + np.bincount(owner, np.minimum(until - since, limit), size)
-    after = (last, (gaps + count).astype(np.float32), missed.astype(np.float32))
-    long = until - since >= limit
-    found = Gaps(owner[long] // columns, owner[long] % columns - 1, since[long], until[long])
-    return Presence(*(own.reshape(before.last.shape) for own in after)), _of_their_own(found)
-
-
-def silences(presence: Presence, last_step: int) -> Gaps:
-    """The gaps that are still open at a step."""
-    quiet = last_step - presence.last >= patience(presence.gaps, presence.missed)
-    host, column = where = np.nonzero(quiet & (presence.last != NEVER))
-    return _of_their_own(
-        Gaps(host, column - 1, presence.last[where] + 1, np.full(len(host), NEVER))
+    earlier = detector.open_runs
+    listed = (earlier.host + 1j * earlier.first)[earlier.track == SILENCE]
+    kept = np.isin(runs.host + 1j * runs.first, listed)
+    numbers: dict[tuple[str, ...], int] = {}
+    sets = np.array(
+        [numbers.setdefault(set_name(name), len(numbers)) for name in window.host_axis.text()]
     )
+    for number in np.unique(sets[runs.host]):
+        stops = sets[runs.host] == number
+        members = detector.presence.take(np.flatnonzero(sets == number), "hosts")
+        kept[stops] |= ~_were_replaced(runs.first[stops], members, detector.start, rules)
+    return runs.take(np.flatnonzero(kept))
 
 
-def _of_their_own(gaps: Gaps) -> Gaps:
-    """Without the gaps of series that lie with one of their whole host."""
-    keys = gaps.host + 1j * gaps.until
-    whole = gaps.series < 0
-    return gaps.take("n", np.flatnonzero(whole | ~np.isin(keys, keys[whole])))
+def _were_replaced(stops: np.ndarray, members: Presence, start: int, rules: Rules) -> np.ndarray:
+    """Judge the stops in one set, by what was known when each had lasted `BRIEF` steps.
+
+    Hosts that were there in the first block from `start` did not arrive.
+    """
+    known = members.first != NEVER
+    firsts = np.sort(members.first[known])
+    departures = np.sort(members.last[known, 0] + 1)
+    now = stops + constants.BRIEF - 1
+
+    def arrived(since: np.ndarray) -> np.ndarray:
+        since = np.maximum(since, start + constants.BLOCK)
+        return np.searchsorted(firsts, now, "right") - np.searchsorted(firsts, since)
+
+    def left(since: np.ndarray) -> np.ndarray:
+        return np.searchsorted(departures, stops, "right") - np.searchsorted(departures, since)
+
+    lately = stops - constants.BLOCK
+    swapped = arrived(lately) >= np.maximum(left(lately), 1)
+    size = np.searchsorted(firsts, lately, "right") - np.searchsorted(departures, lately, "right")
+    long_ago = stops - constants.PRECEDENT_DAYS * rules.day
+    turnover = np.minimum(arrived(long_ago), left(long_ago))
+    routine = turnover >= np.maximum(constants.ROUTINE, constants.FLEET_SHARE * size)
+    return swapped | (routine & (2 * (left(lately) - arrived(lately)) < size))

@@ -18,7 +18,7 @@ from mach_spark.ingest.open import open_like, options_like
 from mach_spark.models.base import MODEL, Model, write_model
 from mach_spark.models.history import RankChange
 from mach_spark.models.store import read_model
-from mach_spark.monitor.batches import score_batch
+from mach_spark.monitor.batches import publish_batch, score_and_fold
 from mach_spark.monitor.delivery import receive
 from mach_spark.monitor.results import Scores
 from mach_spark.monitor.score_store import (
@@ -30,7 +30,7 @@ from mach_spark.monitor.score_store import (
     read_scores,
 )
 from mach_spark.monitor.scoring import checked_options
-from mach_spark.monitor.update import UpdateResult, check_update, fold
+from mach_spark.monitor.update import UpdateResult, check_update
 from mach_spark.monitor.watch import FileBatch, watch, watcher_session
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import WatchOptions
@@ -94,11 +94,6 @@ def _check_model(model: Model, saved: Location, keywords: Mapping[str, Any]) -> 
     check_update(model, keywords)
     checked_options(model, keywords)
     check_output(saved, overwrite=True, marker=MODEL.marker)
-    if model.baseline is None:
-        raise InputError(
-            f"the model {saved} has no usual residuals to score small batches against; decompose "
-            "the full data in more than one scan, with a larger `--memory` if the series are many"
-        )
 
 
 def _check_places(source: Location, saved: Location, state: Location, scores: Location) -> None:
@@ -177,11 +172,11 @@ class _Job:
         ]
         with open_like(runtime, files, model.layout, self.keywords) as source:
             delivery = receive(runtime.engine, model, source, scored=True)
-            update = fold(model, delivery, self.keywords)
+            update, scored = score_and_fold(model, delivery, self.keywords)
             if not delivery.changed and SCORES.holds(own):
                 return read_scores(own), update
             remark = {"stream": batch.stream, "files": listing}
-            scores = score_batch(model, delivery.new, self.keywords, own, remark, delivery.notes)
+            scores = publish_batch(scored, own, remark)
         if update.changed:
             write_model(update.model, self.model, overwrite=True)
         return scores, update

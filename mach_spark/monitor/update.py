@@ -22,8 +22,9 @@ from mach_spark.models.growth import Growth
 from mach_spark.models.history import RankChange
 from mach_spark.models.store import read_model
 from mach_spark.models.tails import Cells
-from mach_spark.monitor import detector
 from mach_spark.monitor.delivery import Delivery, NewEntries, receive
+from mach_spark.monitor.detector.store import dump_detector
+from mach_spark.monitor.observing import Observed, observe
 from mach_spark.monitor.rescaling import rescale
 from mach_spark.monitor.watermark import (
     SeriesCells,
@@ -89,10 +90,13 @@ def check_update(model: Model, keywords: Mapping[str, Any]) -> None:
         raise InputError("`--max-rank` is for a model that was fitted with `--max-error`")
 
 
-def fold(model: Model, delivery: Delivery, keywords: Mapping[str, Any]) -> UpdateResult:
+def fold(
+    model: Model, delivery: Delivery, keywords: Mapping[str, Any], observed: Observed | None = None
+) -> UpdateResult:
+    """Fold a window into a model. If the detector has `observed` it, it need not do so again."""
     result = UpdateResult(model, 0, 0, 0, 0, {}, ())
     if delivery.new is not None:
-        result = _fold_entries(model, delivery.new, keywords)
+        result = _fold_entries(model, delivery.new, keywords, observed)
     if delivery.changed:
         result = replace(result, model=delivery.remembered_by(result.model))
     waiting = 0 if delivery.tails is None else int(delivery.tails.cells.waiting.sum())
@@ -102,7 +106,9 @@ def fold(model: Model, delivery: Delivery, keywords: Mapping[str, Any]) -> Updat
     )
 
 
-def _fold_entries(model: Model, new: NewEntries, keywords: Mapping[str, Any]) -> UpdateResult:
+def _fold_entries(
+    model: Model, new: NewEntries, keywords: Mapping[str, Any], observed: Observed | None
+) -> UpdateResult:
     options, time = from_keywords(UpdateOptions, keywords), model.layout.time_mode
     model = replace(model, history=(known := history_of(model)))
     growth = Growth.of(new.tensor.engine, model.layout, new.layout)
@@ -127,9 +133,10 @@ def _fold_entries(model: Model, new: NewEntries, keywords: Mapping[str, Any]) ->
         replace(growth.layout, scaling=scaling),
         replace(history, rank_changes=changes),
     )
-    scoring = from_keywords(ScoreOptions, keywords)
-    baseline = detector.update(model, growth, new.tensor, growth.window, scoring)
-    fitted = replace(fitted, layout=layout, history=history, fit=record, baseline=baseline)
+    if observed is None and model.detector is not None:
+        observed = observe(model, growth, new.tensor, from_keywords(ScoreOptions, keywords))
+    detector = None if observed is None else dump_detector(observed.detector)
+    fitted = replace(fitted, layout=layout, history=history, fit=record, detector=detector)
     change = changes[-1] if changes != known.rank_changes else None
     notes = tuple(_notes(fitted, held))
     return UpdateResult(

@@ -11,16 +11,11 @@ from mach_spark.errors import InputError
 from mach_spark.ingest.scaling import fit_scaling
 from mach_spark.models.base import Model
 from mach_spark.monitor.delivery import NewEntries
-from mach_spark.monitor.training import train
+from mach_spark.monitor.training import learning_steps, train, with_detector
 from mach_spark.monitor.watermark import last_steps
 from mach_spark.options.fit import FitOptions
 from mach_spark.readers.times.durations import parse_duration
 from mach_spark.tensor.layout import Axis
-from mach_spark.tensor.time_grid import DAY
-
-_FEWEST_STEPS = 32  # before which the detector judges no series
-_ENOUGH_STEPS = 96  # to know a series' noise well
-_SHARE = 4  # By default, one part in so many of the table warms up.
 
 
 def warm_up_steps(table: NewEntries, asked: int | str | None) -> int:
@@ -30,9 +25,7 @@ def warm_up_steps(table: NewEntries, asked: int | str | None) -> int:
     used = np.flatnonzero(last_steps(tensor, positions, time)[time] >= 0)
     if asked is not None:
         return min(clock.size, int(used[0]) + _as_steps(asked, clock))
-    # A model that has seen a whole day does not take the first evening for an incident.
-    wanted = max(_ENOUGH_STEPS, 0 if clock.step is None else DAY // clock.step)
-    count = max(_FEWEST_STEPS, min(wanted, len(used) // 2), len(used) // _SHARE)
+    count = learning_steps(len(used), clock)
     return int(used[count]) if count < len(used) else clock.size
 
 
@@ -50,6 +43,7 @@ def warm_up(first: NewEntries, standardize: tuple[str, ...] | None, options: Fit
     if 0 < len(modes) < first.tensor.order and not np.any(fit_scaling(first.tensor, modes).varies):
         steps = words.plural(first.layout.time_axis.size, "step")
         raise InputError(f"no series varies in the first {steps}; give a longer `--warm-up`")
-    model = train(first.tensor.engine, source, options)
+    model = train(first.tensor.engine, source, replace(options, detector=False))
     # The fit's advice is for `decompose`, and soon outdated by the later steps.
-    return replace(model, fit=replace(model.fit, notes=()))
+    model = replace(model, fit=replace(model.fit, notes=()))
+    return with_detector(model, first.tensor, np.arange(first.layout.time_axis.size))

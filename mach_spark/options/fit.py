@@ -48,6 +48,7 @@ class FitOptions(SampleOptions):
     kind: str = "tucker"
     non_negative: bool = False
     wavelet: str | None = None
+    detector: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,6 +61,7 @@ class FitOptions(SampleOptions):
         check_choice(self, "mode_product", "auto", "join")
         check_choice(self, "kind", "tucker", "cp")
         convert(self, "non_negative", parse_switch)
+        convert(self, "detector", parse_switch)
         convert(self, "wavelet", lambda given, _: str(given).lower())
         if self.ranks in (None, ("auto",)):
             object.__setattr__(self, "ranks", ("auto",) if self.max_error is None else None)

@@ -111,10 +111,10 @@ def _scores(model: Model, scored: ScoresSection) -> dict[str, Any]:
     summary, overview, traces = scored.summary, scored.overview, []
     heat, time = overview.heat, model.layout.time_axis
     if summary.time is not None:
+        traced = [(incident, incident.trace) for incident in summary.incidents if incident.trace]
         traces = [
-            (incident, score_plots.incident_trace(incident, incident.trace, time))
-            for incident in summary.incidents[:_MOST_TRACES]
-            if incident.trace is not None
+            (incident, score_plots.incident_trace(incident, trace, time))
+            for incident, trace in traced[:_MOST_TRACES]
         ]
     return {
         "summary": summary,

@@ -33,7 +33,8 @@ SINCE_0_1 = Allowed(
     detected=frozenset(DETECTED),
     refined=r"/fits/(default|refined|max-error)/|/commands/job file/",
     # The demo chooses its ranks now, and a stream no longer scores rows that the model holds.
-    changed=r"/(commands|jobs)/(demo/(ranks|accuracy)|stream/scores/rows)",
+    # A host that the model has not seen gets rows.
+    changed=r"/(commands|jobs)/(demo/(ranks|accuracy)|stream/scores/rows)|.*/score[^/]*(/0)?/rows",
 )
 SINCE_0_2 = Allowed(
     monitoring=r"/(monitoring|detecting|intervals)/|/commands/(score|update|stream|demo|detect)",

@@ -65,7 +65,7 @@ def run_both(work, commit, program):
 
 def assert_spike_is_worst(scores, day):
     host, metric, first = SPIKES[day]
-    worst = scores["incidents"][0]
+    worst = next(found for found in scores["incidents"] if found["culprits"])  # not a silence
     assert (worst["labels"], worst["culprits"][0]) == ({"host": host}, metric)
     assert worst["start"] <= str(TIMES[first + SPIKE_STEPS - 1])
     assert worst["end"] >= str(TIMES[first])

@@ -39,7 +39,7 @@ def test_format_version_1_opens():
     model = mach_spark.load(ROOT / "tests/fixtures/model-1")
     assert model.labels[:2] == [["007", "7", "NA", "é"], ["cpu", "mem"]]
     assert model.labels[2][-1] == np.datetime64("2024-01-02T23:00")
-    assert model.baseline.spread.shape == (4, 2, 1)
+    assert (model.detector.version, len(model.detector.table)) == (1, 4 * 2)
     assert model.accuracy == pytest.approx(mach_spark.evaluate(model, fleet()[1]).accuracy)
     np.testing.assert_allclose(model.reconstruct(), fleet()[0], atol=0.2)
 

@@ -155,7 +155,7 @@ def test_a_short_first_window_is_all_warm_up(x, tmp_path):
     assert "went to the warm-up" in first.notes[-1]
     later = detect(rows(x, 20, DAY), tmp_path).scores
     assert (later.threshold, later.per, later.rows) == (7, ("metric", "time"), 5 * (DAY - 20))
-    assert load(tmp_path / "model").baseline.normal_after == 9
+    assert load(tmp_path / "model").detector.record["numbers"]["normal_after"] == 9
 
 
 def test_a_warm_up_in_which_nothing_varies_is_refused(x, tmp_path):
@@ -271,7 +271,10 @@ def test_a_new_column_of_a_wide_table_is_noted_until_it_is_named(x, tmp_path, ki
 
 def test_a_window_of_renamed_hosts_is_no_all_clear(x, out):
     renamed = day(x, 3).assign(host=lambda table: table.host + ":9100")
-    assert any("nothing was scored" in note for note in detect(renamed, out).notes)
+    scores = detect(renamed, out).scores
+    assert scores.rows == len(fleets.HOSTS) * DAY
+    assert scores.unknown == {"host": [f"{host}:9100" for host in fleets.HOSTS]}
+    assert [silence.label for silence in scores.silent] == fleets.HOSTS
 
 
 def test_a_row_far_ahead_of_its_window_is_named(x, out):

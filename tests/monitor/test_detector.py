@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 
 from mach_spark import InputError, decompose, load, score, update
-from mach_spark.monitor.detector import passes, robust
-from mach_spark.monitor.detector.evidence import whitening
-from mach_spark.monitor.detector.terms import moving_average
+from mach_spark.monitor.detector import constants, dense, robust
+from mach_spark.monitor.detector.terms.base import whitening
 from mach_spark.monitor.score_store import combined
 from tests.fleets import DAY, HOSTS, METRICS, TABLE, TIMES, assert_same_scores, rows
 
@@ -75,11 +74,12 @@ def test_any_cut_into_windows_gives_the_same_scores_and_incidents(model):
     whole = score(model, rows(x, NEW, edges[-1]), normal_after=70)
     assert_same_scores(frame(*batches), whole.table)
     assert spans(whole) == [
+        (("h2",), NEW + 10, 40, "closed"),
         (("h4",), NEW + 20, 55, "closed"),
         (("h6",), NEW + 30, 70, "new normal"),
     ]
     assert spans(combined(batches)) == spans(whole)
-    assert combined(batches).returned == whole.returned != ()
+    assert set(combined(batches).returned) == set(whole.returned) != set()
 
 
 def test_little_memory_cuts_time_and_changes_no_score(model, monkeypatch):
@@ -91,7 +91,7 @@ def test_little_memory_cuts_time_and_changes_no_score(model, monkeypatch):
         return score(model, rows(x, NEW)), score(updated, rows(x, NEW + 150))
 
     whole = both()
-    monkeypatch.setattr(passes, "_BYTES_PER_CELL", 10**12)  # one host and one block at a time
+    monkeypatch.setattr(dense, "_BYTES_PER_CELL", 10**12)  # one host and one block at a time
     for cut, expected in zip(both(), whole, strict=True):
         assert_same_scores(cut.table, expected.table)
         assert spans(cut) == spans(expected)
@@ -183,7 +183,7 @@ def test_hosts_that_go_wrong_together_are_one_incident(model):
 
 def test_a_shift_too_small_for_any_host_is_a_fleet_wide_incident(model):
     x = rhythmic()
-    x[:, 1, NEW + 40 : NEW + 60] += 4 * NOISE
+    x[:, 1, NEW + 40 : NEW + 60] += 3 * NOISE
     scores = score(model, rows(x, NEW))
     [incident] = scores.incidents
     assert scores.alerts < 10  # of the 200 steps of hosts
@@ -235,20 +235,17 @@ def test_tables_of_two_modes(modes):
 def test_a_model_without_a_state_learns_one_from_the_data(model):
     x = rhythmic()
     x[4, 1, NEW + 40] += 3
-    scores = score(replace(model, baseline=None), rows(x))
+    scores = score(replace(model, detector=None), rows(x))
     assert spans(scores) == [(("h4",), NEW + 40, 1, "closed")]
     assert "come from this data" in scores.notes[0]
 
 
-def test_moving_averages_match_pandas():
-    values = np.random.default_rng(0).normal(size=(100, 3)).astype(np.float32)
-    expected = pd.DataFrame(values).ewm(alpha=0.1, adjust=False).mean()
-    np.testing.assert_allclose(moving_average(values, 0.1, values[0]), expected, atol=1e-5)
-
-
 def test_whitening_inverts_the_shrunk_correlation():
     correlation = np.corrcoef(np.random.default_rng(0).normal(size=(4, 6)))
-    root, shrunk = whitening(correlation), 0.8 * correlation + 0.2 * np.eye(4)
+    root, shrunk = (
+        whitening(correlation),
+        correlation + constants.SHRINKAGE * (np.eye(4) - correlation),
+    )
     np.testing.assert_allclose(root @ shrunk @ root, np.eye(4), atol=1e-12)
 
 

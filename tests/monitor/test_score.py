@@ -114,7 +114,7 @@ def test_silent_and_unknown_hosts_are_reported(x, model):
     since = {"h1": NEW, "h2": NEW + 80, "h9": NEW}
     assert scores.silent == tuple(Silence("host", h, str(TIMES[n])) for h, n in since.items())
     assert scores.unknown == {"host": ["newcomer"]}
-    assert f"{len(METRICS) * DAY} entries" in scores.notes[0]
+    assert scores.table["host"].to_pylist().count("newcomer") == DAY
 
 
 def test_an_updated_model_remembers_who_is_silent(x, model):
@@ -130,9 +130,10 @@ def test_a_count_that_drops_to_nothing_is_an_incident():
     counts = random.poisson(np.full((6, 4, 300), 30))
     counts[2, :, 280:285] = 0
     cells = np.repeat(np.argwhere(counts >= 0), counts.ravel(), axis=0)
-    events = pd.DataFrame(cells, columns=["i1", "i2", "i3"])
-    model = mach_spark.decompose(events[events.i3 < 250], (1, 1, 1), count=True)
-    scores = score(model, events[events.i3 >= 250])
+    events = pd.DataFrame(cells, columns=["i1", "i2", "step"])
+    modes = list(events)
+    model = mach_spark.decompose(events[events.step < 250], (1, 1, 1), modes=modes, count=True)
+    scores = score(model, events[events.step >= 250])
     worst = scores.incidents[0]
     assert (worst.labels, worst.start, worst.end) == ({"i1": "2"}, "280", "284")
     assert scores.rows == 6 * 50
@@ -152,7 +153,6 @@ def test_other_kinds_of_model_find_the_spike(x, options):
         (lambda table: table, {"threshold": "high"}, "`threshold`"),
         (lambda table: table, {"threshold": -1}, "`threshold`"),
         (lambda table: table.drop(columns="metric"), {}, "metric"),
-        (lambda table: table.assign(host="other"), {}, "no entry has labels"),
         (lambda table: table.assign(value=np.inf), {}, "inf"),
         (lambda table: table[:0], {}, "empty|no rows"),
     ],

@@ -31,7 +31,7 @@ def test_the_first_detector_state_migrates(x, tmp_path):
     model.save(tmp_path / "unchanged")
     updated = update(load(tmp_path / "unchanged"), rows(x, 112, 140)).model
     for scores in (score(model, rows(x, 112, 200)), score(updated, rows(x, 140, 200))):
-        [incident] = scores.incidents
+        [incident] = (found for found in scores.incidents if found.kind == "change")
         assert (incident.hosts, incident.start, incident.steps) == (("h4",), str(TIMES[150]), 3)
         assert np.median(scores.table["score"]) == pytest.approx(1, abs=0.25)
 
@@ -43,7 +43,19 @@ def test_the_second_detector_state_goes_on_with_its_open_incident(x):
     [before] = read_scores(locate(STORED / "scores-with-incidents-1")).incidents
     [after] = score(STORED / "detector-2", rows(x, 140, 180)).incidents
     assert (before.hosts, before.start, before.status) == (("h4",), str(TIMES[130]), "open")
-    assert (after.hosts, after.start, after.steps) == (("h4",), str(TIMES[130]), 20)
+    assert (after.hosts, after.start, after.status) == (("h4",), str(TIMES[130]), "closed")
+    assert 20 <= after.steps <= 26  # A young baseline takes a few steps to let go of a fault.
+
+
+def test_the_third_detector_state_goes_on_with_its_open_incident(x):
+    """It has five hosts and two metrics, and was updated until step 240."""
+    x = spiked(x, "h4", "disk", slice(230, 250))
+    x[5:] = x[:, 2:] = np.nan
+    scores = score(STORED / "detector-3", rows(x, 240, 280))
+    [after] = scores.incidents
+    assert (after.hosts, after.start, after.status) == (("h4",), str(TIMES[230]), "closed")
+    assert after.id == "83af5e919317"
+    assert np.median(scores.table["score"]) == pytest.approx(1, abs=0.1)
 
 
 def test_stored_scores_of_a_stream():

@@ -152,7 +152,7 @@ def test_files_of_one_host_or_of_no_rows(x, saved, inbox, run, tmp_path):
     done = run()
     assert (done.batches, done.entries, done.late) == (4, sum(map(len, parts)), 0)
     assert (done.scores.unknown, done.scores.silent) == ({"host": ["newcomer"]}, ())
-    assert len(stored(tmp_path / "scores")) == 10 * DAY
+    assert len(stored(tmp_path / "scores")) == 11 * DAY
     assert "newcomer" in load(saved).labels[0]
 
 

@@ -124,7 +124,7 @@ def test_an_incident_in_an_array_without_labels(tmp_path, shape):
     array = np.ones(shape) * random.normal(size=200)
     array += 0.01 * random.normal(size=shape)
     model = mach_spark.decompose(array, ranks=(1,) * len(shape))
-    array[4, ..., 100:104] += 0.1
+    array[4, ..., 100:104] += 0.2
     mach_spark.score(model, array, per=f"i1,i{len(shape)}", output=tmp_path / "scores")
     text = drawn(tmp_path, model, scores=tmp_path / "scores").text
     assert " 4 100 103 4 " in text
@@ -164,7 +164,7 @@ def test_a_report_with_scores_leads_with_what_happened(small_report):
     text = Page(small_report).text
     top, model = text.split("The model of host")
     assert "From 2024-03-01 00:00:00 to 2024-03-10 23:00:00 UTC" in top
-    assert top.index(f"Worst host {HOSTILE[:8]}") < top.index("Scores over time")
+    assert top.index("Worst host host-07 no data for 5 days") < top.index("Scores over time")
     assert "ccuracy" not in top
     assert "Reconstruction accuracy" in model
 

@@ -1,143 +1,290 @@
-"""The walk through a tensor whose series each have a memory."""
+"""The detector for series that each have a state of their own, such as a fleet's metrics.
 
-from collections.abc import Iterator
-from dataclasses import replace
+Time is gone through in order, so the work is divided by hosts. One task takes the reference hosts
+through a window and finds out what the fleet does. The other tasks then follow, and are told.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mach_spark.models.baseline import NEVER, Memory
-from mach_spark.monitor.detector.adapting import adapt, admit
-from mach_spark.monitor.detector.evidence import SUSTAINED, any_series, whitening
-from mach_spark.monitor.detector.findings import Excerpt, worst_series
-from mach_spark.monitor.detector.judging import judge
-from mach_spark.monitor.detector.shard import Judged, Plan, Shard, ShardResult, Stretch, Walk
-from mach_spark.monitor.detector.terms import RESIDUAL, inputs_of, restored, standardized
-from mach_spark.monitor.detector.window import as_counts, stabilized
-from mach_spark.monitor.silence import observe_presence
+from mach_spark import words
+from mach_spark.engine.base import Budget
+from mach_spark.errors import OverBudget
+from mach_spark.monitor.detector import constants, fleet
+from mach_spark.monitor.detector.arrays import NEVER
+from mach_spark.monitor.detector.base import Detector, blank_fleet, ledger_sizes
+from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock, any_series
+from mach_spark.monitor.detector.clock import Clock
+from mach_spark.monitor.detector.dense_walk import DenseWalk, ReferenceWalk
+from mach_spark.monitor.detector.findings import Findings, ScoreRows
+from mach_spark.monitor.detector.hosts import FleetView, HostState, state_sizes
+from mach_spark.monitor.detector.presence import Presence
+from mach_spark.monitor.detector.severity import Peers
+from mach_spark.monitor.detector.shard import Ledger, Schedule, Shard, map_shards
+from mach_spark.monitor.detector.window import Observations, Placement, Roles, stabilized
+from mach_spark.tensor.blocks import Block, DenseBlock
 
-_EXCERPTS = 20  # more than the incidents that show one, as several runs may make one incident
-_EXCERPT_REACH = 100  # steps
+FIT_BYTES_PER_CELL = 120  # of a shard's history, over all its copies
+_BYTES_PER_CELL = 48  # of a shard's window, likewise
+_BYTES_PER_SERIES = 12_000  # for its state, and to work on one block
+_SHARD_SERIES = 2048  # so that a block stays in the processor's cache
+_SHARD_CELLS = 1 << 24
+_FIT_SHARD_CELLS = 1 << 19
 
 
-class DenseWalk(Walk):
-    memory: Memory
+@dataclass(eq=False, kw_only=True)
+class DenseDetector(Detector[HostState]):
+    """Judges every series by its baseline, its host's other series and the fleet."""
 
-    def __init__(self, plan: Plan, shard: Shard, grid: np.ndarray | None) -> None:
-        """`grid` has the window's values for the shard's hosts, if there are any."""
-        super().__init__(plan, shard)
-        shape = (len(plan.placement.steps), *self.young.shape)
-        self.grid = np.broadcast_to(np.nan, shape) if grid is None else grid
-        self.whitener: np.ndarray | None = None
-        self.expectations: list[tuple[np.ndarray, ...]] = []
+    kind: ClassVar[str] = "dense"
+    peers: Peers
 
-    def merged(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A block's remembered values, replaced by the window's, and which are the window's."""
-        placement, recent = self.plan.placement, self.shard.recent
-        low, high = np.searchsorted(placement.steps, [steps[0], steps[-1] + 1])
-        rows, own = placement.steps[low:high] - steps[0], self.grid[low:high]
-        remembered = np.flatnonzero((recent.step >= steps[0]) & (recent.step <= steps[-1]))
-        if len(rows) == len(steps) and not len(remembered) and not placement.counts:
-            values = np.ascontiguousarray(own)
-            return values, ~np.isnan(values)
-        values = np.full((len(steps), *own.shape[1:]), np.nan)
-        cells = recent.take("n", remembered)
-        values[cells.step - steps[0], cells.host, cells.series] = cells.value
-        given = np.zeros(values.shape, bool)
-        given[rows] = ~np.isnan(own)
-        values[rows] = np.where(
-            given[rows], stabilized(own) if placement.counts else own, values[rows]
+    @classmethod
+    def blank(cls, roles: Roles, clock: Clock) -> Self:
+        sizes = state_sizes(roles.hosts, roles.series, clock)
+        return cls(
+            hosts=HostState.blank(sizes),
+            ledger=Ledger.blank(ledger_sizes(roles.hosts, roles.series)),
+            presence=Presence.blank({**sizes, "columns": roles.series + 1}),
+            peers=Peers.blank(sizes),
+            **blank_fleet(roles.series, clock),
         )
-        if placement.counts:
-            given[rows] |= np.isnan(values[rows])
-            values[rows] = np.nan_to_num(values[rows])
-        return values, given
 
-    def stretches(self) -> Iterator[Stretch]:
-        for steps in self.blocks():
-            values, given = self.merged(steps)
-            heard = self.memory.heard.max(axis=1)
-            if heard.max() >= steps[0]:
-                past = (steps[:, None] <= heard)[..., None]
-                if self.plan.rows is None:  # An update does not learn a step twice.
-                    values, given = np.where(past, np.nan, values), given & ~past
-                else:
-                    _rewind(self.memory, (past & given).any(axis=(0, 2)))
-            hosts = np.flatnonzero((~np.isnan(values)).any(axis=0).any(axis=1))
-            if len(hosts) == len(heard):
-                yield Stretch(steps, hosts, values, given)
-            elif len(hosts):
-                yield Stretch(steps, hosts, values.take(hosts, 1), given.take(hosts, 1))
+    @classmethod
+    def bytes_per_host(cls, roles: Roles, clock: Clock) -> int:
+        sizes = {**state_sizes(1, roles.series, clock), **ledger_sizes(1, 1), "columns": 1}
+        one_series = (kind.blank(sizes).nbytes for kind in (Ledger, Presence))
+        state = HostState.blank({**sizes, "correlated": 0}).nbytes
+        correlations = HostState.blank(sizes).nbytes - state
+        return (state + sum(one_series)) * roles.series + correlations
 
-    def advance(self, stretch: Stretch) -> Judged:
-        steps, hosts, values, given = stretch
-        if self.whitener is None:
-            self.whitener = whitening(self.memory.correlation)
-        everyone = len(hosts) == len(self.young)
-        memory = self.memory if everyone else self.memory.take("h", hosts)
-        whitener = self.whitener if everyone else self.whitener.take(hosts, 1)
-        fleet = self.plan.fleet.get(int(steps[0]), np.zeros((len(steps), 0), np.float32))[
-            : len(steps)
-        ]
+    @classmethod
+    def longest_history(cls, roles: Roles, rules: Rules, budget: Budget) -> int:
+        check_task_memory(budget, roles)
+        series = min(roles.hosts, fleet.reference_count(roles.series)) * roles.series
+        room = min(_SHARD_CELLS, budget.task // FIT_BYTES_PER_CELL) // series
+        return max(2 * constants.BLOCK, min(room, constants.PRECEDENT_DAYS * rules.day))
 
-        admit(memory, values)
-        inputs = inputs_of(memory, standardized(values, memory.centre, memory.scale), steps, fleet)
-        verdict = judge(memory, whitener, inputs, steps, self.plan.normal_after)
-        if (waiting := memory.wait > 0).any():
-            self.young[hosts] |= waiting & given.any(axis=0)
-        if self.plan.rows is not None:
-            expected = inputs.fitted + memory.mean[RESIDUAL]
-            self.expectations.append(
-                (steps, hosts, expected, memory.centre.copy(), memory.scale.copy())
+    def _fit(self, history: Observations, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+        roles = history.placement.roles
+        steps = np.arange(history.steps[0], history.steps[-1] + 1)
+        hosts = self._concerned(history)
+        references = hosts
+        if hosts.sum() > fleet.reference_count(roles.series):
+            last = history.between(max(0, len(history.steps) - constants.BLOCK), len(history.steps))
+            reporting = np.logical_or.reduce(_reporting(last, int(last.steps[0])))
+            ranks = fleet.host_ranks(history.host_axis)
+            references = fleet.choose_references(reporting, ranks, roles.series)
+        if not references.any():
+            references = np.arange(roles.hosts) == np.flatnonzero(hosts)[0]
+
+        task = functools.partial(_fit_shard, rules, None)
+        [(shard, view, values)] = map_shards(
+            history, references, np.inf, self._shard, task
+        ).collect()
+        self._put(shard)
+        self.peers = view.peers
+        if (others := hosts & ~references).any():
+            budget = history.tensor.engine.budget
+            cells = min(_FIT_SHARD_CELLS, budget.task / FIT_BYTES_PER_CELL)
+            size = max(cells / len(steps), 1) / roles.series
+            task = functools.partial(_fit_shard, rules, view)
+            for shard, _, _ in map_shards(history, others, size, self._shard, task).collect():
+                self._put(shard)
+        return steps, values
+
+    def _next_span(self, window: Observations) -> tuple[Observations, np.ndarray]:
+        roles = window.placement.roles
+        budget = window.tensor.engine.budget
+        check_task_memory(budget, roles)
+        cells = min(_SHARD_CELLS, budget.task / _BYTES_PER_CELL)
+        hosts = min(roles.hosts, fleet.reference_count(roles.series))
+        length = min(len(window.steps), max(constants.BLOCK, int(cells / hosts / roles.series)))
+        while True:
+            span = window.between(0, length)
+            references = self._references_in(span)
+            if length * references.sum() * roles.series <= 2 * cells or length <= constants.BLOCK:
+                return span, references
+            length //= 2  # Too many reference hosts have been replaced in it.
+
+    def _walk(
+        self, span: Observations, hosts: np.ndarray, schedule: Schedule
+    ) -> tuple[Findings, Mapping[int, Any]]:
+        findings = Findings()
+        engine = span.tensor.engine
+        roles = span.placement.roles
+        references = hosts
+        ranks = np.zeros(roles.hosts, int)
+        if roles.hosts > fleet.reference_count(roles.series):
+            ranks = fleet.host_ranks(span.host_axis)
+        others = self._concerned(span) & ~references
+
+        first = functools.partial(_walk_references, schedule, ranks, self.peers)
+        tasks = map_shards(span, references, np.inf, self._shard, first)
+        [(views, values, self.peers)] = self._gather(tasks, findings)
+        if others.any():
+            per_series = _BYTES_PER_CELL * len(span.steps) + _BYTES_PER_SERIES
+            series = min(
+                _SHARD_SERIES, _SHARD_CELLS / len(span.steps), engine.budget.task / per_series
             )
-        adapt(memory, whitener, inputs, verdict, steps, fleet)
-        if not everyone:
-            self.memory.put(memory, h=hosts)
-            self.whitener[:, hosts] = whitener
-        return Judged(verdict.scores, verdict.course.accepted, any_series(given), verdict.blame)
+            with engine.broadcast(views) as shared:
 
-    def culprits(self, stretch: Stretch, judged: Judged, at: np.ndarray) -> tuple[np.ndarray, ...]:
-        blame = judged.blame
-        return worst_series(blame.reshape(at.size, -1) if at.all() else blame[at])
+                def task(shard: Shard[HostState], placement: Placement, blocks: list[Block]) -> Any:
+                    grid, present = _grid(shard, placement, blocks, schedule.request.rules)
+                    walk = DenseWalk(shard, schedule, placement.steps, grid, shared())
+                    return *_run(walk, present), None
 
-    def series_blame(self, stretch: Stretch, judged: Judged) -> tuple[np.ndarray, ...]:
-        shares = judged.blame / np.maximum(judged.blame.max(axis=2, keepdims=True), 1e-30)
-        return *np.nonzero(stretch.given), shares[stretch.given]
+                self._gather(
+                    map_shards(span, others, series / roles.series, self._shard, task), findings
+                )
+        return findings, values
 
-    def completed(self, outcome: ShardResult) -> ShardResult:
-        steps, hosts, runs = self.plan.placement.steps, self.shard.hosts, outcome.runs
-        presence, gaps = observe_presence(
-            self.shard.presence, ~np.isnan(self.grid), steps, keep_later=self.plan.rows is None
+    def _concerned(self, span: Observations) -> np.ndarray:
+        """Return the mask of the hosts that a span has, or that have pending values."""
+        hosts = ~np.isnan(self.ledger.pending).all(axis=(0, 2))
+        hosts[span.placement.hosts] = True
+        return hosts
+
+    def _references_in(self, span: Observations) -> np.ndarray:
+        """Return the mask of the hosts that are reference hosts at some time in a span."""
+        roles = span.placement.roles
+        hosts = self._concerned(span)
+        if roles.hosts <= fleet.reference_count(roles.series):
+            return hosts
+        ranks = fleet.host_ranks(span.host_axis)
+        before = self.ledger.learnt.max(axis=1) >= self.settled - constants.BLOCK
+        pending = ~np.isnan(self.ledger.pending).all(axis=(0, 2))
+        blocks = _reporting(span, self.settled)
+        chosen = np.zeros(roles.hosts, bool)
+        for reporting in (before & hosts, before, pending, pending | blocks[0], *blocks):
+            chosen |= fleet.choose_references(reporting, ranks, roles.series)
+        return chosen if chosen.any() else fleet.choose_references(hosts, ranks, roles.series)
+
+    def _rewind(self, step: int, distance: int) -> None:
+        self.hosts.rewind(step, distance)
+
+    def _widen_into(self, wider: Self, hosts: np.ndarray, series: np.ndarray) -> None:
+        places = {"series": series, "correlated": series, "columns": np.r_[0, series + 1]}
+        for name, group in self.parts().items():
+            if name in ("hosts", "ledger", "presence"):
+                getattr(wider, name).put(group, hosts=hosts, **places)
+            elif name != "open_runs":
+                getattr(wider, name).put(group, **places)
+
+
+def check_task_memory(budget: Budget, roles: Roles) -> None:
+    """Refuse hosts whose series are too many for a task to hold."""
+    hosts = min(roles.hosts, fleet.reference_count(roles.series))
+    if (nbytes := hosts * roles.series * _BYTES_PER_SERIES) > budget.task:
+        raise OverBudget(
+            f"scoring hosts of {roles.series:,} series needs about {words.size(nbytes)} in a "
+            f"task, which has {words.size(budget.task)}; raise `--memory` or the executors' memory"
         )
-        gaps.host = hosts[gaps.host]
-        excerpts = {}
-        for run in np.argsort(-runs.peak, kind="stable")[: _EXCERPTS * bool(self.expectations)]:
-            host, peak = int(runs.host[run]), int(runs.peak_step[run])
-            reach = min(_EXCERPT_REACH, 24 + runs.last[run] - runs.first[run])
-            series = max(0, int(runs.culprits[run, 0]))
-            excerpts[int(hosts[host]), peak] = self._excerpt(
-                host, series, peak - reach, peak + reach
-            )
-        return replace(outcome, presence=presence, gaps=gaps, excerpts=excerpts)
-
-    def _excerpt(self, host: int, series: int, first: int, last: int) -> Excerpt:
-        placement, parts = self.plan.placement, []
-        for steps, hosts, expected, centre, scale in self.expectations:
-            if steps[0] <= last and steps[-1] >= first and host in hosts:
-                own = int(np.searchsorted(hosts, host)), series
-                parts.append((steps, restored(expected[:, *own], centre[own], scale[own])))
-        steps, expected = (np.concatenate(own) for own in zip(*parts, strict=True))
-        kept = np.isin(steps, placement.steps) & (steps >= first) & (steps <= last)
-        kept &= np.isfinite(expected)
-        steps, expected = steps[kept], expected[kept]
-        actual = self.grid[np.searchsorted(placement.steps, steps), host, series]
-        if placement.counts:
-            actual, expected = np.nan_to_num(actual), as_counts(expected)
-        return Excerpt(series, steps, actual, expected)
 
 
-def _rewind(memory: Memory, hosts: np.ndarray) -> None:
-    """Before steps that the memory is already past, forget what these hosts did last."""
-    memory.heard[hosts] = memory.resumed[hosts] = NEVER
-    memory.since[hosts] = memory.alerted[hosts] = memory.former_until[hosts] = NEVER
-    memory.averages[:, hosts] = memory.calm_averages[:, hosts]
-    memory.faulty[hosts], memory.smoothed[0, hosts] = 0, memory.usual[SUSTAINED, hosts]
+def _reporting(span: Observations, origin: int) -> np.ndarray:
+    """Return (blocks of the span, hosts): who has a value. A block begins at the step `origin`."""
+    placement = span.placement
+    roles = placement.roles
+    assert roles.host is not None
+    modes = roles.time, roles.host
+    numbers = np.unique((span.steps - origin) // constants.BLOCK, return_inverse=True)[1]
+    numbers = np.r_[np.zeros(placement.first, int), numbers]
+
+    def mark(found: np.ndarray, block: Block) -> None:
+        if isinstance(block, DenseBlock):
+            present = np.moveaxis(block.present, modes, (0, 1))
+            steps, hosts = np.nonzero(present.any(axis=tuple(range(2, present.ndim))))
+            steps += block.origin[modes[0]]
+            hosts += block.origin[modes[1]]
+        else:
+            steps, hosts = (block.index[mode] for mode in modes)
+        found[numbers[steps], placement.hosts[hosts]] = True
+
+    shape = numbers[-1] + 1, roles.hosts
+    return span.tensor.blocks.fold(lambda: np.zeros(shape, bool), mark, np.logical_or)
+
+
+def _grid(
+    shard: Shard[HostState], placement: Placement, blocks: list[Block], rules: Rules
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a shard's (steps, hosts, series) values, and where the window has any.
+
+    Counts are stabilized, and from a host's first entry on, an absent count is a zero.
+    """
+    given = shard.span[1] - shard.span[0]
+    if given == len(shard.hosts):
+        values = placement.grid(blocks, shard.span)
+    else:
+        values = np.full((len(placement.steps), *shard.ledger.learnt.shape), np.nan)
+        if given:
+            values[:, :given] = placement.grid(blocks, shard.span)
+    present = ~np.isnan(values)
+    if rules.counts:
+        begun = np.logical_or.accumulate(any_series(present))
+        begun |= shard.ledger.learnt.max(axis=1) != NEVER
+        begun |= ~np.isnan(shard.ledger.pending).all(axis=(0, 2))
+        values = np.where(begun[..., None], stabilized(np.nan_to_num(values)), np.nan)
+    return values, present
+
+
+def _fit_shard(
+    rules: Rules,
+    view: FleetView | None,
+    shard: Shard[HostState],
+    placement: Placement,
+    blocks: list[Block],
+) -> tuple[Shard[HostState], FleetView, np.ndarray]:
+    """Fit a shard. Without a view of the fleet it is the reference hosts, and finds one."""
+    values, present = _grid(shard, placement, blocks, rules)
+    assert shard.presence is not None
+    shard.presence.fit(present, placement.steps, rules.clock)
+    steps = np.arange(placement.steps[0], placement.steps[-1] + 1)
+    history = np.full((len(steps), *values.shape[1:]), np.nan)
+    history[placement.steps - steps[0]] = values
+    heard = ~np.isnan(history[::-1])
+    np.copyto(shard.ledger.learnt, steps[-1] - heard.argmax(axis=0), where=heard.any(axis=0))
+    fleet_values = np.zeros(0)
+
+    def view_of_fleet(state: HostState, deviations: Deviations) -> FleetView:
+        nonlocal view, fleet_values
+        if view is None:
+            everyone = np.ones(len(shard.hosts), bool)
+            view = fleet.first_view(state, deviations, everyone, Peers.blank(state.sizes))
+            fleet_values = fleet.fleet_values(deviations, everyone)
+        return view
+
+    shard.state.fit(
+        ValueBlock(steps, rules.clock.local_times(steps), history), rules, view_of_fleet
+    )
+    assert view is not None
+    return shard, view, fleet_values
+
+
+def _walk_references(
+    schedule: Schedule,
+    ranks: np.ndarray,
+    peers: Peers,
+    shard: Shard[HostState],
+    placement: Placement,
+    blocks: list[Block],
+) -> tuple[Shard[HostState], Findings, ScoreRows, Any]:
+    grid, present = _grid(shard, placement, blocks, schedule.request.rules)
+    walk = ReferenceWalk(shard, schedule, placement.steps, grid, ranks, peers)
+    return *_run(walk, present), (walk.found_views, walk.fleet_values, walk.settled_peers)
+
+
+def _run(walk: DenseWalk, present: np.ndarray) -> tuple[Shard[HostState], Findings, ScoreRows]:
+    walk.run()
+    findings, rows = walk.results()
+    shard = walk.shard
+    if shard.presence is not None:
+        gaps = shard.presence.observe(present, walk.steps, walk.schedule.request.rules.clock)
+        findings.gaps.append(replace(gaps, host=shard.hosts[gaps.host]))
+    return shard, findings, rows

@@ -1,31 +1,133 @@
-"""What a pass over the data finds: rows of scores, and runs of alerts."""
+"""What a detector finds in a window: rows of scores, and runs of alerts."""
 
-# ruff: noqa: RUF009 (`array` makes a dataclass field, not a shared default)
+from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from mach_spark.models.baseline import MOST_CULPRITS, AlertRuns, Arrays, array
-from mach_spark.monitor.detector.judging import CULPRIT_SHARE, LULL
+from mach_spark.engine.base import Dataset
+from mach_spark.monitor.detector import constants
+from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, step_array
+from mach_spark.monitor.detector.window import ValueList
 from mach_spark.tensor.kernels.ranking import find_largest
 
 FLEET = -1  # in place of a host
+MOST_CULPRITS = 3
+
+# A host has one run at a time on each track. A series that stays at zero has its number as a track.
+ALERTS = -1
+SILENCE = -2
+
+
+def rows_of(count: int) -> dict[str, int]:
+    """Return the sizes of a list with so many rows."""
+    return {"rows": count, "culprits": MOST_CULPRITS}
 
 
 @dataclass(eq=False)
 class ScoreRows(Arrays):
     """A list of scores, each of a host at a step, or of one series, which is then its culprit."""
 
-    step: np.ndarray = array("n", 0, np.int64)
-    host: np.ndarray = array("n", 0, np.int32)
-    score: np.ndarray = array("n")
-    culprits: np.ndarray = array("nb", -1, np.int64)
+    step: np.ndarray = step_array("rows")
+    host: np.ndarray = array("rows", 0, np.int32)
+    score: np.ndarray = array("rows")
+    culprits: np.ndarray = array("rows culprits", -1, np.int64)
+
+
+@dataclass(eq=False)
+class AlertRuns(Arrays):
+    """A list of runs, each of one host on one track from `first` to `last`."""
+
+    host: np.ndarray = array("rows", 0, np.int64)
+    track: np.ndarray = array("rows", ALERTS, np.int64)
+    incident: np.ndarray = array("rows", -1, np.int64)  # the id, once it has one
+    first: np.ndarray = step_array("rows")
+    last: np.ndarray = step_array("rows")
+    accepted: np.ndarray = step_array("rows")  # the step at which it became the new normal
+    peak: np.ndarray = array("rows", 0, np.float64)  # the highest score
+    onset: np.ndarray = array("rows culprits", -1, np.int64)  # the culprits of its first step
+    relapse: np.ndarray = array("rows", False, np.bool_)  # begins at a level that was just critical
+    culprits: np.ndarray = array("rows culprits", -1, np.int64)  # worst first, then -1
+    blame: np.ndarray = array("rows culprits")
+
+    # What its severity follows from.
+    critical: np.ndarray = array("rows", 0, np.int64)  # the steps that a critical level has lasted
+    large: np.ndarray = array("rows", 0, np.int64)  # its alerts for a large change
+
+    # Its worst cell, which is a critical one if it has any.
+    worst_step: np.ndarray = step_array("rows")
+    strength: np.ndarray = array("rows", 0, np.float64)  # which orders the cells of one severity
+    series: np.ndarray = array("rows", -1, np.int64)
+    value: np.ndarray = array("rows", np.nan, np.float64)
+    usual: np.ndarray = array("rows", np.nan, np.float64)  # its precedent, or what was expected
+    history: np.ndarray = array("rows", 0, np.int64)  # the steps behind a precedent; 0 for peers'
+
+    @classmethod
+    def at(cls, steps: np.ndarray, hosts: np.ndarray) -> AlertRuns:
+        """Make runs of one step each."""
+        runs = cls.blank(rows_of(len(steps)))
+        runs.host[...] = hosts
+        for column in (runs.first, runs.last, runs.worst_step):
+            column[...] = steps
+        return runs
+
+    def __len__(self) -> int:
+        return len(self.host)
+
+    def later_by(self, steps: int) -> AlertRuns:
+        """Return a copy with higher step numbers."""
+        runs = self.copy()
+        for column in (runs.first, runs.last, runs.accepted, runs.worst_step):
+            column[column != NEVER] += steps
+        return runs
+
+    def merged(self, groups: np.ndarray) -> AlertRuns:
+        """Return one run for each group. `groups` numbers them from 0, with none left out."""
+        if not len(self):
+            return self
+        order = np.lexsort((self.first, groups))
+        starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
+        worst_first = np.lexsort((self.first, -self.strength, self.critical == 0, groups))
+        runs = self.take(worst_first[starts])
+        runs.first = self.first[order[starts]]
+        runs.onset = self.onset[order[starts]]
+        runs.relapse = self.relapse[order[starts]]
+        runs.large = np.add.reduceat(self.large[order], starts)
+        for name in ("last", "accepted", "peak", "critical"):
+            setattr(runs, name, np.maximum.reduceat(getattr(self, name)[order], starts))
+        runs.culprits, runs.blame = self._summed_blame(groups, len(starts))
+        return runs
+
+    def unbroken(self) -> AlertRuns:
+        """Join the runs of a host and track that follow each other without a pause."""
+        runs = self.take(np.lexsort((self.first, self.track, self.host)))
+        follows = runs.first[1:] == runs.last[:-1] + 1
+        follows &= (np.diff(runs.host) == 0) & (np.diff(runs.track) == 0)
+        return runs.merged(np.r_[0, np.cumsum(~follows)])
+
+    def _summed_blame(self, groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        named = self.culprits >= 0
+        rows = np.broadcast_to(groups[:, None], named.shape)[named]
+        width = int(self.culprits.max(initial=0)) + 1
+        keys, inverse = np.unique(rows * width + self.culprits[named], return_inverse=True)
+        totals = np.bincount(inverse, self.blame[named], len(keys))
+        return worst_listed(count, keys // width, keys % width, totals)
+
+
+@dataclass(eq=False)
+class Gaps(Arrays):
+    """A list of unusually long gaps."""
+
+    host: np.ndarray = array("rows", 0, np.int64)
+    series: np.ndarray = array("rows", 0, np.int64)  # -1 for all of the host's
+    since: np.ndarray = step_array("rows")  # the first step without a value
+    until: np.ndarray = step_array("rows")  # the first with one again, or NEVER
 
 
 @dataclass(frozen=True)
 class Excerpt:
-    """The series most to blame for a run, around its peak."""
+    """The series most to blame for a run, around its worst step."""
 
     series: int
     steps: np.ndarray
@@ -33,15 +135,38 @@ class Excerpt:
     expected: np.ndarray
 
 
-def no_runs() -> AlertRuns:
-    return AlertRuns.blank(n=0, b=MOST_CULPRITS)
+@dataclass
+class Findings:
+    """All that a window has shown. The lists have a part from each task."""
+
+    rows: list[Dataset[ScoreRows]] = field(default_factory=list)
+    runs: list[AlertRuns] = field(default_factory=list)  # each without a pause
+    gaps: list[Gaps] = field(default_factory=list)  # that have ended
+    silent: Gaps = field(default_factory=lambda: Gaps.blank(rows_of(0)))  # that have not
+    young: list[ValueList] = field(default_factory=list)  # series with no baseline; -1 for a host
+    sentinels: list[ValueList] = field(default_factory=list)  # one for each series that had any
+    excerpts: dict[tuple[int, int], Excerpt] = field(default_factory=dict)  # by host and step
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes of the lists."""
+        return sum(found.nbytes for found in (*self.runs, *self.gaps, *self.young))
+
+    def extend(self, other: Findings) -> None:
+        """Add what another task or another part of the window has found."""
+        self.rows += other.rows
+        self.runs += other.runs
+        self.gaps += other.gaps
+        self.young += other.young
+        self.sentinels += other.sentinels
+        self.excerpts |= other.excerpts
 
 
 def worst_series(blame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For (rows, series) of blame: the few that are not far behind the worst, and their blame."""
+    """For (rows, series) of blame, return the few that are not far behind the worst, and theirs."""
     culprits = np.full((len(blame), MOST_CULPRITS), -1, np.int64)
     sizes = np.zeros(culprits.shape, np.float32)
-    find_largest(blame, CULPRIT_SHARE, culprits, sizes)
+    find_largest(blame, constants.CULPRIT_SHARE, culprits, sizes)
     return culprits, sizes
 
 
@@ -50,39 +175,12 @@ def worst_listed(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Like `worst_series`, for the blame of some series in each of `count` rows."""
     order = np.lexsort((series, -blame, rows))
-    rows, series, blame = rows[order], series[order], blame[order]
-    places = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    kept = places < MOST_CULPRITS
+    places = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
+    kept = order[places < MOST_CULPRITS]
+    cells = rows[kept], places[places < MOST_CULPRITS]
     culprits = np.full((count, MOST_CULPRITS), -1, np.int64)
     sizes = np.zeros(culprits.shape, np.float32)
-    culprits[rows[kept], places[kept]], sizes[rows[kept], places[kept]] = series[kept], blame[kept]
-    named = (sizes >= CULPRIT_SHARE * sizes[:, :1]) & (sizes > 0)
+    culprits[cells] = series[kept]
+    sizes[cells] = blame[kept]
+    named = (sizes >= constants.CULPRIT_SHARE * sizes[:, :1]) & (sizes > 0)
     return np.where(named, culprits, -1), sizes * named
-
-
-def summed_blame(runs: AlertRuns, groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The culprits of each of `count` groups of runs, and their blame."""
-    named = runs.culprits >= 0
-    pairs = np.stack([np.broadcast_to(groups[:, None], named.shape)[named], runs.culprits[named]])
-    distinct, inverse = np.unique(pairs, axis=1, return_inverse=True)
-    totals = np.bincount(inverse.ravel(), runs.blame[named], distinct.shape[1])
-    return worst_listed(count, distinct[0], distinct[1], totals)
-
-
-def joined_runs(parts: list[AlertRuns]) -> AlertRuns:
-    """One run for all of a host's that only a lull parts. Taking one as normal ends it."""
-    runs = AlertRuns.joined([no_runs(), *parts], "n")
-    if not len(runs.host):
-        return runs
-    runs = runs.take("n", np.lexsort((runs.last, runs.first, runs.host)))
-    # Hosts are set far apart, so that one running maximum serves them all.
-    origin = runs.first.min()
-    offsets = runs.host * (runs.last.max() - origin + LULL + 2)
-    reached = np.maximum.accumulate(runs.last + offsets)
-    apart = ((runs.first + offsets)[1:] > reached[:-1] + LULL + 1) | (runs.accepted[:-1] > 0)
-    starts, groups = np.flatnonzero(np.r_[True, apart]), np.r_[0, apart.cumsum()]
-    joined = runs.take("n", np.lexsort((-runs.peak, groups))[starts])
-    joined.first, joined.last = runs.first[starts], np.maximum.reduceat(runs.last, starts)
-    joined.accepted = np.maximum.reduceat(runs.accepted, starts)
-    joined.culprits, joined.blame = summed_blame(runs, groups, len(starts))
-    return joined

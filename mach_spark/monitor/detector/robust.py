@@ -1,96 +1,81 @@
-"""Statistics of training data that incidents and sentinels don't bend.
+"""Statistics that incidents don't bend. All run along the first axis, which is time.
 
-What is rare is told from what is routine by how often it happens. A series with many separate
-bursts is bursty, and they count towards its scale. One or two that stand out, however long,
-were incidents.
+What is rare is told from what is routine by how often it happens. The bursts of a series that has
+many count towards its scale. A few that stand out, however long, were incidents.
 """
 
 import numpy as np
 
-_STRETCH = 16  # steps
-_ROUTINE_SHARE = 0.8  # of the stretches
-_MOST_RATIO = 9.0  # of a stretch's mean square to that of the routine ones
-_WILD = 10.0  # times the range of the middle 90% of the values
-_ROUNDING = 1e-12
+from mach_spark.monitor.detector import constants
+
+_MEDIAN_TO_DEVIATION = 1.4826  # for the absolute values of normal noise
 
 
 def quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
-    """Along the first axis, without the NaNs. NumPy's own function would loop over the series."""
-    ordered = np.ascontiguousarray(np.moveaxis(values, 0, -1))
-    ordered = np.sort(ordered, axis=-1)
+    """Return the nearest values to some quantiles, ignoring NaN, without a loop over series."""
+    ordered = np.sort(np.ascontiguousarray(np.moveaxis(values, 0, -1)), axis=-1)
     last = np.maximum(np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True) - 1, 0)
     places = np.rint(last * np.array(shares)).astype(int)
     return np.moveaxis(np.take_along_axis(ordered, places, -1), -1, 0)
 
 
-def by_stretches(values: np.ndarray, length: int, ufunc: np.ufunc = np.add) -> np.ndarray:
-    """A reduction over each stretch of the first axis."""
+def typical_variance(errors: np.ndarray) -> np.ndarray:
+    """Return the variance of the normal noise that has the errors' median size."""
+    return np.square(_MEDIAN_TO_DEVIATION * quantiles(np.abs(errors), 0.5)[0])
+
+
+def by_blocks(values: np.ndarray, length: int, reduction: np.ufunc) -> np.ndarray:
+    """Reduce each run of `length` steps, and the shorter run that may be left at the end."""
     whole = len(values) // length * length
-    found = ufunc.reduce(values[:whole].reshape(-1, length, *values.shape[1:]), axis=1)
-    rest = [ufunc.reduce(values[whole:], axis=0, keepdims=True)] if whole < len(values) else []
-    return np.concatenate([found, *rest])
+    found = reduction.reduce(values[:whole].reshape(-1, length, *values.shape[1:]), axis=1)
+    if whole == len(values):
+        return found
+    return np.concatenate([found, reduction.reduce(values[whole:], axis=0, keepdims=True)])
 
 
-def routine_weights(squares: np.ndarray, present: np.ndarray, incidents: int = 1) -> np.ndarray:
-    """A weight for each cell, which is below 1 in the stretches of up to so many incidents."""
-    if not incidents:
-        return present.astype(np.float32)
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        sizes = by_stretches(squares, _STRETCH) / by_stretches(present, _STRETCH).astype(np.float32)
-        most = _MOST_RATIO * quantiles(sizes, _ROUTINE_SHARE)
-        if len(sizes) > incidents:
-            begins = np.diff(large := sizes > most, axis=0, prepend=False) & large
-            bursts = np.where(begins, np.fmax(sizes, np.roll(sizes, -1, axis=0)), 0)
-            most = np.fmax(most, np.partition(bursts, -incidents - 1, axis=0)[-incidents - 1])
-        weights = np.where(sizes > most, np.square(most / sizes), 1).astype(np.float32)
-    return np.repeat(weights, _STRETCH, axis=0)[: len(squares)] * present
+def weighted_sum(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the sum of the products of two arrays of one shape."""
+    return np.einsum("t...,t...->...", values, weights)
 
 
-def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weighted mean along the first axis, or 0 without any weight."""
-    return np.einsum("t...,t...->...", values, weights) / np.maximum(weights.sum(axis=0), 1e-30)
+def with_largest(largest: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """Merge some rows of `peaks` into the descending rows of `largest`, and keep as many."""
+    return np.sort(np.concatenate([largest, peaks]), axis=0)[: -len(largest) - 1 : -1]
 
 
-def centre_and_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each series' median and deviation, and its values without sentinels.
+def without_incidents(deviations: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Weigh the cells of a history, so that its few largest bursts have next to no say.
 
-    A sentinel is a series' least or greatest value, if that lies wildly far from the others.
-    A constant series has its level as its scale, and one without values has NaN for both.
+    A stretch of steps is a burst if its root mean square is an outlier among the stretches. Those
+    have half a block, or fewer steps in a history that is too short for as many stretches.
+    Bursts count in full up to the size that the series reaches `ROUTINE` times.
     """
-    low, centre, high = quantiles(values[:: 1 + len(values) // 512 | 1], 0.05, 0.5, 0.95)
-    if np.isnan(centre).any():
-        low, centre, high = quantiles(values, 0.05, 0.5, 0.95)
-    reach = np.where(high > low, _WILD * (high - low), np.inf)
-    for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)):
-        if (wild := np.abs(extreme - centre) > reach).any():
-            values = np.where(wild & (values == extreme), np.nan, values)
-    gaps = (values - centre).clip(-reach, reach)
-    present = ~np.isnan(gaps)
-    gaps[~present] = 0
-    largest = np.maximum(gaps.max(axis=0), -gaps.min(axis=0))
-    squares = np.square((gaps / np.where(largest > 0, largest, 1)).astype(np.float32))
-    weights = routine_weights(squares, present)
-    scale = largest * np.sqrt(mean(squares, weights))
-    # A series that is constant but for rare events has the size of those as its scale.
-    scale = np.where(scale > 0, scale, largest)
-    return centre, np.where(scale > _ROUNDING * np.abs(centre), scale, np.abs(centre)), values
+    half = constants.BLOCK // 2
+    length = min(half, -(-len(deviations) // half))
+    counts = by_blocks(present.astype(np.float32), length, np.add)
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        sizes = by_blocks(np.square(deviations), length, np.add) / counts
+        most = constants.OUTLIER**2 * quantiles(sizes, 0.75)[0]
+        bursting = sizes > most
+        begins = np.diff(bursting, axis=0, prepend=False) & bursting
+        bursts = np.where(begins, np.fmax(sizes, np.roll(sizes, -1, axis=0)), 0)
+        routine = with_largest(np.zeros((constants.ROUTINE, *most.shape)), bursts)[-1]
+        most = np.fmax(most, routine)
+        weights = np.where(sizes > most, np.square(most / sizes), 1).astype(np.float32)
+    return np.repeat(weights, length, axis=0)[: len(deviations)] * present
 
 
-def usual_scales(scale: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """For each of a host's series, its median scale over the hosts where it is known, or 0."""
-    return np.nan_to_num(quantiles(np.where(known, scale, np.nan), 0.5)[0])
+def compressed(deviations: np.ndarray) -> np.ndarray:
+    """Return KNEE asinh(deviations / KNEE): the same up to the knee, and logarithmic beyond."""
+    # asinh(x) = ±log(|x| + sqrt(x² + 1)). NumPy's own function is several times slower.
+    size = np.abs(deviations) / np.float32(constants.KNEE)
+    np.minimum(size, 1e18, out=size)  # so that single precision holds its square
+    size += np.sqrt(np.square(size) + 1)
+    np.log(size, out=size)
+    size *= constants.KNEE
+    return np.copysign(size, deviations, out=size)
 
 
-def regression(features: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(hosts, series, features): weighted ridge regression on features that all series share."""
-    steps, count = features.shape
-    flat = weights.reshape(steps, -1)
-    outer = (features[:, :, None] * features[:, None]).reshape(steps, count * count)
-    gram = (flat.T @ outer).reshape(flat.shape[1], count, count)
-    right = (flat * values.reshape(steps, -1)).T @ features
-    return ridge(gram, right, flat.sum(axis=0)).reshape(*values.shape[1:], count)
-
-
-def ridge(gram: np.ndarray, right: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    penalty = (0.1 + 1e-3 * steps)[..., None, None] * np.eye(right.shape[-1])
-    return np.linalg.solve(gram + penalty, right[..., None])[..., 0].astype(np.float32)
+def latest(mask: np.ndarray, steps: np.ndarray, before: np.ndarray | int) -> np.ndarray:
+    """For a (steps, hosts) mask, return the last step so far at which it was true."""
+    return np.maximum.accumulate(np.where(mask, steps[:, None], before))

@@ -1,175 +1,264 @@
-"""The work of one task: take some hosts through time, judging each block and then learning it."""
+"""The work of one task: take some hosts through a window, block by block."""
 
 from __future__ import annotations
 
+import itertools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from mach_spark.models.baseline import MOST_CULPRITS, NEVER, AlertRuns, Presence, ValueList
-from mach_spark.monitor.detector.findings import Excerpt, ScoreRows, joined_runs
-from mach_spark.monitor.detector.judging import CULPRIT_SHARE, THRESHOLD
-from mach_spark.monitor.detector.terms import BLOCK
-from mach_spark.monitor.detector.window import Placement
-from mach_spark.monitor.silence import Gaps
+from mach_spark.engine.base import Dataset
+from mach_spark.monitor.detector import constants
+from mach_spark.monitor.detector.arrays import Arrays, array, step_array
+from mach_spark.monitor.detector.block import Rules, any_series
+from mach_spark.monitor.detector.calibration import ORDINARY, THRESHOLD
+from mach_spark.monitor.detector.findings import AlertRuns, Findings, ScoreRows, rows_of
+from mach_spark.monitor.detector.presence import Presence
+from mach_spark.monitor.detector.window import Observations, Placement
+from mach_spark.tensor.blocks import Block
+
+State = TypeVar("State", bound=Arrays)
+Result = TypeVar("Result")
+
+
+@dataclass(eq=False)
+class Ledger(Arrays):
+    """Which values the hosts' state has learnt, and those that it has yet to learn.
+
+    A block is learnt once a later one has begun. Until then its values are pending, and are gone
+    through again with each window. So no score depends on where windows are cut.
+    """
+
+    learnt: np.ndarray = step_array("hosts series")  # the last step with a value in the state
+    pending: np.ndarray = array("pending hosts series", np.nan, np.float64)
 
 
 @dataclass(frozen=True)
-class Plan:
-    """What all tasks of a pass share."""
+class Request:
+    """What a caller wants from a window."""
 
-    placement: Placement
-    origin: int  # a step at which a block begins
-    settle: int  # the memory is handed back as it is before this step, which begins a block
-    normal_after: int
-    threshold: float
-    rows: str | None  # one for each "host" or each "series" at a step; None in an update
-    unit: float = 1.0
-    fleet: Mapping[int, np.ndarray] = field(default_factory=dict)  # by each block's first step
+    rules: Rules
+    threshold: float = THRESHOLD
+    rows: str | None = None  # a score for each "host" or for each "series" at a step, or none
 
 
 @dataclass(frozen=True)
-class Shard:
-    """Some hosts and their state. Within it, they are numbered from 0."""
+class Schedule:
+    """How the steps of a window are gone through."""
+
+    request: Request
+    settled: int  # the first pending step before the window, at which a block begins
+    settle: int  # the same after the window
+    # If not 0, the values that were learnt already are judged, with step numbers higher by this.
+    replay_shift: int = 0
+
+
+@dataclass
+class Shard(Generic[State]):
+    """Some hosts, which are numbered from 0 within it, and their state."""
 
     hosts: np.ndarray
-    span: tuple[int, int] | None  # the same hosts in the window, if it has them
-    memory: Any
-    presence: Presence
-    recent: ValueList
+    span: tuple[int, int]  # the first of them are these columns of the window
+    state: State
+    ledger: Ledger
+    presence: Presence | None = None
 
     @property
     def nbytes(self) -> int:
-        return self.memory.nbytes + self.recent.nbytes
+        return self.state.nbytes + self.ledger.nbytes
+
+    def copy(self) -> Shard[State]:
+        """Return a copy for a task to change. An engine may run a task again."""
+        presence = self.presence and self.presence.copy()
+        return Shard(self.hosts, self.span, self.state.copy(), self.ledger.copy(), presence)
 
 
 class Stretch(NamedTuple):
-    """The values of a block of steps, for the hosts that take part in it."""
+    """One block of steps, for the hosts of a shard that have values in it."""
 
     steps: np.ndarray
     hosts: np.ndarray
     values: np.ndarray  # (steps, hosts, series), NaN where absent
-    given: np.ndarray  # like `values`: whether it is the window's, and not a remembered one
+    given: np.ndarray  # whether a value is the window's, and not a pending one
 
 
-class Judged(NamedTuple):
-    """The scores of a stretch, as (steps, hosts)."""
+class Walk(ABC, Generic[State]):
+    """Takes one shard through a window, and changes it to its state afterwards."""
 
-    scores: np.ndarray
-    accepted: np.ndarray
-    reported: np.ndarray  # whether it gets a row
-    blame: np.ndarray  # (steps, hosts, series)
-
-
-@dataclass
-class ShardResult:
-    """What a task found. Its hosts have the model's numbers again."""
-
-    hosts: np.ndarray
-    memory: Any
-    presence: Presence
-    recent: ValueList
-    runs: AlertRuns
-    young: np.ndarray  # (hosts, series): those that had values and were not judged
-    gaps: Gaps = field(default_factory=lambda: Gaps.blank(n=0))
-    excerpts: dict[tuple[int, int], Excerpt] = field(default_factory=dict)  # by host and peak
-    totals: dict[int, np.ndarray] = field(default_factory=dict)  # over sparse hosts, by block
-
-    @property
-    def nbytes(self) -> int:
-        return self.memory.nbytes + self.recent.nbytes + self.runs.nbytes
-
-
-def blocks_of(steps: np.ndarray, origin: int) -> Iterator[np.ndarray]:
-    """The steps of each block, from its first to the last that is among these ascending ones."""
-    firsts = steps - (steps - origin) % BLOCK
-    for end in np.flatnonzero(np.diff(firsts, append=firsts[-1:] + 1)):
-        yield np.arange(firsts[end], steps[end] + 1)
-
-
-class Walk(ABC):
-    """A shard's way through a window. Dense and sparse tensors differ in how a block is judged."""
-
-    def __init__(self, plan: Plan, shard: Shard) -> None:
-        self.plan, self.shard = plan, shard
-        self.memory = shard.memory.take("h", np.arange(len(shard.hosts)))
-        self.young = np.zeros(self.memory.mean.shape[-2:], bool)
+    def __init__(self, shard: Shard[State], schedule: Schedule, steps: np.ndarray) -> None:
+        self.shard = shard
+        self.schedule = schedule
+        self.steps = steps
+        self.findings = Findings()
+        self.rows = [ScoreRows.blank(rows_of(0))]
+        self.alerts = [AlertRuns.blank(rows_of(0))]
 
     @abstractmethod
-    def stretches(self) -> Iterator[Stretch]:
-        """The blocks that have any data, in order."""
+    def window_values(self, start: int, stop: int) -> np.ndarray:
+        """Return (steps, hosts, series) for a range of the window's steps, NaN where absent."""
 
     @abstractmethod
-    def advance(self, stretch: Stretch) -> Judged:
-        """Judge a block, and then learn from it."""
+    def judge(self, state: State, stretch: Stretch) -> None:
+        """Move the state of a stretch's hosts on, and add to `rows` and `alerts`."""
 
-    @abstractmethod
-    def culprits(self, stretch: Stretch, judged: Judged, at: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The culprits and their blame, where a (steps, hosts) mask is true."""
+    def run(self) -> None:
+        """Go through all blocks that have pending or new values."""
+        shard = self.shard
+        pending = np.full((0, *shard.ledger.learnt.shape), np.nan)
+        state = shard.state
+        active = np.arange(len(shard.hosts))
+        for steps in self._blocks():
+            values, given = self._merged(steps)
+            stretch = self._with_values(steps, values, given)
+            if steps[0] >= self.schedule.settle:
+                self._put_back(state, active)
+                self.before_pending()
+                pending = values
+                self.judge(shard.state.take(stretch.hosts, "hosts"), stretch)
+                break
+            if not np.array_equal(active, stretch.hosts):
+                self._put_back(state, active)
+                active = stretch.hosts
+                state = shard.state.take(active, "hosts")
+            self.judge(state, stretch)
+            self._mark_learnt(steps, values)
+        shard.ledger.pending[...] = np.nan
+        shard.ledger.pending[: len(pending)] = pending
 
-    @abstractmethod
-    def series_blame(self, stretch: Stretch, judged: Judged) -> tuple[np.ndarray, ...]:
-        """For each of the window's cells: its row, column, series and share of the worst blame."""
+    def before_pending(self) -> None:
+        """Keep what must not be changed by the last block, whose learning is thrown away."""
 
-    def completed(self, outcome: ShardResult) -> ShardResult:
-        """The outcome, with what only this kind of walk finds."""
-        return outcome
+    def results(self) -> tuple[Findings, ScoreRows]:
+        """Return what was found, with the detector's numbers for hosts and steps."""
+        rows = ScoreRows.joined(self.rows)
+        rows.host = self.shard.hosts[rows.host].astype(np.int32)
+        rows.step -= self.schedule.replay_shift
+        runs = AlertRuns.joined(self.alerts).unbroken().later_by(-self.schedule.replay_shift)
+        runs.host = self.shard.hosts[runs.host]
+        self.findings.runs.append(runs)
+        return self.findings, rows
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        steps = np.union1d(self.plan.placement.steps, self.shard.recent.step)
-        return blocks_of(steps, self.plan.origin)
+    def add_series_rows(
+        self,
+        stretch: Stretch,
+        scores: np.ndarray,
+        cells: tuple[np.ndarray, ...],
+        shares: np.ndarray,
+    ) -> None:
+        """Add a row for each of some cells, given its share of its host's worst blame.
 
-    def run(self, reported_from: int = NEVER) -> tuple[ShardResult, ScoreRows]:
-        plan, hosts = self.plan, self.shard.hosts
-        rows, alerts, recent = [ScoreRows.blank(n=0, b=MOST_CULPRITS)], [], [ValueList.blank(n=0)]
-        settled = self.memory
-        for stretch in self.stretches():
-            if stretch.steps[0] >= plan.settle:
-                if settled is self.memory:
-                    settled = self.memory.take("h", np.arange(len(hosts)))
-                recent.append(self.kept(stretch))
-            judged = self.advance(stretch)
-            judged.reported[stretch.steps < reported_from] = False
-            if (at := judged.reported & (judged.scores > plan.threshold)).any():
-                alerts.append(self._alerts(stretch, judged, at))
-            if plan.rows is not None:
-                rows.append(self._rows(stretch, judged))
-        kept, runs = ValueList.joined(recent, "n"), joined_runs(alerts)
-        outcome = ShardResult(hosts, settled, self.shard.presence, kept, runs, self.young)
-        outcome = self.completed(outcome)
-        outcome.runs.host = hosts[outcome.runs.host]
-        return outcome, ScoreRows.joined(rows, "n")
-
-    def kept(self, stretch: Stretch) -> ValueList:
-        """What is remembered of a block that is not settled."""
-        row, column, series = where = np.nonzero(~np.isnan(stretch.values))
-        host = self.shard.hosts[stretch.hosts[column]].astype(np.int32)
-        return ValueList(stretch.steps[row], host, series, stretch.values[where])
-
-    def _alerts(self, stretch: Stretch, judged: Judged, at: np.ndarray) -> AlertRuns:
-        row, column = np.nonzero(at)
-        steps, peaks = stretch.steps[row], judged.scores[at].astype(float)
-        accepted = judged.accepted[at].astype(np.int8)
-        culprits, blame = self.culprits(stretch, judged, at)
-        return AlertRuns(
-            stretch.hosts[column], steps, steps, peaks, steps, accepted, culprits, blame
+        The series most to blame has its host's score, and only culprits can share in an alert.
+        """
+        row, column, series = cells
+        of_host = scores[row, column]
+        of_host = np.where(
+            shares < constants.CULPRIT_SHARE, np.minimum(of_host, THRESHOLD), of_host
         )
+        rows = ScoreRows.blank(rows_of(len(row)))
+        rows.step[...] = stretch.steps[row]
+        rows.host[...] = stretch.hosts[column]
+        rows.score[...] = ORDINARY + (of_host - ORDINARY) * shares
+        rows.culprits[:, 0] = series
+        self.rows.append(rows)
 
-    def _rows(self, stretch: Stretch, judged: Judged) -> ScoreRows:
-        if self.plan.rows == "host":
-            row, column = np.nonzero(judged.reported)
-            scores = judged.scores[judged.reported]
-            culprits = self.culprits(stretch, judged, judged.reported)[0]
-        else:
-            # The series most to blame has its host's score. Only culprits can share in an alert.
-            row, column, series, shares = self.series_blame(stretch, judged)
-            own = judged.scores[row, column]
-            own = np.where(shares < CULPRIT_SHARE, np.minimum(own, THRESHOLD), own)
-            scores = 1 + (own - 1) * shares
-            culprits = np.full((len(row), MOST_CULPRITS), -1, np.int64)
-            culprits[:, 0] = series
-        host = self.shard.hosts[stretch.hosts[column]].astype(np.int32)
-        return ScoreRows(stretch.steps[row], host, scores.astype(np.float32), culprits)
+    def _blocks(self) -> Iterator[np.ndarray]:
+        """Yield the steps of each block. The last one is the pending one, and may be shorter."""
+        schedule = self.schedule
+        used = np.flatnonzero(~np.isnan(self.shard.ledger.pending).all(axis=(1, 2)))
+        steps = np.union1d(self.steps, schedule.settled + used)
+        for first in np.unique(steps - (steps - schedule.settled) % constants.BLOCK).tolist():
+            if first < schedule.settle:
+                yield np.arange(first, first + constants.BLOCK)
+        yield np.arange(schedule.settle, max(schedule.settle, steps[-1]) + 1)
+
+    def _merged(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a block's pending values with the window's in their place, and which are those."""
+        ledger = self.shard.ledger
+        start, stop = np.searchsorted(self.steps, [steps[0], steps[-1] + 1]).tolist()
+        values = self.window_values(start, stop)
+        if stop - start < len(steps):
+            new = values
+            values = np.full((len(steps), *new.shape[1:]), np.nan)
+            values[self.steps[start:stop] - steps[0]] = new
+        shift = self.schedule.replay_shift
+        if shift or ledger.learnt.max() >= steps[0]:
+            learnt = (steps - shift)[:, None, None] <= ledger.learnt
+            values = np.where(learnt == bool(shift), values, np.nan)
+        given = ~np.isnan(values)
+        if steps[0] == self.schedule.settled:
+            values = np.where(given, values, ledger.pending[: len(steps)])
+        return values, given
+
+    def _with_values(self, steps: np.ndarray, values: np.ndarray, given: np.ndarray) -> Stretch:
+        hosts = np.flatnonzero(self.takes_part(steps, values))
+        if len(hosts) == values.shape[1]:
+            return Stretch(steps, hosts, np.ascontiguousarray(values), given)
+        return Stretch(steps, hosts, values.take(hosts, 1), given.take(hosts, 1))
+
+    def takes_part(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return which hosts a block's values concern."""
+        return any_series(~np.isnan(values).all(axis=0))
+
+    def _put_back(self, state: State, hosts: np.ndarray) -> None:
+        if state is not self.shard.state:
+            self.shard.state.put(state, hosts=hosts)
+
+    def _mark_learnt(self, steps: np.ndarray, values: np.ndarray) -> None:
+        if not self.schedule.replay_shift:
+            present = ~np.isnan(values[::-1])
+            last = steps[-1] - present.argmax(axis=0)
+            np.copyto(self.shard.ledger.learnt, last, where=present.any(axis=0))
+
+
+def host_ranges(count: int, size: float, slots: int) -> np.ndarray:
+    """Cut hosts into ranges of at most `size`. If those are several, each slot has as many."""
+    parts = max(1, math.ceil(count / max(1, size)))
+    if parts > 1:
+        parts = math.ceil(parts / slots) * slots
+    return np.arange(parts + 1) * count // parts
+
+
+def map_shards(
+    window: Observations,
+    hosts: np.ndarray,
+    size: float,
+    make_shard: Callable[[np.ndarray, tuple[int, int]], Shard[State]],
+    task: Callable[[Shard[State], Placement, list[Block]], Result],
+) -> Dataset[Result]:
+    """Run a task on each shard of a mask of hosts, with the window's blocks for those hosts."""
+    engine = window.tensor.engine
+    columns = np.flatnonzero(hosts[window.placement.hosts])
+    members = np.r_[
+        window.placement.hosts[columns], np.setdiff1d(np.flatnonzero(hosts), window.placement.hosts)
+    ]
+    cuts = np.unique(host_ranges(len(members), size, engine.budget.slots))
+    spans = np.minimum(cuts, len(columns))
+    shards = [
+        make_shard(members[slice(*bounds)], span)
+        for bounds, span in zip(
+            itertools.pairwise(cuts), itertools.pairwise(spans.tolist()), strict=True
+        )
+    ]
+    items: Dataset[tuple[int, Any]] = engine.distribute(list(enumerate(shards)))
+    placement = window.placement
+    if len(columns):
+        part = window.of_hosts(columns)
+        placement = part.placement
+        mode = placement.roles.host
+        edges = np.unique(spans)
+
+        def pieces(block: Block) -> Iterator[tuple[int, Any]]:
+            return iter([(0, block)]) if mode is None else block.split(mode, edges)
+
+        items = part.tensor.blocks.flat_map(pieces).union(items)
+
+    def run(pair: tuple[int, list[Any]]) -> Result:
+        [shard] = (item for item in pair[1] if isinstance(item, Shard))
+        blocks = [item for item in pair[1] if item is not shard]
+        return task(shard.copy(), placement, blocks)
+
+    return items.group_by_key(len(shards)).map(run)

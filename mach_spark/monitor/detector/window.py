@@ -12,12 +12,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mach_spark.models.baseline import ValueList
+from mach_spark.distributed.tensor import Tensor
+from mach_spark.monitor.detector.arrays import Arrays, array
 from mach_spark.options.table import METRIC
 from mach_spark.tensor.accumulator import with_nans
 from mach_spark.tensor.blocks import Block, concatenate
 from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.layout import Axis, Layout
+
+
+@dataclass(eq=False)
+class ValueList(Arrays):
+    """A list of values."""
+
+    step: np.ndarray = array("rows", 0, np.int64)
+    host: np.ndarray = array("rows", 0, np.int32)
+    series: np.ndarray = array("rows", 0, np.int64)  # within the host
+    value: np.ndarray = array("rows", 0, np.float64)
 
 
 @dataclass(frozen=True)
@@ -78,7 +89,6 @@ class Placement:
     roles: Roles  # with the model's shape
     positions: Sequence[np.ndarray]
     first: int = 0  # the window's first index in time that counts
-    counts: bool = False  # whether an absent cell is a count of zero
 
     @property
     def steps(self) -> np.ndarray:
@@ -113,7 +123,7 @@ class Placement:
     def cells(self, blocks: Sequence[Block], first_host: int = 0) -> ValueList:
         """The entries, with hosts numbered as in the window, less `first_host`."""
         if not blocks:
-            return ValueList.blank(n=0)
+            return ValueList.blank({"rows": 0})
         roles, entries = self.roles, concatenate(blocks)
         series = np.zeros(entries.count, np.int64)
         for mode in roles.inner:
@@ -121,6 +131,54 @@ class Placement:
         host = 0 * series if roles.host is None else entries.index[roles.host] - first_host
         step = self.positions[roles.time][entries.index[roles.time]]
         return ValueList(step, host.astype(np.int32), series, entries.values)
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A window of data in its own units, and where it lies among the detector's hosts and steps."""
+
+    tensor: Tensor
+    placement: Placement
+    host_axis: Axis | None  # of all the detector's hosts
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self.placement.steps
+
+    def between(self, start: int, stop: int) -> Observations:
+        """Return the part from one place in `steps` until before another."""
+        if stop - start == len(self.steps):
+            return self
+        time = self.placement.roles.time
+        tensor = self.tensor.take(time, self.placement.first + np.arange(start, stop))
+        placement = replace(self.placement.with_positions(time, self.steps[start:stop]), first=0)
+        return replace(self, tensor=tensor, placement=placement)
+
+    def of_hosts(self, columns: np.ndarray) -> Observations:
+        """Return the part at some ascending places in `placement.hosts`."""
+        mode = self.placement.roles.host
+        if mode is None:
+            return self
+        placement = self.placement.with_positions(mode, self.placement.hosts[columns])
+        return replace(self, tensor=self.tensor.take(mode, columns), placement=placement)
+
+    def later_by(self, steps: int) -> Observations:
+        """Return the same data with higher step numbers."""
+        time = self.placement.roles.time
+        moved = self.placement.with_positions(time, self.placement.positions[time] + steps)
+        return replace(self, placement=moved)
+
+
+def counts_rows(layout: Layout) -> bool:
+    """Return whether values are counts of rows, so that an absent cell is a zero."""
+    return bool(layout.table.get("count"))
+
+
+def first_index(tensor: Tensor, time: int) -> int:
+    """Return the first step with data. Index columns may start far from 0."""
+    length = tensor.shape[time]
+    firsts = tensor.blocks.map(lambda block: block.entries().index[time].min(initial=length))
+    return int(min(firsts.collect()))
 
 
 def steps_after(known: Axis, window: Axis) -> np.ndarray:
@@ -139,24 +197,6 @@ def steps_after(known: Axis, window: Axis) -> np.ndarray:
         steps[later] = known.size + np.arange(np.count_nonzero(later))
     placed = steps[0] >= 0 and (np.diff(steps) > 0).all()
     return steps if placed else np.arange(-window.size, 0)
-
-
-def with_new_partners(known: Layout, window: Layout, roles: Roles) -> Layout:
-    """The model's labels and then the window's others, in the modes within a host.
-
-    To a host of a sparse tensor, a partner that was never seen counts like any other.
-    """
-    axes = list(known.axes)
-    for mode in roles.inner:
-        old, new = axes[mode], window.axes[mode]
-        if old.labels is None and new.labels is None:
-            axes[mode] = replace(old, size=max(old.size, new.size))
-        elif new.labels is not None and len(fresh := np.flatnonzero(old.find(new.labels) < 0)):
-            parts = [old.at(), new.at(fresh)]
-            if parts[0].dtype != parts[1].dtype:
-                parts = [part.astype(str).astype(object) for part in parts]
-            axes[mode] = old.with_labels(np.concatenate(parts))
-    return replace(known, axes=tuple(axes))
 
 
 def stabilized(counts: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ X, FACTORS = ref.planted_cp((20, 15, 40), 3, noise=0.1)
 
 
 def cp(data, rank=None, **options):
-    return mach_spark.decompose(data, rank, kind="cp", **options)
+    return mach_spark.decompose(data, rank, kind="cp", detector=False, **options)
 
 
 def assert_exact(model, x, keep=...):

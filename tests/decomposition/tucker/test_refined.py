@@ -51,7 +51,8 @@ def test_a_spike_that_the_sample_misses_is_still_found():
 
 def test_a_fit_that_is_cut_short_says_so():
     x = ref.planted((60, 60, 60), (25, 25, 25), noise=1)
-    short, full = (mach_spark.decompose(x, (3, 3, 3), p=0.01, max_scans=n) for n in (2, None))
+    short = mach_spark.decompose(x, (3, 3, 3), p=0.01, max_scans=2)
+    full = mach_spark.decompose(x, (3, 3, 3), p=0.01, detector=False)
     assert (short.fit.scans, short.fit.converged, full.fit.converged) == (2, False, True)
     assert "raise --max-scans" in short.fit.notes[0]
     assert full.accuracy > short.accuracy
@@ -61,7 +62,7 @@ def test_a_fit_that_is_cut_short_says_so():
 @pytest.mark.parametrize("method", ["hooi", "hosvd"])
 def test_a_poor_sampled_model_comes_with_advice(method):
     x = ref.planted((20, 20, 20), (3, 3, 3), noise=0.3)
-    [note] = mach_spark.decompose(x, (3, 3, 3), method=method).fit.notes
+    [note] = mach_spark.decompose(x, (3, 3, 3), method=method, detector=False).fit.notes
     assert "poor" in note
     assert "--method refined" in note
 

@@ -1,0 +1,270 @@
+"""What is expected of each series from its own past: a level, a trend and a daily profile.
+
+    expected(t) = level + slope t + sum over k of a_k cos(k w t) + b_k sin(k w t)
+
+where w is one turn a day. A Kalman filter follows the coefficients (Harvey's structural time
+series model). Its gains depend only on a series' age, so they come from one table.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from mach_spark.monitor.detector import constants, robust
+from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, step_array
+from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock
+from mach_spark.monitor.detector.clock import Clock
+from mach_spark.tensor.kernels.following import follow_baselines
+from mach_spark.tensor.time_grid import DAY
+
+LEVEL = 0
+SLOPE = 1
+_PROFILE = 2  # the place of the first coefficient of the daily profile
+_FARTHEST = 1e15  # scales, so that single precision holds the square of any error
+_UNKNOWN_VARIANCE = 1e4  # of a level at the start
+
+
+def coefficient_count(clock: Clock) -> int:
+    """Return how many coefficients a baseline has. A day of few steps gets no profile."""
+    if clock.steps_per_day > 2 * constants.HARMONICS:
+        return _PROFILE + 2 * constants.HARMONICS
+    return _PROFILE
+
+
+@functools.cache
+def gain_table(
+    coefficients: int, steps_per_day: float, drift: float, outlier: float, ages: int
+) -> np.ndarray:
+    """Return the Kalman gains at each age, for noise of variance 1 and a level that drifts.
+
+    At the start, each wave may be as large as an outlier, and the trend may add up to one.
+    """
+    transition = np.eye(coefficients)
+    transition[LEVEL, SLOPE] = 1
+    observed = np.zeros(coefficients)
+    observed[LEVEL] = 1
+    for harmonic, place in enumerate(range(_PROFILE, coefficients, 2), 1):
+        turn = np.exp(2j * np.pi * harmonic / steps_per_day)
+        rotation = [[turn.real, turn.imag], [-turn.imag, turn.real]]
+        transition[place : place + 2, place : place + 2] = rotation
+        observed[place] = 1
+    covariance = np.eye(coefficients) * outlier**2
+    covariance[LEVEL, LEVEL] = _UNKNOWN_VARIANCE
+    covariance[SLOPE, SLOPE] /= ages**2
+    gains = np.empty((ages, coefficients))
+    for age in range(ages):
+        spread = covariance @ observed
+        gains[age] = spread / (observed @ spread + 1)
+        covariance = transition @ (covariance - np.outer(gains[age], spread)) @ transition.T
+        covariance[LEVEL, LEVEL] += drift**2
+    return gains
+
+
+@dataclass(eq=False)
+class Baseline(Arrays):
+    """The baseline of each series. All but `centre` is in units of `scale`."""
+
+    centre: np.ndarray = array("hosts series", np.nan, np.float64)  # NaN until it is fitted
+    scale: np.ndarray = array("hosts series", 1, np.float64)
+    coefficients: np.ndarray = array("coefficients hosts series", 0, np.float64)
+    first_level: np.ndarray = array("hosts series")  # at the age of 0
+    age: np.ndarray = array("hosts series")  # the weight of the steps since its first value
+    step: np.ndarray = step_array("hosts series")  # that the level belongs to
+    count: np.ndarray = array("hosts series")  # the weight of the values behind `variance`
+    variance: np.ndarray = array("hosts series")
+    roughness: np.ndarray = array("hosts series")  # half the mean square of an error's change
+    floor: np.ndarray = array("hosts series", 1)  # the least noise
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """Which series have a baseline."""
+        return ~np.isnan(self.centre)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The usual size of an error."""
+        return np.sqrt(self.variance + np.square(self.floor))
+
+    @property
+    def doubt(self) -> np.ndarray:
+        """The factor by which variances about the baseline may be too small, for want of values.
+
+        Errors with the autocorrelation r count as (1 - r) / (1 + r) values each. So a series that
+        wanders is given room until it has shown how far.
+        """
+        rough = np.minimum(self.roughness, self.variance)
+        independent = self.count * rough / np.maximum(2 * self.variance - rough, 1e-30)
+        independent = np.maximum(independent, self.count / constants.WANDERING)
+        return 1 + constants.CAUTION / (1 + independent)
+
+    def set_units(self, values: np.ndarray, rules: Rules, metric_sizes: np.ndarray) -> None:
+        """Choose the centre and the scale from a history.
+
+        The scale is the range of most values, or else that of all. A constant has its level as
+        its scale, and zeros have the size of their metric in the fleet.
+        """
+        least, low, self.centre, high, most = robust.quantiles(values, 0, 0.05, 0.5, 0.95, 1)
+        rounding = 1e-12 * np.abs(self.centre)
+        self.scale = np.ones_like(self.centre)
+        for candidate in (metric_sizes, np.abs(self.centre), most - least, high - low):
+            self.scale = np.where(candidate > rounding, candidate, self.scale)
+        floor = np.maximum(constants.LEAST_NOISE, rules.least_noise / self.scale)
+        self.floor = floor.astype(np.float32)
+
+    def regress(self, history: ValueBlock, rules: Rules) -> np.ndarray:
+        """Make a first fit to a history, by reweighted least squares, and return its errors.
+
+        A young filter would take a fault for a part of the profile. Series with less than a day of
+        values, and all without a clock, are only centred.
+        """
+        errors = values = self._scaled(history.values)
+        present = ~np.isnan(values)
+        self.age = present.sum(axis=0, dtype=np.float32)
+        whole_day = self.age >= rules.clock.steps_per_day
+        if len(self._profile) and whole_day.any():
+            line = np.linspace(-1, 1, len(values))
+            design = np.column_stack([np.ones(len(line)), line, self._phases(history)])
+            for _ in range(2):
+                weights = robust.without_incidents(np.nan_to_num(errors), present)
+                found = _least_squares(design, np.nan_to_num(values), weights) * whole_day
+                errors = values - np.tensordot(design, found, 1).astype(np.float32)
+            self._profile[...] = found[_PROFILE:]
+        self.variance = np.nan_to_num(robust.typical_variance(errors))
+        return errors
+
+    def fit(
+        self, history: ValueBlock, rules: Rules, usable: np.ndarray, earlier: np.ndarray
+    ) -> np.ndarray:
+        """Follow the `usable` cells of a history from its start, and return all the errors.
+
+        Each call refines the one before, whose errors are `earlier`: it sheds the faults among
+        those, clips errors by their noise, and starts from its daily profile if that saw a day.
+        """
+        values = self._scaled(history.values)
+        self._profile[:, self.age < rules.clock.steps_per_day] = 0
+        profile = np.tensordot(self._phases(history)[: constants.BLOCK], self._profile, 1)
+        first_level = robust.quantiles(values[: constants.BLOCK] - profile, 0.5)[0]
+        self.first_level = np.nan_to_num(first_level).astype(np.float32)
+        self.coefficients[LEVEL] = self.first_level
+        self.coefficients[SLOPE] = 0
+        self.age[...] = 0
+        self.step[...] = history.steps[0] - 1
+        weights = robust.without_incidents(np.where(usable, earlier, 0), usable)
+        errors = values - self._follow(history, values, rules, weights)
+        clean = np.where(usable, errors, 0)
+        weights = robust.without_incidents(clean, usable)
+        self.count = np.minimum(weights.sum(axis=0), constants.HORIZON)
+        self.variance = robust.weighted_sum(np.square(clean), weights)
+        self.variance /= np.maximum(weights.sum(axis=0), 1)
+        self.roughness = _change_squares(clean, weights) / np.maximum(weights.sum(axis=0), 1)
+        return errors
+
+    def errors(self, block: ValueBlock, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+        """Return each value less what the steps before it suggest, and that expectation.
+
+        Both are in units of the scale. Outliers do not count, and nothing is remembered.
+        """
+        values = self._scaled(block.values)
+        weights = (~np.isnan(values)).astype(np.float32)
+        expected = self.copy()._follow(block, values, rules, weights, constants.OUTLIER)
+        return values - expected, expected
+
+    def deviations(self, block: ValueBlock, errors: np.ndarray, judged: np.ndarray) -> Deviations:
+        """Return the errors in units of their usual size."""
+        noise = self.noise
+        sizes = robust.compressed(np.where(judged, errors, 0) / noise)
+        return Deviations(block.steps, block.times, judged, sizes, noise, self.floor, self.doubt)
+
+    def learn(
+        self, block: ValueBlock, rules: Rules, sizes: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """Take in a block, given its deviations and the weight of each cell.
+
+        In a series' first day every value but an outlier counts in full, since a profile that is
+        left alone then goes astray.
+        """
+        noise = self.noise
+        young = (self.age < rules.clock.steps_per_day) & (np.abs(sizes) < constants.OUTLIER)
+        self._follow(block, self._scaled(block.values), rules, np.maximum(weights, young))
+        added = weights.sum(axis=0)
+        self.count = np.minimum(self.count + added, constants.HORIZON)
+        squares = robust.weighted_sum(np.square(sizes), weights) * np.square(noise)
+        self.variance += (squares - added * self.variance) / np.maximum(self.count, 1)
+        squares = _change_squares(sizes, weights) * np.square(noise)
+        self.roughness += (squares - added * self.roughness) / np.maximum(self.count, 1)
+
+    def rewind(self, step: int, distance: int) -> None:
+        """Prepare for data that lies `distance` steps back, and will be numbered from `step`.
+
+        A level that has clearly moved since the series began goes back along a straight line.
+        """
+        share = np.minimum(1, distance / np.maximum(self.age, 1))
+        change = self.first_level - self.coefficients[LEVEL]
+        self.coefficients[LEVEL] += np.where(np.abs(change) > self.noise, share * change, 0)
+        self.step[...] = step - 1
+
+    def in_data_units(self, scaled: np.ndarray) -> np.ndarray:
+        """Convert expected values."""
+        return self.centre + self.scale * scaled
+
+    @property
+    def _profile(self) -> np.ndarray:
+        return self.coefficients[_PROFILE:]
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            scaled = ((values - self.centre) / self.scale).astype(np.float32)
+        return np.clip(scaled, -_FARTHEST, _FARTHEST, out=scaled)
+
+    def _phases(self, block: ValueBlock) -> np.ndarray:
+        """Return (steps, coefficients of the profile): the cosine and the sine of each harmonic."""
+        harmonics = np.arange(1, len(self._profile) // 2 + 1)
+        turns = np.exp(2j * np.pi * np.outer(block.times % DAY / DAY, harmonics))
+        return turns.view(np.float64)
+
+    def _follow(
+        self,
+        block: ValueBlock,
+        values: np.ndarray,
+        rules: Rules,
+        weights: np.ndarray,
+        ignore_beyond: float = np.inf,
+    ) -> np.ndarray:
+        """Run the filter through a block, and return what it expected at each step."""
+        skipped = np.where(self.step == NEVER, 0, block.steps[0] - 1 - self.step)
+        self.coefficients[LEVEL] += skipped * self.coefficients[SLOPE]
+        self.step[...] = block.steps[-1]
+        count = len(self.coefficients)
+        gains = gain_table(
+            count, rules.clock.steps_per_day, constants.DRIFT, constants.OUTLIER, constants.HORIZON
+        )
+        expected = np.empty(values.shape, np.float32)
+        follow_baselines(
+            values.reshape(len(values), -1),
+            weights.reshape(len(values), -1),
+            self._phases(block),
+            gains,
+            self.noise.ravel(),
+            constants.OUTLIER,
+            ignore_beyond,
+            self.coefficients.reshape(count, -1),
+            self.age.reshape(-1),
+            expected.reshape(len(values), -1),
+        )
+        return expected
+
+
+def _least_squares(design: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return (columns, hosts, series): each series' weighted regression on (steps, columns)."""
+    products = design[:, :, None] * design[:, None, :]
+    gram = np.tensordot(weights, products, (0, 0)) + np.eye(design.shape[1]) / constants.OUTLIER**2
+    moments = np.tensordot(weights * values, design, (0, 0))
+    return np.moveaxis(np.linalg.solve(gram, moments[..., None])[..., 0], -1, 0)
+
+
+def _change_squares(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted sum of half the squared changes from one error to the next."""
+    return robust.weighted_sum(np.square(np.diff(errors, axis=0)), weights[1:]) / 2

@@ -1,0 +1,71 @@
+"""What the parts of the dense detector hand to each other for one block of steps.
+
+Arrays of cells are (steps, hosts, series of a host).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mach_spark.monitor.detector.clock import Clock
+
+NORMAL_AFTER = 96  # steps: the default of `--normal-after`
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What holds for every host in a window."""
+
+    clock: Clock
+    normal_after: int | None = None  # as the user gave it
+    counts: bool = False  # whether values are stabilized counts, in which absent means zero
+
+    @property
+    def least_noise(self) -> float:
+        """The noise that is known beforehand: half that of Poisson counts."""
+        return 0.5 if self.counts else 0.0
+
+    @property
+    def day(self) -> int:
+        """The steps that count as a day of memory. Long steps get longer days, to have enough."""
+        return max(self.clock.day, NORMAL_AFTER)
+
+    @property
+    def lasting(self) -> int:
+        """The steps for which a change must last to become the new normal."""
+        return self.normal_after or NORMAL_AFTER
+
+
+@dataclass(frozen=True)
+class ValueBlock:
+    """The values of consecutive steps in the data's units, with NaN in absent cells."""
+
+    steps: np.ndarray
+    times: np.ndarray  # local, in nanoseconds
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
+class Deviations:
+    """How far each value is from its series' baseline. This is what terms are made of."""
+
+    steps: np.ndarray
+    times: np.ndarray
+    judged: np.ndarray  # false where a value is absent, has no baseline or is part of a rhythm
+    sizes: np.ndarray  # in units of `noise`, compressed; 0 where not judged
+    noise: np.ndarray  # (hosts, series), in units of the baseline's scale
+    floor: np.ndarray  # the least noise, likewise
+    doubt: np.ndarray  # the factor by which variances about the baseline may be too small
+
+
+def summed(cells: np.ndarray) -> np.ndarray:
+    """Return the sum over each host's series. BLAS is far quicker than NumPy on a short axis."""
+    length = cells.shape[-1]
+    return (cells.reshape(-1, length) @ np.ones(length, np.float32)).reshape(cells.shape[:-1])
+
+
+def any_series(mask: np.ndarray) -> np.ndarray:
+    """Return whether a mask of cells is true for any of each host's series."""
+    if mask.all() or not mask.any():
+        return mask[..., 0].copy()
+    return summed(mask) > 0

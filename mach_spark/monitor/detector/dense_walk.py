@@ -1,0 +1,241 @@
+"""Takes a shard of dense series through a window, and turns each verdict into rows and alerts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mach_spark.monitor.detector import constants, fleet
+from mach_spark.monitor.detector.arrays import NEVER
+from mach_spark.monitor.detector.block import Deviations, ValueBlock, any_series
+from mach_spark.monitor.detector.calibration import THRESHOLD
+from mach_spark.monitor.detector.findings import (
+    AlertRuns,
+    Excerpt,
+    Findings,
+    ScoreRows,
+    worst_series,
+)
+from mach_spark.monitor.detector.hosts import FleetView, HostState, Verdict
+from mach_spark.monitor.detector.severity import Breaches, Peers, is_large
+from mach_spark.monitor.detector.shard import Schedule, Shard, Stretch, Walk
+from mach_spark.monitor.detector.window import ValueList, as_counts
+
+_EXCERPTS = 32  # more than the incidents that show one, as several runs may make one incident
+_EXCERPT_REACH = 100  # steps
+
+
+class DenseWalk(Walk[HostState]):
+    """A walk that is told what the fleet does, by the first step of each block."""
+
+    def __init__(
+        self,
+        shard: Shard[HostState],
+        schedule: Schedule,
+        steps: np.ndarray,
+        grid: np.ndarray,
+        views: Mapping[int, FleetView],
+    ) -> None:
+        """`grid` is the window's (steps, hosts, series) values."""
+        super().__init__(shard, schedule, steps)
+        self.grid = grid
+        self.views = views
+        self.expected = np.full(grid.shape, np.nan) if schedule.request.rows else None
+        self.young = np.zeros(grid.shape[1:], bool)
+        self.judged = np.zeros(grid.shape[1], bool)
+        self.sentinels = np.full(grid.shape[1:], np.nan)
+
+    def window_values(self, start: int, stop: int) -> np.ndarray:
+        return self.grid[start:stop]
+
+    def view_of_fleet(self, state: HostState, block: Deviations, hosts: np.ndarray) -> FleetView:
+        """Return what the fleet does in a block. `hosts` are the shard's that `state` has."""
+        view = self.views[int(block.steps[0])]
+        weights = np.zeros((len(block.steps), constants.PATTERNS), np.float32)
+        weights[: len(view.weights)] = view.weights[: len(weights)]
+        return view._replace(weights=weights)
+
+    def judge(self, state: HostState, stretch: Stretch) -> None:
+        if not len(stretch.hosts):
+            return
+        rules = self.schedule.request.rules
+        block = ValueBlock(stretch.steps, rules.clock.local_times(stretch.steps), stretch.values)
+        verdict = state.step(
+            block, rules, lambda hosts, found: self.view_of_fleet(hosts, found, stretch.hosts)
+        )
+        if not stretch.given.any():
+            return
+        reported = any_series(stretch.given)
+        breaches = self._raise_scores(verdict, stretch, reported)
+        self._add_alerts(verdict, stretch, reported, breaches)
+        if self.schedule.request.rows:
+            self._add_rows(verdict, stretch, reported)
+            self._note_cells(verdict, stretch)
+
+    def results(self) -> tuple[Findings, ScoreRows]:
+        findings, rows = super().results()
+        hosts = self.shard.hosts
+        whole = self.young.any(axis=1) & ~self.judged
+        row, column = np.nonzero(np.column_stack([whole, self.young & ~whole[:, None]]))
+        findings.young.append(ValueList(0 * row, hosts[row], column - 1, 0.0 * row))
+        row, column = np.nonzero(~np.isnan(self.sentinels))
+        findings.sentinels.append(
+            ValueList(0 * row, hosts[row], column, self.sentinels[row, column])
+        )
+        runs = findings.runs[-1]
+        if self.expected is not None:
+            worst_first = np.lexsort((-runs.peak, runs.large < constants.BRIEF, runs.critical == 0))
+            for run in worst_first[:_EXCERPTS].tolist():
+                key = int(runs.host[run]), int(runs.worst_step[run])
+                findings.excerpts[key] = self._excerpt(runs, run, self.expected)
+        if self.schedule.request.rules.counts:
+            runs.value = as_counts(runs.value)
+            runs.usual = as_counts(runs.usual)
+        return findings, rows
+
+    def _raise_scores(self, verdict: Verdict, stretch: Stretch, reported: np.ndarray) -> Breaches:
+        """Let critical levels alert until they are the new normal, and return those that do.
+
+        A series that stays at zero for longer gets a run of its own, which holds its incident open.
+        """
+        breaches = verdict.breaches
+        rules = self.schedule.request.rules
+        row, column, series = breaches.cells
+        lasted = breaches.age > rules.lasting
+        if rules.normal_after is None:
+            down = np.flatnonzero(lasted & (breaches.level == 0) & reported[row, column])
+            if len(down):
+                runs = AlertRuns.at(stretch.steps[row[down]], stretch.hosts[column[down]])
+                runs.track = series[down]
+                _describe_breaches(runs, np.arange(len(down)), breaches.take(down))
+                self.alerts.append(runs.unbroken())
+        breaches = breaches.take(np.flatnonzero(~lasted))
+        row, column, series = breaches.cells
+        scores = THRESHOLD + np.log1p(breaches.ratio) / constants.ALERT
+        np.maximum.at(verdict.scores, (row, column), scores.astype(np.float32))
+        ending = breaches.age == rules.lasting
+        verdict.accepted[row[ending], column[ending]] = True
+        verdict.blame[breaches.cells] += verdict.blame[row, column].max(axis=1, initial=1)
+        return breaches
+
+    def _add_alerts(
+        self, verdict: Verdict, stretch: Stretch, reported: np.ndarray, breaches: Breaches
+    ) -> None:
+        alerts = reported & (verdict.scores.astype(float) > self.schedule.request.threshold)
+        if not alerts.any():
+            return
+        row, column = np.nonzero(alerts)
+        runs = AlertRuns.at(stretch.steps[row], stretch.hosts[column])
+        runs.peak[...] = verdict.scores[alerts]
+        runs.accepted = np.where(verdict.accepted[alerts], runs.last, NEVER)
+        runs.culprits, runs.blame = worst_series(verdict.blame[alerts])
+        runs.onset = runs.culprits.copy()
+        runs.strength = runs.peak.copy()
+        runs.series = runs.culprits[:, 0].clip(0)
+        runs.value = stretch.values[row, column, runs.series]
+        runs.usual = verdict.expected[row, column, runs.series]
+        runs.large[...] = is_large(runs.value - runs.usual, verdict.peers.size[runs.series])
+
+        breaches = breaches.take(np.flatnonzero(alerts[breaches.cells[:2]]))
+        breaches = breaches.take(np.argsort(breaches.ratio, kind="stable"))
+        places = (alerts.cumsum() - 1).reshape(alerts.shape)[breaches.cells[:2]]
+        _describe_breaches(runs, places, breaches)
+        self.alerts.append(runs)
+
+    def _add_rows(self, verdict: Verdict, stretch: Stretch, reported: np.ndarray) -> None:
+        if self.schedule.request.rows == "series":
+            shares = verdict.blame / np.maximum(verdict.blame.max(axis=2, keepdims=True), 1e-30)
+            cells = np.nonzero(stretch.given)
+            self.add_series_rows(stretch, verdict.scores, cells, shares[cells])
+            return
+        row, column = np.nonzero(reported)
+        culprits, _ = worst_series(verdict.blame[reported])
+        hosts = stretch.hosts[column].astype(np.int32)
+        self.rows.append(ScoreRows(stretch.steps[row], hosts, verdict.scores[reported], culprits))
+
+    def _note_cells(self, verdict: Verdict, stretch: Stretch) -> None:
+        """Keep what the summary says of single series, and what excerpts are cut from."""
+        assert self.expected is not None
+        self.young[stretch.hosts] |= (verdict.young & stretch.given).any(axis=0)
+        self.judged[stretch.hosts] |= (stretch.given.any(axis=0) & ~self.young[stretch.hosts]).any(
+            axis=1
+        )
+        _, column, series = cells = np.nonzero(verdict.sentinels & stretch.given)
+        self.sentinels[stretch.hosts[column], series] = stretch.values[cells]
+        start, stop = np.searchsorted(self.steps, [stretch.steps[0], stretch.steps[-1] + 1])
+        rows = self.steps[start:stop] - stretch.steps[0]
+        self.expected[start:stop, stretch.hosts] = verdict.expected[rows]
+
+    def _excerpt(self, runs: AlertRuns, run: int, expected: np.ndarray) -> Excerpt:
+        host = int(np.flatnonzero(self.shard.hosts == runs.host[run])[0])
+        series = int(runs.series[run])
+        steps = self.steps - self.schedule.replay_shift
+        reach = min(_EXCERPT_REACH, 24 + runs.last[run] - runs.first[run])
+        near = np.abs(steps - runs.worst_step[run]) <= reach
+        usual = expected[near, host, series]
+        usual = np.where(np.isnan(usual) & (runs.history[run] == 0), runs.usual[run], usual)
+        known = np.isfinite(usual)
+        excerpt = Excerpt(
+            series, steps[near][known], self.grid[near, host, series][known], usual[known]
+        )
+        if self.schedule.request.rules.counts:
+            return replace(
+                excerpt, actual=as_counts(excerpt.actual), expected=as_counts(excerpt.expected)
+            )
+        return excerpt
+
+
+class ReferenceWalk(DenseWalk):
+    """The walk of the reference hosts, which finds out what the fleet does."""
+
+    def __init__(
+        self,
+        shard: Shard[HostState],
+        schedule: Schedule,
+        steps: np.ndarray,
+        grid: np.ndarray,
+        ranks: np.ndarray,
+        peers: Peers,
+    ) -> None:
+        self.found_views: dict[int, FleetView] = {}
+        super().__init__(shard, schedule, steps, grid, self.found_views)
+        self.ranks = ranks[shard.hosts]
+        self.peers = peers.copy()
+        self.settled_peers = self.peers
+        self.fleet_values: dict[int, np.ndarray] = {}
+        self.references = np.zeros(len(shard.hosts), bool)
+
+    def before_pending(self) -> None:
+        self.settled_peers = self.peers.copy()
+
+    def takes_part(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Choose the block's reference hosts. They take part even if they have no value in it."""
+        last = self.shard.ledger.learnt.max(axis=1)
+        reporting = (last >= steps[0] - constants.BLOCK) | bool(self.schedule.replay_shift)
+        self.references = fleet.choose_references(reporting, self.ranks, values.shape[2])
+        return super().takes_part(steps, values) | (self.references & (last < steps[0]))
+
+    def judge(self, state: HostState, stretch: Stretch) -> None:
+        first = int(stretch.steps[0])
+        weights = np.zeros((0, constants.PATTERNS), np.float32)
+        self.found_views[first] = FleetView(weights, self.peers.copy())
+        super().judge(state, stretch)
+
+    def view_of_fleet(self, state: HostState, block: Deviations, hosts: np.ndarray) -> FleetView:
+        first = int(block.steps[0])
+        self.found_views[first] = fleet.next_view(state, block, self.references[hosts], self.peers)
+        self.fleet_values[first] = fleet.fleet_values(block, self.references[hosts])
+        return self.found_views[first]
+
+
+def _describe_breaches(runs: AlertRuns, places: np.ndarray, breaches: Breaches) -> None:
+    """Make each breach the worst cell of the run at its place. Of several, the last one stays."""
+    runs.critical[places] = breaches.age
+    runs.relapse[places] = breaches.age > constants.BRIEF
+    runs.strength[places] = breaches.ratio
+    runs.series[places] = breaches.cells[2]
+    runs.value[places] = breaches.level
+    runs.usual[places] = breaches.bound
+    runs.history[places] = breaches.history

@@ -1,0 +1,130 @@
+"""What the fleet is doing, as told by its reference hosts.
+
+Hosts share patterns: their deviations are about (weights of the step) x (loadings of the series).
+This low-rank decomposition starts from a history, and follows the data by alternating least
+squares. Here each step's weights are fitted, robustly, so that a failing host does not drag along
+what is expected of the others. The residual term then moves the loadings on.
+
+The reference hosts of a block are those with the lowest hashes among the hosts that reported in
+the block before. So they follow the fleet as hosts come and go, wherever windows are cut.
+"""
+
+from __future__ import annotations
+
+import zlib
+
+import numpy as np
+
+from mach_spark.monitor.detector import constants, robust
+from mach_spark.monitor.detector.block import Deviations
+from mach_spark.monitor.detector.hosts import FleetView, HostState
+from mach_spark.monitor.detector.severity import Peers
+from mach_spark.tensor.layout import Axis
+
+FEWEST_HOSTS = 3  # that make a fleet
+
+# Limits on the work that one task does for all the others.
+_REFERENCE_SERIES = 1024
+_FEWEST_REFERENCES = 16
+_STARTING_STEPS = 256  # that the first patterns are taken from
+
+
+def reference_count(series: int) -> int:
+    """Return how many reference hosts a fleet has at most, if each has so many series."""
+    return max(_FEWEST_REFERENCES, _REFERENCE_SERIES // series)
+
+
+def host_ranks(axis: Axis | None) -> np.ndarray:
+    """Return each host's place in an order that looks random and depends only on the labels."""
+    labels = [""] if axis is None else axis.text()
+    hashes = np.array([zlib.crc32(label.encode()) for label in labels])
+    return np.argsort(np.argsort(hashes, kind="stable"))
+
+
+def choose_references(reporting: np.ndarray, ranks: np.ndarray, series: int) -> np.ndarray:
+    """Return the mask of the reference hosts, from the mask of those that reported."""
+    chosen = np.sort(ranks[reporting])[: reference_count(series)]
+    return reporting & (ranks <= chosen.max(initial=-1))
+
+
+def first_view(
+    state: HostState, history: Deviations, references: np.ndarray, peers: Peers
+) -> FleetView:
+    """Find the patterns of a history, and return their weights in it. `peers` learns."""
+    peers.learn(state.precedent, references)
+    sizes, judged = _cells_of(history, references)
+    weights = np.zeros((len(sizes), constants.PATTERNS), np.float32)
+    if count := _pattern_count(history, references):
+        sample = sizes[:: 1 + len(sizes) // _STARTING_STEPS]
+        sample = sample.clip(-constants.OUTLIER, constants.OUTLIER)
+        directions = np.linalg.eigh(sample @ sample.T)[1][:, : -count - 1 : -1]
+        loadings = directions.T @ sample / np.sqrt(np.float32(len(sample)))
+        found = _fit_weights(sizes, judged, loadings, np.ones(sizes.shape[1], np.float32))
+        energies, axes = np.linalg.eigh(found.T @ found / len(found))
+        weights[:, : len(loadings)] = found @ (axes / np.sqrt(energies + 1e-6))[:, ::-1]
+    return FleetView(weights, peers.copy())
+
+
+def next_view(
+    state: HostState, block: Deviations, references: np.ndarray, peers: Peers
+) -> FleetView:
+    """Fit the weights of a block's steps. `peers` learns from the state before the block."""
+    peers.learn(state.precedent, references)
+    sizes, judged = _cells_of(block, references)
+    weights = np.zeros((len(sizes), constants.PATTERNS), np.float32)
+    if count := _pattern_count(block, references, state):
+        residual = state.normal.terms.residual
+        loadings = residual.loadings[:count, references].reshape(count, -1)
+        variances = (residual.variance / np.square(block.noise))[references].ravel()
+        weights[:, :count] = _fit_weights(sizes, judged, loadings, variances)
+        # A pattern that left with its hosts starts again, as the mean deviation of some series.
+        for pattern in np.flatnonzero(~loadings.any(axis=1)):
+            weights[:, pattern] = sizes[:, pattern::count].mean(axis=1)
+    return FleetView(weights, peers.copy())
+
+
+def fleet_values(block: Deviations, references: np.ndarray) -> np.ndarray:
+    """Return (steps, series): the fleet as one host, which has its hosts' median deviations.
+
+    The medians are scaled by the root of the count, so that their noise stays as hosts stop.
+    """
+    judged = block.judged[:, references]
+    if not judged.size:
+        return np.full((len(judged), judged.shape[2]), np.nan)
+    sizes = np.where(judged, block.sizes[:, references], np.nan)
+    middles = robust.quantiles(sizes.swapaxes(0, 1), 0.5 - 1e-6, 0.5 + 1e-6)
+    counts = np.count_nonzero(judged, axis=1)
+    return np.where(counts >= FEWEST_HOSTS, middles.mean(axis=0) * np.sqrt(counts), np.nan)
+
+
+def _cells_of(block: Deviations, references: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    steps = len(block.steps)
+    sizes = block.sizes[:, references].reshape(steps, -1)
+    return sizes, block.judged[:, references].reshape(steps, -1)
+
+
+def _pattern_count(
+    block: Deviations, references: np.ndarray, state: HostState | None = None
+) -> int:
+    """Return how many patterns to fit. A pattern of one host would explain its faults away."""
+    fitted = block.judged.any(axis=0) if state is None else state.normal.baseline.fitted
+    hosts = np.count_nonzero(np.any(fitted, axis=1) & references)
+    return min(constants.PATTERNS, int(hosts) // 2) if hosts >= FEWEST_HOSTS else 0
+
+
+def _fit_weights(
+    sizes: np.ndarray, judged: np.ndarray, loadings: np.ndarray, variances: np.ndarray
+) -> np.ndarray:
+    """Solve sizes = weights @ loadings for each step, with a standard normal prior.
+
+    Least squares is reweighted twice, so that a cell far from the fit has little say.
+    """
+    count = len(loadings)
+    products = (loadings[:, None] * loadings).reshape(count * count, -1)
+    errors = sizes
+    for _ in range(2):
+        trust = judged / (variances + 0.01 + np.square(errors / constants.OUTLIER))
+        gram = (trust @ products.T).reshape(-1, count, count) + np.eye(count, dtype=np.float32)
+        weights = np.linalg.solve(gram, ((trust * sizes) @ loadings.T)[..., None])[..., 0]
+        errors = sizes - weights @ loadings
+    return weights

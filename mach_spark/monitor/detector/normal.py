@@ -1,0 +1,118 @@
+"""What is normal for some hosts, and the scores that follow from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mach_spark.monitor.detector import constants, robust
+from mach_spark.monitor.detector.arrays import Arrays, part
+from mach_spark.monitor.detector.baseline import Baseline
+from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock, any_series
+from mach_spark.monitor.detector.calibration import THRESHOLD, Calibrated, Calibration, Evidence
+from mach_spark.monitor.detector.lasting import RunProgress
+from mach_spark.monitor.detector.single_series import SingleSeries
+from mach_spark.monitor.detector.terms import Terms
+from mach_spark.monitor.detector.terms.base import Measurement
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Every term's view of a block."""
+
+    deviations: Deviations
+    terms: list[Measurement]
+    standardized: list[np.ndarray]  # for each term
+    ratios: np.ndarray  # of each cell's residual to the size at which it alerts
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """The first term's values, and 0 where nothing is judged."""
+        return np.where(self.deviations.judged, self.terms[0].values, 0)
+
+    @property
+    def blame(self) -> np.ndarray:
+        """How much each cell is to blame for its host's score."""
+        squares = sum(np.square(values) for values in self.standardized)
+        return np.log1p(squares / np.float32(constants.ALERT**2))
+
+
+@dataclass(eq=False)
+class Normal(Arrays):
+    """All that scores are computed from."""
+
+    baseline: Baseline = part(Baseline)
+    terms: Terms = part(Terms)
+    single: SingleSeries = part(SingleSeries)
+    calibration: Calibration = part(Calibration)
+
+    def fit(self, history: Deviations, fleet: np.ndarray) -> None:
+        """Learn all but the baseline, from the deviations of a history."""
+        fitted = [term.fit(history, fleet) for term in self.terms]
+        measurements = [measurement for measurement, _ in fitted]
+        standardized = [values for _, values in fitted]
+        measured = Measured(history, measurements, standardized, np.zeros_like(history.sizes))
+        residuals = measured.residuals
+        everyone = np.ones(residuals.shape[1], bool)
+        self.single.learn(residuals, robust.without_incidents(residuals, history.judged), everyone)
+        self.calibration.fit(self.evidence(measured, history.judged))
+
+    def keep_spreads(self, earlier: Normal, series: np.ndarray) -> None:
+        """Let a mask of series, which were fitted to a few values, vary as much as they used to."""
+        gain = np.where(series, earlier.baseline.scale / self.baseline.scale, 0).astype(np.float32)
+        pairs: list[tuple[Any, Any]] = list(zip(self.terms, earlier.terms, strict=True))
+        for new, old in [*pairs, (self.baseline, earlier.baseline), (self.single, earlier.single)]:
+            new.variance = np.maximum(new.variance, old.variance * np.square(gain))
+        self.single.peaks = np.maximum(self.single.peaks, earlier.single.peaks * gain)
+
+    def measure(self, deviations: Deviations, fleet: np.ndarray) -> Measured:
+        """Compute the terms for a block, and move their averages on."""
+        measurements = [term.measure(deviations, fleet) for term in self.terms]
+        pairs = zip(self.terms, measurements, strict=True)
+        standardized = [term.standardized(values) for term, values in pairs]
+        ratios = self.single.ratios(measurements[0].values, deviations.floor, deviations.doubt)
+        return Measured(deviations, measurements, standardized, ratios * deviations.judged)
+
+    def evidence(self, measured: Measured, counted: np.ndarray) -> Evidence:
+        """Sum up the `counted` cells for each host and step."""
+        series = np.count_nonzero(self.baseline.fitted, axis=1)
+        divisor = np.where(any_series(counted), np.maximum(series, 1), np.nan).astype(np.float32)
+        means = [
+            term.evidence(measurement, values, counted) / divisor
+            for term, measurement, values in zip(
+                self.terms, measured.terms, measured.standardized, strict=True
+            )
+        ]
+        weights = np.array([term.weight for term in self.terms], np.float32)
+        total = np.tensordot(weights / weights.sum(), means, 1)
+        return Evidence(total, means[0], (measured.ratios * counted).max(axis=2), series)
+
+    def learn(
+        self,
+        block: ValueBlock,
+        rules: Rules,
+        measured: Measured,
+        calibrated: Calibrated,
+        progress: RunProgress,
+    ) -> None:
+        """Take in a block that has been scored.
+
+        Steps on the way to an alert have little weight, and alerts that go on and on have none.
+        """
+        judged = measured.deviations.judged
+        alerts = calibrated.scores > THRESHOLD
+        suspect = alerts | (calibrated.excess > constants.SUSPECT)
+        little = self.calibration.count / constants.HORIZON
+        step_weights = np.where(suspect, little, np.float32(1)) * any_series(judged)
+        step_weights[alerts & (progress.age > constants.BLOCK // 2)] = 0
+        weights = step_weights[..., None] * judged
+        counted = ~progress.continued  # One fault has one peak.
+        self.calibration.learn(calibrated, step_weights, counted)
+        self.single.learn(measured.residuals, weights, counted)
+        for term, measurement, values in zip(
+            self.terms, measured.terms, measured.standardized, strict=True
+        ):
+            term.learn(measurement, values, weights)
+        self.baseline.learn(block, rules, measured.deviations.sizes, weights)

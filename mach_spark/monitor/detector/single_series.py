@@ -1,0 +1,43 @@
+"""The path by which one series alone raises an alert, however many its host has."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mach_spark.monitor.detector import constants, robust
+from mach_spark.monitor.detector.arrays import Arrays, array
+
+
+@dataclass(eq=False)
+class SingleSeries(Arrays):
+    """The usual size of each series' residual, and its largest bursts in either direction."""
+
+    count: np.ndarray = array("hosts series")
+    variance: np.ndarray = array("hosts series")
+    peaks: np.ndarray = array("routine pair hosts series")  # descending: rises, and falls
+
+    def ratios(self, residuals: np.ndarray, floor: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+        """Return each residual over the size at which it alerts.
+
+        That is `SERIES_ALERT` deviations, or more for a series that routinely has bursts.
+        """
+        noise = np.sqrt(self.variance * doubt + np.square(floor))
+        bursts = np.maximum(self.peaks[-1] - constants.OUTLIER * noise, 0)
+        rise, fall = constants.SERIES_ALERT * noise + constants.BURST_MARGIN * bursts
+        return np.maximum(residuals / rise, residuals / -fall)
+
+    def learn(self, residuals: np.ndarray, weights: np.ndarray, counted: np.ndarray) -> None:
+        """Take in residuals that are 0 where absent. Only the `counted` hosts' bursts count."""
+        added = weights.sum(axis=0)
+        total = np.maximum(self.count + added, 1)
+        squares = robust.weighted_sum(np.square(residuals), weights)
+        self.variance += (squares - added * self.variance) / total
+        self.count = np.minimum(total, constants.HORIZON)
+
+        rises = robust.by_blocks(residuals, constants.BLOCK, np.maximum)
+        falls = -robust.by_blocks(residuals, constants.BLOCK, np.minimum)
+        self.peaks *= 1 - constants.BLOCK / constants.HORIZON
+        peaks = np.stack([rises, falls], axis=1) * counted[:, None]
+        self.peaks = robust.with_largest(self.peaks, peaks)

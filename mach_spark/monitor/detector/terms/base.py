@@ -1,0 +1,157 @@
+"""What every term of the score has: its usual values, and how they become evidence."""
+
+from __future__ import annotations
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mach_spark.monitor.detector import constants, robust
+from mach_spark.monitor.detector.arrays import Arrays, array
+from mach_spark.monitor.detector.block import Deviations, summed
+
+MOST_CORRELATED = 64  # series of one host. More are taken as independent.
+_REFRESH = 1 / 8  # of the past's weight in new steps, after which the whitening is computed anew
+
+
+class Measurement(NamedTuple):
+    """A term's values for a block, and how the term learns from them."""
+
+    values: np.ndarray  # in units of the baseline's scale
+    valid: np.ndarray
+    floor: np.ndarray  # the least deviation
+    doubt: np.ndarray | float  # the factor by which its variance may be too small
+    learn: Callable[[np.ndarray], None] | None = None  # takes a weight for each cell
+
+
+@dataclass(eq=False)
+class Term(Arrays, ABC):
+    """One way in which a series can depart from its baseline.
+
+    A subclass declares the arrays of its own state, and implements `weight` and `measure`.
+    """
+
+    count: np.ndarray = array("hosts series")  # the weight of the values behind the next two
+    mean: np.ndarray = array("hosts series")
+    variance: np.ndarray = array("hosts series")
+    correlation: np.ndarray = array("hosts correlated correlated")
+    whitener: np.ndarray = array("hosts correlated correlated")  # less the identity
+    stale: np.ndarray = array("hosts", np.inf)  # the share of `correlation` that `whitener` lacks
+
+    @property
+    @abstractmethod
+    def weight(self) -> float:
+        """Its weight in the evidence."""
+
+    @abstractmethod
+    def measure(self, deviations: Deviations, fleet: np.ndarray) -> Measurement:
+        """Compute the term for a block, and move its averages on to the block's end.
+
+        A value may depend on no later step. `fleet` is (steps, patterns): how much of each of the
+        fleet's patterns there is.
+        """
+
+    def fit(self, history: Deviations, fleet: np.ndarray) -> tuple[Measurement, np.ndarray]:
+        """Learn from a history as from one long block, and return it measured and standardized."""
+        first_try = self.copy()
+        learn = first_try.measure(history, fleet).learn
+        if learn is not None:
+            learn(robust.without_incidents(history.sizes, history.judged))
+            self.keep_parameters(first_try)
+        measured = self.measure(history, fleet)
+        weights = measured.valid.astype(np.float32)
+        self._learn_moments(measured.values, weights)
+        standardized = self.standardized(measured)
+        self._learn_correlation(standardized, weights)
+        return measured, standardized
+
+    def keep_parameters(self, learnt: Term) -> None:
+        """Take from a copy what its measurement has learnt, and leave the averages as they are."""
+
+    def standardized(self, measured: Measurement) -> np.ndarray:
+        """Return the values in deviations from their mean, and 0 where they say nothing."""
+        scale = np.sqrt(self._widened_variance(measured))
+        return np.where(measured.valid & (self.count > 0), (measured.values - self.mean) / scale, 0)
+
+    def evidence(
+        self, measured: Measurement, standardized: np.ndarray, counted: np.ndarray
+    ) -> np.ndarray:
+        """Return (steps, hosts): the sum over a host's series of log(1 + u² / DEGREES).
+
+        The values u are whitened across the series, so that a broken relation between them counts.
+        Each summand is less its mean for the series' noise, which is 0 for a constant.
+        """
+        valid = measured.valid & counted
+        cells = np.where(valid, standardized, 0)
+        if self.whitener.size:
+            whitened = np.empty_like(cells)
+            np.matmul(cells.swapaxes(0, 1), self.whitener, out=whitened.swapaxes(0, 1))
+            cells += whitened
+        np.square(cells, out=cells)
+        cells /= constants.DEGREES
+        cells += 1
+        np.log(cells, out=cells)
+        cells -= (
+            noise_evidence(constants.DEGREES)[0] * self.variance / self._widened_variance(measured)
+        )
+        cells *= valid
+        return summed(cells)
+
+    def learn(self, measured: Measurement, standardized: np.ndarray, weights: np.ndarray) -> None:
+        """Take in a block that has been judged, with a weight for each cell."""
+        weights = weights * measured.valid
+        if measured.learn is not None:
+            measured.learn(weights)
+        self._learn_moments(measured.values, weights)
+        self._learn_correlation(standardized, weights)
+
+    def _widened_variance(self, measured: Measurement) -> np.ndarray:
+        return self.variance * measured.doubt + np.square(measured.floor)
+
+    def _learn_moments(self, values: np.ndarray, weights: np.ndarray) -> None:
+        added = weights.sum(axis=0)
+        total = np.maximum(self.count + added, 1)
+        gaps = values - self.mean
+        weighted = gaps * weights
+        shift = weighted.sum(axis=0) / total
+        squares = self.count * self.variance + robust.weighted_sum(gaps, weighted)
+        self.mean += shift
+        self.variance = np.maximum(squares / total - np.square(shift), 0)
+        self.count = np.minimum(self.count + added, constants.HORIZON)
+
+    def _learn_correlation(self, standardized: np.ndarray, weights: np.ndarray) -> None:
+        if not self.correlation.size:
+            return
+        rooted = (standardized * np.sqrt(weights)).swapaxes(0, 1)
+        added = weights.sum(axis=0).max(axis=1)
+        share = np.minimum(1, added / np.maximum(self.count.max(axis=1), 1))
+        products = rooted.swapaxes(1, 2).copy() @ rooted / np.maximum(added, 1e-9)[:, None, None]
+        self.correlation += share[:, None, None] * (products - self.correlation)
+        self.stale += share
+        if (due := self.stale > _REFRESH).any():
+            self.whitener[due] = whitening(self.correlation[due]) - np.eye(self.whitener.shape[-1])
+            self.stale[due] = 0
+
+
+def whitening(correlation: np.ndarray) -> np.ndarray:
+    """Return the inverse square root of shrunk correlations, which keeps each series in place."""
+    diagonal = np.arange(correlation.shape[-1])
+    lengths = np.sqrt(np.maximum(correlation[..., diagonal, diagonal], 1))
+    shrunk = (1 - constants.SHRINKAGE) * correlation / lengths[..., None] / lengths[..., None, :]
+    shrunk[..., diagonal, diagonal] = 1
+    values, vectors = np.linalg.eigh(shrunk)
+    return (vectors / np.sqrt(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+@functools.cache
+def noise_evidence(degrees: float) -> tuple[float, float]:
+    """Return the mean and the deviation of log(1 + u² / degrees) for standard normal u."""
+    points = np.linspace(-8, 8, 161)
+    density = np.exp(-np.square(points) / 2)
+    cells = np.log1p(np.square(points) / degrees)
+    mean = np.average(cells, weights=density)
+    return float(mean), float(np.sqrt(np.average(np.square(cells - mean), weights=density)))
