@@ -12,7 +12,9 @@ from benchmarks.workloads import Bench
 MODULES = {
     "paper": ["paper"],
     "methods": ["methods", "gaps"],
-    "incidents": ["incidents"],
+    "outages": ["outages"],
+    "incidents": ["incidents", "peers_of_scores"],
+    "tuning": ["tuning", "mechanisms"],
     "updates": ["updates", "detect"],
     "kinds": ["kinds", "cp_speed", "cp_sparse", "wavelets"],
     "table": ["table", "real_table", "long_table", "spark_table", "text"],
