@@ -255,9 +255,10 @@ INCIDENT_COLUMNS = {
 TIME_COLUMNS = ("start_time", "end_time")
 
 
-def urgency(incident: Incident) -> tuple[int, float, int]:
-    """Return the key that sorts incidents from the worst to the slightest."""
-    return SEVERITIES.index(incident.severity), -incident.peak, -incident.steps
+def urgency(incident: Incident) -> tuple[int, bool, float, int]:
+    """Return the key that sorts incidents from the worst: by severity, silences first, by peak."""
+    grade = SEVERITIES.index(incident.severity)
+    return grade, incident.kind != "silent", -incident.peak, -incident.steps
 
 
 def _typed_time(label: str | None) -> datetime | float | str | None:

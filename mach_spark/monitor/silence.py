@@ -34,12 +34,9 @@ def set_name(host: str) -> tuple[str, ...]:
 def silent_runs(
     gaps: Gaps, detector: Detector[Any], window: Observations, rules: Rules
 ) -> AlertRuns:
-    """Return a run for each gap of a whole host that is an incident in this window.
-
-    A silence becomes the new normal after `ROUTINE` days, unless the user has set that time.
-    """
+    """Return a run for each gap of a whole host that is an incident in this window."""
     assert detector.presence is not None
-    lasting = rules.normal_after or constants.ROUTINE * rules.day
+    lasting = rules.longest_outage
     ended = gaps.until != NEVER
     last = np.where(ended, gaps.until - 1, window.steps[-1])
     length = last - gaps.since + 1

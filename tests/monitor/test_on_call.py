@@ -74,6 +74,7 @@ def test_outages_are_critical_and_say_why(tmp_path):
     values[1000, 5, 1] += 30
     found = daily(table(values), tmp_path)
     assert list(found.severity) == ["critical"] * 3 + ["warning", "info"]
+    assert found.kind[0] == "silent"
     found = found.set_index("host").sort_index()
     assert list(found.kind) == ["change", "change", "silent", "change", "change"]
     assert list(found.start_time) == list(time_of(np.array([600, 700, 800, 900, 1000])))
@@ -155,6 +156,14 @@ def test_a_series_that_stays_at_zero_hides_no_later_fault_of_its_host(tmp_path):
     found = daily(table(values), tmp_path).sort_values("start")
     assert list(found.status) == ["open", "closed"]
     assert [names[0] for names in critical(found).culprits] == ["net", "cpu"]
+
+
+@pytest.mark.parametrize("level", [0, np.nan])
+def test_an_outage_is_open_for_five_days_and_then_the_new_normal(tmp_path, level):
+    values = waves(9, hosts=4)
+    values[600:, 1, slice(None) if np.isnan(level) else 0] = level
+    [incident] = at_once(table(values), tmp_path).itertuples()
+    assert (incident.status, incident.steps) == ("new normal", 5 * DAY)
 
 
 def test_a_warm_station_is_the_worst_beside_rain(tmp_path):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mach_spark.monitor.detector import constants
 from mach_spark.monitor.detector.clock import Clock
 
 NORMAL_AFTER = 96  # steps: the default of `--normal-after`
@@ -34,6 +35,11 @@ class Rules:
     def lasting(self) -> int:
         """The steps for which a change must last to become the new normal."""
         return self.normal_after or NORMAL_AFTER
+
+    @property
+    def longest_outage(self) -> int:
+        """The steps for which a silence, or a fall to zero, must last to become the new normal."""
+        return self.normal_after or constants.ROUTINE * self.day
 
 
 @dataclass(frozen=True)

@@ -104,13 +104,13 @@ class DenseWalk(Walk[HostState]):
         rules = self.schedule.request.rules
         row, column, series = breaches.cells
         lasted = breaches.age > rules.lasting
-        if rules.normal_after is None:
-            down = np.flatnonzero(lasted & (breaches.level == 0) & reported[row, column])
-            if len(down):
-                runs = AlertRuns.at(stretch.steps[row[down]], stretch.hosts[column[down]])
-                runs.track = series[down]
-                _describe_breaches(runs, np.arange(len(down)), breaches.take(down))
-                self.alerts.append(runs.unbroken())
+        outage = (breaches.level == 0) & (breaches.age <= rules.longest_outage)
+        if len(down := np.flatnonzero(lasted & outage & reported[row, column])):
+            runs = AlertRuns.at(stretch.steps[row[down]], stretch.hosts[column[down]])
+            runs.track = series[down]
+            runs.accepted = np.where(breaches.age[down] == rules.longest_outage, runs.last, NEVER)
+            _describe_breaches(runs, np.arange(len(down)), breaches.take(down))
+            self.alerts.append(runs.unbroken())
         breaches = breaches.take(np.flatnonzero(~lasted))
         row, column, series = breaches.cells
         scores = THRESHOLD + np.log1p(breaches.ratio) / constants.ALERT

@@ -138,9 +138,11 @@ class Precedent(Arrays):
         self._open_day(int(block.steps[0]) // day)
         accepted = np.any(scored.accepted, axis=0)
         accepted[host[age >= rules.lasting], series[age >= rules.lasting]] = True
-        if rules.normal_after is None:  # Zero is an outage, however long it lasts.
+        if rules.longest_outage > rules.lasting:
             accepted &= self.tail[-1] != 0
-            accepted[host[level == 0], series[level == 0]] = False
+            at_zero = level == 0
+            accepted[host[at_zero], series[at_zero]] = age[at_zero] >= rules.longest_outage
+            touched[where] = np.where(at_zero & (age > rules.lasting), np.nan, touched[where])
         self._learn(held, touched, np.any(critical, axis=0), accepted)
         sign = _SIGNS[side, 0, 0]
         drawn_from = np.where(borrowed, 0, np.maximum(history, 1))[host, series]
