@@ -175,8 +175,10 @@ def wavelets(bench: Bench) -> None:
         for error in errors:
             row = [name, 1 - error]
             for wavelet in (None, "haar", "db4"):
-                options = {"max_error": error, "wavelet": wavelet, "overwrite": True}
-                model = mach_spark.decompose(path, output=output, **options, **table)
+                options = {"max_error": error, "wavelet": wavelet, "detector": False}
+                model = mach_spark.decompose(
+                    path, output=output, overwrite=True, **options, **table
+                )
                 assert model.accuracy >= 1 - error - 1e-9
                 nbytes = sum(file.stat().st_size for file in output.iterdir())
                 row.append(f"{nbytes / 1000:,.0f} kB at {','.join(map(str, model.ranks))}")

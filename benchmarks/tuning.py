@@ -24,7 +24,7 @@ CANDIDATES = 60
 # The constants that average precision depends on. The others are set by what they mean.
 TUNED = (
     *("HORIZON", "FORMER_STEPS", "DRIFT", "KNEE", "CAUTION", "INNOVATION_WEIGHT", "LEVEL_WEIGHT"),
-    *("SHRINKAGE", "DEGREES", "QUICK_RATE", "SLOW_RATE", "MEMORY_WEIGHT", "ALERT", "BURST_MARGIN"),
+    *("DEGREES", "QUICK_RATE", "SLOW_RATE", "MEMORY_WEIGHT", "ALERT", "BURST_MARGIN"),
     *("SUSPECT", "HOST_MARGIN", "WANDERING"),
 )
 
