@@ -123,7 +123,9 @@ def _dense_from(engine: Engine, model: Model, old: _Version2) -> Detector[Any]:
     ages = np.arange(len(steps))[::-1]
     shift = level - np.average(fitted, axis=0, weights=(1 - 1 / 16) ** ages)
     quick = np.minimum(innovation, residual)  # The rest of an innovation is in the model's values.
-    slow = np.sqrt(np.square(residual) - np.square(quick))
+    # What the model gets wrong is also missing from the daily profiles that are learnt from it.
+    error = (1 - model.accuracy) * model.fit.norm / np.sqrt(model.fit.entries) * _model_scale(model)
+    slow = np.sqrt(np.square(residual) - np.square(quick) + np.square(error))
     detector = _simulated(engine, model, steps, fitted + shift, quick, slow)
 
     recent = old.recent()

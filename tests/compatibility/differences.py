@@ -55,6 +55,9 @@ def differences(old, new, path, allowed=STRICT, *, exact=True):
     elif isinstance(old, set):
         yield from (f"{path}/{name} is gone" for name in old - new)
     elif isinstance(old, dict):
+        is_scores = isinstance(old.get("host"), np.ndarray) and {"time", "score"} <= old.keys()
+        if is_scores and re.match(allowed.monitoring, f"{path}/"):
+            new = _rows_of_same_steps(old, new)
         for key in old:
             if key in new:
                 fixed = exact and not _may_change(path, key, allowed)
@@ -64,6 +67,8 @@ def differences(old, new, path, allowed=STRICT, *, exact=True):
     elif isinstance(old, list | tuple):
         if exact and len(old) != len(new):
             yield f"{path} had {len(old)} items and has {len(new)}"
+        if not exact and path.endswith("/incidents"):  # A silence is a new kind, with no trace.
+            new = [incident for incident in new if incident["culprits"]]
         # Where the values may change, the first item stands for the form of all.
         for number, pair in enumerate(zip(old if exact else old[:1], new, strict=False)):
             yield from differences(*pair, f"{path}/{number}", allowed, exact=exact)
@@ -73,6 +78,14 @@ def differences(old, new, path, allowed=STRICT, *, exact=True):
         yield from differences(old.tolist(), new.tolist(), path, allowed)
     elif exact and not _equal(old, new, path, allowed):
         yield f"{path} was {old!r} and is {new!r}"
+
+
+def _rows_of_same_steps(old, new):
+    """Leave out the scores of a host from before the release gave it any. It was new then."""
+    first = {host: old["time"][old["host"] == host].min() for host in set(old["host"])}
+    rows = zip(new["host"], new["time"], strict=True)
+    kept = np.array([host in first and time >= first[host] for host, time in rows])
+    return {name: new[name][kept] if name != "types" else new[name] for name in new}
 
 
 def _plain(value):
