@@ -79,7 +79,7 @@ class Calibration(Arrays):
         heard = ~np.isnan(evidence.total)
         slow = moving_average(evidence.total, constants.SLOW_RATE, self.slow)[1:]
         self.typical = np.nan_to_num(robust.quantiles(np.where(heard, slow, np.nan), 0.5)[0])
-        kinds = np.where(heard, self.copy()._kinds(evidence), np.nan).swapaxes(0, 1)
+        kinds = np.where(heard, self._kinds(evidence), np.nan).swapaxes(0, 1)
         [high] = robust.quantiles(kinds, _ONE_DEVIATION_UP)
         kinds = np.nan_to_num(np.minimum(kinds, high))
         count = np.maximum(heard.sum(axis=0), 1).astype(np.float32)

@@ -16,7 +16,7 @@ import zlib
 import numpy as np
 
 from mach_spark.monitor.detector import constants, robust
-from mach_spark.monitor.detector.block import Deviations
+from mach_spark.monitor.detector.block import Deviations, any_series
 from mach_spark.monitor.detector.hosts import FleetView, HostState
 from mach_spark.monitor.detector.severity import Peers
 from mach_spark.tensor.layout import Axis
@@ -54,7 +54,7 @@ def first_view(
     peers.learn(state.precedent, references)
     sizes, judged = _cells_of(history, references)
     weights = np.zeros((len(sizes), constants.PATTERNS), np.float32)
-    if count := _pattern_count(history, references):
+    if count := _pattern_count(state, references):
         sample = sizes[:: 1 + len(sizes) // _STARTING_STEPS]
         sample = sample.clip(-constants.OUTLIER, constants.OUTLIER)
         directions = np.linalg.eigh(sample @ sample.T)[1][:, : -count - 1 : -1]
@@ -72,7 +72,7 @@ def next_view(
     peers.learn(state.precedent, references)
     sizes, judged = _cells_of(block, references)
     weights = np.zeros((len(sizes), constants.PATTERNS), np.float32)
-    if count := _pattern_count(block, references, state):
+    if count := _pattern_count(state, references):
         residual = state.normal.terms.residual
         loadings = residual.loadings[:count, references].reshape(count, -1)
         variances = (residual.variance / np.square(block.noise))[references].ravel()
@@ -103,12 +103,9 @@ def _cells_of(block: Deviations, references: np.ndarray) -> tuple[np.ndarray, np
     return sizes, block.judged[:, references].reshape(steps, -1)
 
 
-def _pattern_count(
-    block: Deviations, references: np.ndarray, state: HostState | None = None
-) -> int:
+def _pattern_count(state: HostState, references: np.ndarray) -> int:
     """Return how many patterns to fit. A pattern of one host would explain its faults away."""
-    fitted = block.judged.any(axis=0) if state is None else state.normal.baseline.fitted
-    hosts = np.count_nonzero(np.any(fitted, axis=1) & references)
+    hosts = np.count_nonzero(any_series(state.normal.baseline.fitted) & references)
     return min(constants.PATTERNS, int(hosts) // 2) if hosts >= FEWEST_HOSTS else 0
 
 
