@@ -34,6 +34,14 @@ class MissingInput(InputError):
     """Nothing is at the input's path."""
 
 
+class Damaged(InputError):
+    """Something that was stored can't be read. `finding` says what is wrong, without any advice."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(f"{finding}; restore it or make it again")
+        self.finding = finding
+
+
 class OverBudget(InputError):
     """The job can't fit the memory budget. `need` says by how much, without any advice."""
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mach_spark.errors import EmptyInput, InputError, MissingInput
+from mach_spark.errors import Damaged, EmptyInput, InputError, MissingInput
 from mach_spark.storage.names import GLOB, POINTER, VERSION, alternatives, is_hidden, matches
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class Location(ABC):
 
     def _committed(self, files: set[FileInfo]) -> Iterator[FileInfo]:
         """Without the files in versions of an output that are unfinished, or were replaced."""
-        current = functools.cache(lambda folder: self.child(folder).current_version())
+        current = functools.cache(lambda folder: self.child(folder).intact_version())
         for info in files:
             folders = info.path.removeprefix(str(self)).split("/")[:-1]
             versions = (pair for pair in enumerate(folders) if VERSION.fullmatch(pair[1]))
@@ -111,6 +111,16 @@ class Location(ABC):
             f"{self.child(POINTER)} is damaged, or from a newer release; restore it or upgrade"
         )
 
+    def intact_version(self) -> str | None:
+        """Like `current_version`, but a pointer to a version that is gone is damage."""
+        name = self.current_version()
+        while name is not None and not self.child(name).exists():
+            gone = name
+            name = self.current_version()  # A writer may have replaced it just now.
+            if name == gone:
+                raise Damaged(f"{self} is damaged (its {POINTER} names {gone}, which is gone)")
+        return name
+
     def read_if_exists(self) -> bytes | None:
         try:
             return self.read_bytes()
@@ -128,6 +138,7 @@ class Location(ABC):
         """Write this file if it holds `expected`, which is None for no file. Returns whether so.
 
         Another writer can come between the look and the write, unless `has_conditional_put`.
+        False means that the write can never take effect. After an OSError it still may.
         """
         if self.read_if_exists() != expected:
             return False

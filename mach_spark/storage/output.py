@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from mach_spark.errors import InputError, cleaning_up
+from mach_spark.errors import Damaged, InputError, cleaning_up
 from mach_spark.storage import versions
 from mach_spark.storage.locate import locate
 from mach_spark.storage.location import Location
@@ -96,6 +96,8 @@ def published(location: Location) -> Location:
     try:
         if (place := versions.current(location)).exists():
             return place
+        if place != location:
+            location.intact_version()
     except PermissionError as error:
         raise InputError(f"cannot read {location}: {error.strerror}") from error
     previous = _previous(_followed(location))  # if its writer died between two renames
@@ -135,7 +137,12 @@ def exclusive(location: Location, *, wait: float = 600) -> Iterator[None]:
 
 
 def _check_replaceable(location: Location, overwrite: bool, marker: str | None) -> None:
-    current = published(location)
+    try:
+        current = published(location)
+    except Damaged:
+        if overwrite:
+            return
+        raise
     if not current.exists():
         return
     path = current.local

@@ -8,6 +8,7 @@ from __future__ import annotations
 import errno
 import functools
 import os
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
@@ -28,7 +29,7 @@ SCHEMES = ("s3", "s3a")
 _ERRNO = {
     403: errno.EACCES,
     404: errno.ENOENT,
-    409: errno.EEXIST,  # Another conditional put was in progress.
+    409: errno.EBUSY,  # Another request for the object is in progress.
     412: errno.EEXIST,
     416: errno.ERANGE,
     501: errno.ENOTSUP,
@@ -42,6 +43,7 @@ _REASONS = {
     "InvalidToken": _CHECK_KEYS,
     "ExpiredToken": "the credentials have expired; renew them",
 }
+_PAUSES = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2)  # seconds, between the tries of a put that meets another
 _conditional: dict[tuple[S3Settings, str], bool] = {}  # by bucket, once it has been tried
 
 
@@ -216,15 +218,23 @@ class S3Location(RemoteLocation):
         self._put(data)
 
     def _put(self, data: bytes, **condition: str) -> bool:
-        """Whether the condition held."""
-        try:
-            with self._s3() as s3:
-                s3.put_object(**self._object, Body=data, **condition)
-        except (FileExistsError, FileNotFoundError):
-            if not condition:
-                raise
-            return False
-        return True
+        """Write the object, and return whether the condition held.
+
+        The answer 409 settles nothing: the other request may be this client's own first try, whose
+        connection broke. So the put is tried again until S3 says yes or no.
+        """
+        pauses = list(_PAUSES)
+        while True:
+            try:
+                with self._s3() as s3:
+                    s3.put_object(**self._object, Body=data, **condition)
+                return True
+            except OSError as error:
+                if condition and error.errno in (errno.EEXIST, errno.ENOENT):
+                    return False
+                if error.errno != errno.EBUSY or not pauses:
+                    raise
+            time.sleep(pauses.pop(0))
 
     def put_if(self, data: bytes, expected: bytes | None) -> bool:
         if not self.has_conditional_put():
@@ -238,8 +248,17 @@ class S3Location(RemoteLocation):
             if found != expected:
                 return False
             condition = {"IfMatch": etag}
-        # If the answer to a put was lost, the client's second try is refused by its own first.
-        return self._put(data, **condition) or self.read_if_exists() == data
+        try:
+            # If the answer to a put was lost, the client's second try is refused by its own first.
+            return self._put(data, **condition) or self.read_if_exists() == data
+        except OSError as error:
+            if error.errno not in (errno.EBUSY, errno.EIO):
+                raise
+            with suppress(OSError):
+                if self.read_if_exists() == data:
+                    return True
+            reason = f"S3 did not say whether the write took effect ({error.strerror}); run again"
+            raise OSError(error.errno, reason, self.uri) from None
 
     def has_conditional_put(self) -> bool:
         """Tried on a spare object, since some stores take the conditions and ignore them."""

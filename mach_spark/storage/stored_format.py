@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mach_spark.errors import InputError
+from mach_spark.errors import Damaged, InputError
 from mach_spark.storage.location import Location
 from mach_spark.storage.output import is_published, published
 
@@ -89,9 +89,7 @@ class StoredFormat:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, OSError) as error:
             reason = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise InputError(
-                f"the {self.noun} {directory} is damaged ({reason}); restore it or make it again"
-            ) from error
+            raise Damaged(f"the {self.noun} {directory} is damaged ({reason})") from error
 
 
 def _compact(schema: pa.Schema) -> dict[str, Any]:

@@ -65,8 +65,9 @@ def new_version(directory: Location, check: Callable[[], None]) -> Iterator[Loca
     except BaseException:
         _discard(version)
         raise
+    seen = pointer.read_if_exists()
     # If this put fails without an answer it may yet take effect, so the version then stays.
-    if not pointer.put_if(_pointer_to(version.name), _pointer_to(base) if base else None):
+    if directory.current_version() != base or not pointer.put_if(_pointer_to(version.name), seen):
         _discard(version)
         raise overtaken(directory)
     if (first_read := _first_read.get()) is not None:

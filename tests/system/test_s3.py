@@ -21,6 +21,7 @@ from mach_spark.storage.output import exclusive, published, publishing
 from tests.comparing import assert_same_model, contents, write_tensor
 from tests.processes import BIN, MACH_SPARK, environment, run, spark_submit
 from tests.support import ROOT
+from tests.system.proxy import broken_commit
 from tests.system.writers import PROCESSES, killed_at, update_together
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("s3")]
@@ -219,6 +220,56 @@ def test_of_two_writers_the_slower_is_refused(earlier, bucket):
         slower()
     assert marker(bucket) == b"fast"
     assert_one_version(bucket)
+
+
+@pytest.mark.parametrize("conflicts", [1, 3])
+def test_a_commit_whose_connection_breaks_is_tried_until_it_is_settled(
+    conflicts, bucket, monkeypatch
+):
+    mach_spark.decompose(day(0), (2, 2, 2), output=f"{bucket}/model", **TABLE)
+    with broken_commit(os.environ["AWS_ENDPOINT_URL"], "/_current.json", conflicts) as proxy:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", proxy.url)
+        updated = mach_spark.update(f"{bucket}/model", day(1)).model
+        assert proxy.landed
+        assert_same_model(mach_spark.load(f"{bucket}/model"), updated)
+        assert_one_version(f"{bucket}/model")
+
+
+@pytest.mark.parametrize("lands", [True, False])
+def test_both_versions_stay_while_a_commit_is_not_settled(lands, bucket, monkeypatch):
+    publish(bucket, b"old")
+    monkeypatch.setattr(s3, "_PAUSES", (0, 0))
+    with (
+        monkeypatch.context() as patch,
+        broken_commit(os.environ["AWS_ENDPOINT_URL"], "/_current.json", 99) as proxy,
+    ):
+        patch.setenv("AWS_ENDPOINT_URL", proxy.url)
+        with pytest.raises(OSError, match="did not say whether"):
+            publish(bucket, b"new")
+        if lands:
+            proxy.land()
+    assert marker(bucket) == (b"new" if lands else b"old")
+    publish(bucket, b"next")
+    assert_one_version(bucket)
+
+
+def test_a_pointer_to_a_version_that_is_gone_is_damage(bucket):
+    model = f"{bucket}/model"
+    mach_spark.decompose(day(0), (2, 2, 2), output=model, **TABLE)
+    good = published(locate(model))
+    pointer = {"format_version": 1, "version": f"version-000002-{'0' * 12}"}
+    locate(f"{model}/_current.json").write_bytes(json.dumps(pointer).encode())
+    for job in (
+        lambda: mach_spark.load(model),
+        lambda: mach_spark.update(model, day(1)),
+        lambda: mach_spark.detect(day(1), bucket),
+        lambda: mach_spark.decompose(day(1), (2, 2, 2), output=model, **TABLE),
+    ):
+        with pytest.raises(InputError, match=r"damaged .*version-000002.* is gone"):
+            job()
+    assert good.child("model.json").exists()
+    mach_spark.decompose(day(1), (2, 2, 2), output=model, overwrite=True, **TABLE)
+    assert_one_version(model)
 
 
 def test_a_lease_is_kept_while_renewed_and_lapses_when_not(bucket, monkeypatch):
