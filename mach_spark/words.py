@@ -1,5 +1,6 @@
 """Numbers and lists as people read them, for messages and summaries."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 _TIME_UNITS = {
@@ -10,6 +11,13 @@ _TIME_UNITS = {
     "ms": 10**6,
     "ns": 1,
 }
+# Control characters, and the marks that reorder or break a line.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """Return one line in which the characters that a terminal would obey are spelled out."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def size(nbytes: float) -> str:

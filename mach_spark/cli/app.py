@@ -18,7 +18,7 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, NoReturn
 
-from mach_spark import __version__
+from mach_spark import __version__, words
 from mach_spark.errors import InputError
 
 COMMANDS = {
@@ -55,7 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         as_json, quiet, verbose = (arguments.pop(n, False) for n in ("json", "quiet", "verbose"))
         with _logging(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO):
             outcome = command.run(**arguments)
-        print(json.dumps(outcome.record) if as_json else "\n".join(outcome.lines), flush=True)
+        lines = [json.dumps(outcome.record)] if as_json else map(words.printable, outcome.lines)
+        print("\n".join(lines), flush=True)
     except InputError as error:
         return _fail(error.for_command_line, 2)
     except BrokenPipeError:  # The reader has gone, as with `| head`.
@@ -71,7 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"mach-spark: error: {message}", file=sys.stderr)
+    lines = map(words.printable, f"mach-spark: error: {message}".split("\n"))
+    print("\n".join(lines), file=sys.stderr)
     return status
 
 

@@ -8,9 +8,21 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from mach_spark import words
+
 log = logging.getLogger("mach_spark")
 _step: ContextVar[str] = ContextVar("step", default="working")
 _QUIET_SECONDS = 1.0
+
+
+def _as_plain_text(record: logging.LogRecord) -> bool:
+    """Keep the labels and paths in a message from steering the terminal that shows it."""
+    record.msg = words.printable(record.getMessage())
+    record.args = ()
+    return True
+
+
+log.addFilter(_as_plain_text)
 
 
 @contextmanager

@@ -113,7 +113,7 @@ class Incident:
         return f"{line}: {what}" if what else line
 
     def __repr__(self) -> str:
-        return f"<Incident, {self.severity}: {self.describe()}>"
+        return words.printable(f"<Incident, {self.severity}: {self.describe()}>")
 
     def _repr_html_(self) -> str:
         return _html_table([self])
@@ -229,7 +229,8 @@ class Scores:
 
     def __repr__(self) -> str:
         lines = [*self.overview(), *self.worst(), *(("note", note) for note in self.notes)]
-        return "\n".join(["Scores", *(f"  {heading:<11}{line}" for heading, line in lines)])
+        shown = (f"  {heading:<11}{words.printable(line)}" for heading, line in lines)
+        return "\n".join(["Scores", *shown])
 
     def _repr_html_(self) -> str:
         lines = [*self.overview(), *(("note", note) for note in self.notes)]
