@@ -46,7 +46,9 @@ PARAMS = {
     "score": Param(
         {"per": ["host", "time"]}, type="object", description="Keywords of mach_spark.score."
     ),
-    "update": Param({"forget": 1.0}, type="object", description="Keywords of mach_spark.update."),
+    "update": Param(
+        {"forget": 1.0}, type="object", description="Keywords of mach_spark.update, and `keep`."
+    ),
     "max_empty_intervals": Param(
         2, type="integer", minimum=0, description="More in a row without data fail `summary`."
     ),

@@ -18,6 +18,7 @@ _HOMES = {
     "Incident": "monitor.results",
     "Model": "models.base",
     "RankChange": "models.history",
+    "RollbackResult": "api.rollback",
     "Scores": "monitor.results",
     "Silence": "monitor.results",
     "StoredTensor": "api.prepare",
@@ -33,6 +34,7 @@ _HOMES = {
     "load": "api.load",
     "prepare": "api.prepare",
     "report": "api.report",
+    "rollback": "api.rollback",
     "sample": "api.prepare",
     "score": "api.score",
     "score_frame": "api.score",
@@ -56,6 +58,8 @@ if TYPE_CHECKING:
     from mach_spark.api.prepare import prepare as prepare
     from mach_spark.api.prepare import sample as sample
     from mach_spark.api.report import report as report
+    from mach_spark.api.rollback import RollbackResult as RollbackResult
+    from mach_spark.api.rollback import rollback as rollback
     from mach_spark.api.score import score as score
     from mach_spark.api.score import score_frame as score_frame
     from mach_spark.api.stream import stream as stream

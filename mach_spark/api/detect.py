@@ -5,24 +5,19 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Unpack
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-
 from mach_spark.engine.progress import step
-from mach_spark.ingest.guess import guess_options
 from mach_spark.models.base import Model
 from mach_spark.models.history import RankChange
-from mach_spark.monitor.detect import Outputs, carry_on, start
+from mach_spark.monitor.places import Places
+from mach_spark.monitor.process import process_window
 from mach_spark.monitor.results import Scores
-from mach_spark.monitor.score_store import batches_in
+from mach_spark.monitor.state import StoredState
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.keywords import JobKeywords, Names, documented
 from mach_spark.options.run import RunOptions
 from mach_spark.runtime import start_runtime
-from mach_spark.storage.location import Location, PathLike
-from mach_spark.storage.output import exclusive, is_published, published, publishing
-
-_REPORTED_WINDOWS = 200  # so that a run's time does not grow with the runs before it
+from mach_spark.storage.location import PathLike
+from mach_spark.storage.output import making_directory, publish_bytes
 
 
 @dataclass(frozen=True)
@@ -31,6 +26,9 @@ class DetectResult:
 
     A `repeated` window has nothing new. Its `scores` are those that it got the first time, or None
     if no earlier run had just that window. They are also None if all its rows have to wait.
+
+    `warnings` say that the run has watched little or nothing, that values differ from earlier ones,
+    or that a list was cut. They also lead the `notes`.
     """
 
     model: Model
@@ -45,6 +43,7 @@ class DetectResult:
     repeated: bool
     rank_change: RankChange | None
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     @property
     def incident_count(self) -> int:
@@ -70,6 +69,7 @@ def detect(
     max_rank: int | None = None,
     forget: float | None = 1.0,
     seed: int | None = 0,
+    keep: int | str | timedelta | None = None,
     **options: Unpack[JobKeywords],
 ) -> DetectResult:
     """Find the incidents in a table, and draw a report. Call it again with each next window.
@@ -107,6 +107,9 @@ def detect(
         Each new window multiplies the weight of all earlier steps in the model by this.
     seed
         Of the samples that large fits start on.
+    keep
+        The steps, or a duration such as "30d", to keep. Older steps and scores are dropped, and so
+        are hosts that have had no data since. Default: nothing is dropped.
 
     Examples
     --------
@@ -122,53 +125,37 @@ def detect(
     keywords = {**locals(), **options}
     run = from_keywords(RunOptions, options)
     with start_runtime(run, data, output) as runtime:
-        directory = runtime.locate(output)
-        outputs = Outputs.inside(directory)
-        outputs.check(overwrite=run.overwrite)
-        fresh = run.overwrite or not outputs.has_model()
-        guess = guess_options(runtime, data, keywords) if fresh else None
-        directory.mkdir()
-        with exclusive(outputs.model):
-            # Another run may have made the model while this one waited.
-            if guess is None or (outputs.has_model() and not run.overwrite):
-                outcome = carry_on(runtime, data, outputs, keywords)
-            else:
-                outcome = start(runtime, data, outputs, keywords, guess)
-            update = outcome.update
-            # Also after a repeated window, whose first run may have been killed before this.
-            _redraw(update.model, directory.name, outputs)
+        places = Places.of_detect(runtime.locate(output))
+        places.check_unclaimed(overwrite=run.overwrite)
+        with making_directory(places.root):
+            outcome = process_window(
+                runtime, places, data, keywords, overwrite=run.overwrite, draw=redraw
+            )
+    update = outcome.update
+    of_scores = outcome.scores.notes if outcome.scores else ()
     return DetectResult(
         model=update.model,
         scores=outcome.scores,
-        output=str(directory),
-        batch=None if outcome.batch is None else str(outcome.batch),
-        report=str(outputs.report),
+        output=str(places.root),
+        batch=None if outcome.number is None else str(places.batch(outcome.number)),
+        report=str(places.report),
         chosen=outcome.chosen,
         warm_up=outcome.warm_up,
         entries=update.entries,
         late=update.late,
         repeated=not update.changed,
         rank_change=update.rank_change,
-        notes=tuple(
-            dict.fromkeys([*update.notes, *(outcome.scores.notes if outcome.scores else ())])
-        ),
+        notes=tuple(dict.fromkeys([*outcome.warnings, *update.notes, *of_scores])),
+        warnings=outcome.warnings,
     )
 
 
-def _redraw(model: Model, name: str, outputs: Outputs) -> None:
-    from mach_spark.report.page import read_section, render
+def redraw(state: StoredState) -> None:
+    """Draw the report of `detect`'s directory."""
+    from mach_spark.report.page import digest_section, render
 
-    if not (batches := batches_in(outputs.scores)):
-        _publish(render(model, name, None, None).encode(), outputs.report)
-        return
+    assert state.model is not None
     with step("drawing the report"):
-        scored = read_section(batches, _REPORTED_WINDOWS)
-        pq.write_table(scored.summary.incident_table, table := pa.BufferOutputStream())
-        _publish(table.getvalue().to_pybytes(), outputs.incidents)
-        _publish(render(model, name, scored, None).encode(), outputs.report)
-
-
-def _publish(data: bytes, file: Location) -> None:
-    if not is_published(file) or published(file).read_bytes() != data:
-        with publishing(file, overwrite=True) as partial:
-            partial.write_bytes(data)
+        section = digest_section(state.digest, state.journal) if state.digest else None
+        page = render(state.model, state.places.root.name, section, None)
+        publish_bytes(state.places.report, page.encode())

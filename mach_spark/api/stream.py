@@ -25,6 +25,7 @@ def stream(
     p: float | str | None = None,
     seed: int | None = 0,
     max_rank: int | None = None,
+    keep: int | str | timedelta | None = None,
     **options: Unpack[JobKeywords],
 ) -> StreamResult:
     """Score each batch of new files, then fold it into a saved model. Runs until interrupted.
@@ -62,6 +63,9 @@ def stream(
     max_rank
         How far ranks may rise to keep the `max_error` that the model was fitted with. Default:
         twice the first ranks, and at least 16.
+    keep
+        The steps, or a duration such as "30d", to keep. Older steps and scores are dropped, and so
+        are hosts that have had no data since. Default: nothing is dropped.
 
     Examples
     --------

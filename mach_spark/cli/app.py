@@ -23,6 +23,7 @@ from mach_spark.errors import InputError
 
 COMMANDS = {
     "detect": "find the incidents in a table, and carry on with each next window",
+    "rollback": "undo the last windows of detect or of a stream",
     "decompose": "fit a Tucker model to a tensor or a table",
     "prepare": "turn a table into a stored tensor with labels",
     "sample": "store MACH's sample of a tensor",

@@ -10,7 +10,7 @@ from mach_spark.monitor.score_store import dump_scores
 from mach_spark.storage.stored_format import to_record
 
 REQUIRED = ("data", "output")
-_KEYS = ("output", "report", "chosen", "warm_up", "entries", "late", "repeated")
+_KEYS = ("warnings", "output", "report", "chosen", "warm_up", "entries", "late", "repeated")
 _COUNTS = ("incident_count", "critical_count")
 
 
@@ -21,6 +21,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="start afresh where DIR holds an earlier run")
     score.add_scoring(parser)
     update.add_folding(parser)
+    update.add_retention(parser)
     add("--seed", help="of the samples that large fits start on (default: 0)")
     add = parser.add_argument_group("the first run").add_argument
     add("--warm-up", metavar="STEPS|2d", help="to learn from and not score (default: a quarter)")
@@ -48,19 +49,25 @@ def run(data: str, output: str, **options: Any) -> shared.Outcome:
 
 def summary(result: DetectResult) -> list[str]:
     model, scores = result.model, result.scores
-    lines = [f"Chose {as_flags(result.chosen)}"] * bool(result.chosen)
+    lines = shared.warned(result.warnings)
+    if result.chosen:
+        lines.append(f"Chose {as_flags(result.chosen)}")
     if result.repeated:
         lines.append(f"Nothing is new, so {result.output} is unchanged")
     else:
         lines.append(f"{'Wrote' if result.warm_up else 'Updated'} {result.output}")
     rows = [("tensor", shared.described(model.shape, model.modes))]
     if result.warm_up:
-        [end] = model.layout.time_axis.text(slice(result.warm_up - 1, result.warm_up))
-        rows.append(("warm-up", f"{words.plural(result.warm_up, 'step')}, up to {end}"))
+        warm_up = words.plural(result.warm_up, "step")
+        if not (model.history and model.history.expired):
+            [end] = model.layout.time_axis.text(slice(result.warm_up - 1, result.warm_up))
+            warm_up += f", up to {end}"
+        rows.append(("warm-up", warm_up))
     if result.late and not result.repeated:
         rows.append(("left out", f"{result.late:,} entries, as late or repeated"))
     if result.rank_change:
         rows.append(("ranks", result.rank_change.describe()))
     lines += shared.aligned(rows) + (score.summary(scores) if scores else [])
-    others = [note for note in result.notes if not scores or note not in scores.notes]
+    said = {*result.warnings, *(scores.notes if scores else ())}
+    others = [note for note in result.notes if note not in said]
     return [*lines, *shared.noted(others), f"Open {result.report}"]

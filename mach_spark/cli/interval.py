@@ -17,9 +17,13 @@ from typing import Any
 
 import mach_spark
 from mach_spark import words
-from mach_spark.cli.shared import Outcome
+from mach_spark.cli.shared import Outcome, warned
 from mach_spark.engine.progress import log
 from mach_spark.errors import EmptyInput, InputError, MissingInput
+from mach_spark.models.base import Model
+from mach_spark.monitor.coverage import NOTHING
+from mach_spark.monitor.places import Places
+from mach_spark.monitor.state import has_journal
 from mach_spark.options.keywords import JobKeywords
 from mach_spark.options.run import RunOptions
 from mach_spark.runtime import Runtime, start_runtime
@@ -29,6 +33,7 @@ from mach_spark.storage.output import is_published, publishing
 
 REQUIRED = ("step", "start", "input", "output")
 FUNCTIONS = ("decompose", "score", "update", "report")
+_NAME = "%Y-%m-%dT%H%M"  # of an interval's files
 
 # A partition's name holds a colon as %3A, which strftime would take for a padded weekday.
 _ESCAPE = r"%[2-7][0-9A-F]|%3a|%2f|%[C-F][0-9A-F](?:%[89AB][0-9A-F])+"
@@ -52,7 +57,7 @@ def run(
     lines = [f"Finished the step {step} for {start}"]
     with start_runtime(RunOptions(engine), input, output) as runtime:
         interval = Interval(
-            name=f"{start:%Y-%m-%dT%H%M}",
+            name=f"{start:{_NAME}}",
             pattern=input,
             data=_filled(input, start.strftime),
             root=runtime.locate(output),
@@ -60,8 +65,10 @@ def run(
         )
         if step in ("detect", "summary"):
             summary = summarized_detect(runtime, interval) if step == "detect" else stored(interval)
+            warnings = summary.pop("warnings", [])
             lines += [f"  {key:<16} {value}" for key, value in summary.items() if value is not None]
-            return Outcome({"step": step} | summary, lines)
+            record = {"warnings": warnings, "step": step} | summary
+            return Outcome(record, [*warned(warnings), *lines])
         try:
             if step == "score":
                 require_data(runtime, interval)
@@ -101,14 +108,15 @@ class Interval:
 
 def summarized_detect(runtime: Runtime, interval: Interval) -> dict[str, Any]:
     """Detect, and store what a later task needs to know. An empty interval has a summary too."""
-    summary = {"incident_count": 0, "critical_count": 0, "report": None, "scores": None}
-    summary["empty_intervals"] = 0
+    summary: dict[str, Any] = {"warnings": [], "incident_count": 0, "critical_count": 0}
+    summary |= {"report": None, "scores": None, "empty_intervals": 0}
     found: dict[str, Any]
     try:
         require_data(runtime, interval)
         found = detect(interval)
     except EmptyInput as error:
-        found = {"empty_intervals": (count := _empty_before(interval) + 1)}
+        count = _empty_before(interval) + 1
+        found = {"warnings": [f"{NOTHING}: {error}"], "empty_intervals": count}
         log.warning("%s in a row without data: %s", words.plural(count, "interval"), error)
     with publishing(interval.summary, overwrite=True) as partial:
         record = {"format_version": 1} | summary | found
@@ -133,16 +141,42 @@ def detect(interval: Interval) -> dict[str, Any]:
     # `overwrite` would make every interval start afresh, and detect chooses `p` itself.
     given = interval.options["update"] | interval.options["score"]
     options = {name: value for name, value in given.items() if name not in ("overwrite", "p")}
-    if not is_published(interval.model):
+    if not _has_started(interval):
         known = {*inspect.signature(mach_spark.detect).parameters, *JobKeywords.__annotations__}
         if interval.options["decompose"].keys() <= known - {"overwrite"}:
             options |= interval.options["decompose"]
         else:  # Only decompose has these keywords. It learns from all of the first interval.
             create_model(interval)
     result = mach_spark.detect(interval.data, interval.root.uri, **options)
-    report(interval, result.batch)
+    # A repeat has the warnings of the first time, so that its summary is the same.
+    warnings = list((result.scores or result).warnings)
     found = {"incident_count": result.incident_count, "critical_count": result.critical_count}
-    return found | {"report": str(interval.report), "scores": result.batch}
+    drawn: str | None = str(interval.report)
+    try:
+        report(interval, result.batch)
+    except Exception as error:  # The window is committed, and later ones must not wait for this.
+        warnings.append(f"{interval.report} could not be drawn: {error}")
+        drawn = None
+    if options.get("keep") is not None and not result.repeated:
+        _remove_expired(interval, result.model)
+    return {"warnings": warnings} | found | {"report": drawn, "scores": result.batch}
+
+
+def _remove_expired(interval: Interval, model: Model) -> None:
+    """Delete the reports and summaries of the intervals before the model's first step."""
+    if not (clock := model.layout.time_axis).is_time:
+        return
+    first = f"{clock.at(slice(1)).astype('datetime64[m]')[0].item():{_NAME}}"
+    for directory in interval.report.parent, interval.summary.parent:
+        names = [file.name for file in directory.children()] if directory.is_dir() else []
+        started = sorted(name for name in names if "0" < name[: len(first)] <= first)
+        for name in started[:-1]:  # The last of these may still reach into the model.
+            directory.child(name).remove()
+
+
+def _has_started(interval: Interval) -> bool:
+    """Return whether there is a model, or one that a killed run has committed."""
+    return is_published(interval.model) or has_journal(Places.of_detect(interval.root))
 
 
 def create_model(interval: Interval) -> None:

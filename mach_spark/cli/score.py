@@ -32,9 +32,8 @@ def add_scoring(parser: ArgumentParser) -> None:
 
 def run(model: str, data: str, output: str, **options: Any) -> shared.Outcome:
     scores = score(model, data, output=output, **options)
-    return shared.Outcome(
-        dump_scores(scores) | {"output": output}, [f"Wrote {output}", *summary(scores)]
-    )
+    lines = [*shared.warned(scores.warnings), f"Wrote {output}", *summary(scores)]
+    return shared.Outcome(dump_scores(scores) | {"output": output}, lines)
 
 
 def summary(scores: Scores) -> list[str]:

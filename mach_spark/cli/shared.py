@@ -22,6 +22,10 @@ def noted(notes: Iterable[str]) -> list[str]:
     return [f"Note: {note}." for note in notes]
 
 
+def warned(warnings: Iterable[str]) -> list[str]:
+    return [f"Warning: {warning}." for warning in warnings]
+
+
 def described(shape: Iterable[int], modes: Iterable[str]) -> str:
     return f"{words.dims(shape)} ({', '.join(modes)})"
 

@@ -21,6 +21,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--interval", metavar="SECONDS", help="between looks for new files (default: 5)")
     score.add_scoring(parser)
     update.add_folding(parser)
+    update.add_retention(parser)
     shared.add_sampling(parser, "auto")
     shared.add_reading(parser)
     shared.add_engine(parser)
@@ -28,17 +29,24 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(directory: str, model: str, **options: Any) -> shared.Outcome:
     done = stream(directory, model=model, **options)
-    record = to_record(done, ("output", "batches", "files", "entries", "sampled", "late"))
+    record = to_record(
+        done, ("warnings", "output", "batches", "files", "entries", "sampled", "late")
+    )
     record |= {"model": model, "scores": done.scores and dump_scores(done.scores)}
     record |= {"shape": done.model.shape, "accuracy": done.model.accuracy}
     record["rank_changes"] = [change.to_json() for change in done.rank_changes]
     if done.scores is None:
-        return shared.Outcome(record, [f"Nothing is new in {directory}"])
+        lines = [*shared.warned(done.warnings), f"Nothing is new in {directory}"]
+        return shared.Outcome(record, lines)
     rows = [
         ("batches", f"{done.batches:,}, of {words.plural(done.files, 'file')}"),
         ("folded in", f"{done.entries:,} entries"),
         *(("ranks", change.describe()) for change in done.rank_changes),
         *update.state(done.model, done.late),
     ]
-    lines = [f"Wrote {done.output} and updated {model}", *shared.aligned(rows)]
+    lines = [
+        *shared.warned(done.warnings),
+        f"Wrote {done.output} and updated {model}",
+        *shared.aligned(rows),
+    ]
     return shared.Outcome(record, [*lines, *score.summary(done.scores)])

@@ -33,6 +33,11 @@ def add_folding(parser: ArgumentParser) -> None:
     )
 
 
+def add_retention(parser: ArgumentParser) -> None:
+    what = "drop older steps, scores and retired hosts (default: keep all)"
+    parser.add_argument("--keep", metavar="STEPS|30d", help=what)
+
+
 def run(model: str, data: str, **options: Any) -> shared.Outcome:
     result = update(model, data, **options)
     now = result.model

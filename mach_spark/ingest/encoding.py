@@ -32,7 +32,7 @@ from mach_spark.ingest.fields import (
     good_rows,
     label_columns,
 )
-from mach_spark.ingest.repeats import condensed, has_faults
+from mach_spark.ingest.repeats import Repeats, condensed, has_faults
 from mach_spark.ingest.source import Presampled, TensorSource
 from mach_spark.ingest.timed_rows import TimedRows
 from mach_spark.options.table import METRIC
@@ -67,15 +67,29 @@ class _Encoder:
         """The keys, unless they are indices, which cost nothing to read."""
         return [key for key in self.keys if not isinstance(key, IndexField)]
 
+    def _condensed(self, batch: RowBatch) -> list[tuple[RowBatch, Repeats]]:
+        """Return the keys' few values, if they repeat and no row is to be set aside."""
+        few = condensed(batch, self.labels)
+        strays = (key.strays(values) for key, (values, _) in zip(self.labels, few, strict=False))
+        return [] if any(rows is not None and rows.any() for rows in strays) else few
+
+    def _without_strays(self, batch: RowBatch) -> RowBatch:
+        for key in self.keys:
+            if batch.rows and (strays := key.strays(batch)) is not None:
+                batch = batch.without(strays)
+        return batch
+
     def look(self, batch: RowBatch) -> _ModeValues:
-        if not self.skip and (few := condensed(batch, self.labels)):
+        if not self.skip and (few := self._condensed(batch)):
             found = [key.look(own) for key, (own, _) in zip(self.keys, few, strict=True)]
             steps = [column.ascending_steps() for _, column in few]
             return _ModeValues(self.keys, found, batch.rows, steps=np.array(steps))
         bad = bad_rows(batch, self.scanned, skip=self.skip)
-        good = batch if bad is None else batch.without(bad)
+        well_formed = batch if bad is None else batch.without(bad)
+        good = self._without_strays(well_formed)
         found = [key.look(good) for key in self.keys] if good.rows else []
-        seen = _ModeValues(self.keys, found, good.rows, batch.rows - good.rows, good.rows)
+        seen = _ModeValues(self.keys, found, good.rows, batch.rows - well_formed.rows, good.rows)
+        seen.stray = well_formed.rows - good.rows
         if bad is not None:
             for name, column in label_columns(batch, self.keys).items():
                 labels = column.filter(to_arrow(bad)).unique().drop_null()[:MOST_FOLLOWED]
@@ -88,17 +102,17 @@ class _Encoder:
             if (grids := faultless_grids(batch, indices, self.values[0])) is not None:
                 yield from grids
                 return
-        elif (few := condensed(batch, self.labels)) and not has_faults(batch, self.values):
+        elif (few := self._condensed(batch)) and not has_faults(batch, self.values):
             pairs = zip(self.keys, few, strict=True)
             keys = [column.expand(key.read(own)) for key, (own, column) in pairs]
             yield from _packed(keys, self._values(batch), self.wide_mode)
             return
-        batch = good_rows(batch.written_out(), self.fields, skip=self.skip)
+        batch = self._without_strays(good_rows(batch.written_out(), self.fields, skip=self.skip))
         if batch.rows:
             yield from _packed(*self._columns(batch), self.wide_mode)
 
     def timed_rows(self, batch: RowBatch, clock: Axis) -> Iterator[TimedRows]:
-        batch = good_rows(batch, self.fields, skip=self.skip)
+        batch = self._without_strays(good_rows(batch, self.fields, skip=self.skip))
         if not batch.rows:
             return
         keys, values = self._columns(batch)
@@ -131,6 +145,7 @@ class _ModeValues:
     skipped: int = 0
     steps: np.ndarray | int = 0  # for each key, the sum of its batches' `ascending_steps`
     in_skipped: dict[str, set[str]] = field(default_factory=dict)  # labels, by mode
+    stray: int = 0  # rows that were set aside
 
     def add(self, other: _ModeValues) -> _ModeValues:
         if self.found and other.found:
@@ -139,6 +154,7 @@ class _ModeValues:
         self.found = self.found or other.found
         self.rows, self.skipped = self.rows + other.rows, self.skipped + other.skipped
         self.steps = self.steps + other.steps
+        self.stray += other.stray
         for name, labels in other.in_skipped.items():
             if len(own := self.in_skipped.setdefault(name, set())) < MOST_FOLLOWED:
                 own |= labels
@@ -150,7 +166,9 @@ class _ModeValues:
         return bool(np.less(self.steps, sizes).any()) and self.rows <= math.prod(sizes)
 
 
-def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> TensorSource:
+def encode(
+    engine: Engine, opened: OpenTable, known: Layout | None = None, *, is_window: bool = False
+) -> TensorSource:
     """Find the tensor's layout, by a scan where the table doesn't state it.
 
     `known` is the layout of the model that the table is read for.
@@ -159,6 +177,8 @@ def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> Te
     table = with_joined_modes(opened.table, options)
     indices = [] if options.modes else index_fields(table, options, opened.bases)
     keys: Sequence[ModeField] = indices or label_fields(table, options, before)
+    if is_window:
+        keys = [key.for_window(known.time_axis if known else None) for key in keys]
     metrics, notes = value_names(table, options)
     names = [*(key.name for key in keys), *metrics]
     for name in names:
@@ -215,6 +235,7 @@ def encode(engine: Engine, opened: OpenTable, known: Layout | None = None) -> Te
         notes=(*opened.notes, *spelled.notes, *notes, *_lost_labels(seen, layout)),
         presample=presample if stated and values and not options.absent_values else None,
         timed_rows=timed_rows if clock.step else None,
+        rows_as_given=timed_rows if clock.step or options.counters else None,
     )
     if not options.counters:
         return source
@@ -267,7 +288,7 @@ def _look(table: Table, encoder: _Encoder, rows: int) -> _ModeValues:
     seen = batches.map(encoder.look).fold(
         lambda: _ModeValues(encoder.keys), _ModeValues.add, _ModeValues.add
     )
-    if table.rows not in (None, read := seen.rows + seen.skipped):
+    if table.rows not in (None, read := seen.rows + seen.skipped + seen.stray):
         raise InputError(f"{table.place} gave {read:,} of its {table.rows:,} rows; it is damaged")
     if seen.skipped and not seen.rows:
         raise InputError(f"{table.place} has only malformed rows")

@@ -52,6 +52,14 @@ class ModeField(Field):
     @abstractmethod
     def combine(self, first: Any, second: Any) -> Any: ...
 
+    def strays(self, batch: RowBatch) -> np.ndarray | None:
+        """Which rows of a batch without faults to set aside, if the column has any such."""
+        return None
+
+    def for_window(self, known: Axis | None) -> ModeField:
+        """The field as it reads the next window of a model, whose time mode is `known`."""
+        return self
+
     def revised(self, seen: Any) -> ModeField | None:
         """A key to scan with again, if the whole column shows what its parts don't."""
         return None

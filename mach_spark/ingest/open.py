@@ -29,12 +29,18 @@ _COLUMN_OPTIONS = {"value", "count", "shape", "index_base"}
 
 @contextmanager
 def open_tensor(
-    runtime: Runtime, data: Any, options: TableOptions, known: Layout | None = None
+    runtime: Runtime,
+    data: Any,
+    options: TableOptions,
+    known: Layout | None = None,
+    *,
+    is_window: bool = False,
 ) -> Iterator[TensorSource]:
     """Leave this before publishing a result: it raises if the input has changed meanwhile.
 
     `known` is the layout of the model that the data is read for. The options that come from it
     give way where the input has a layout of its own, while the user's would be refused.
+    If the data `is_window` of a monitoring job, a stray date is set aside and is no error.
     """
     remembered = from_keywords(TableOptions, known.table if known else {}).given()
     asked = {name: own for name, own in options.given().items() if remembered.get(name) != own}
@@ -49,7 +55,7 @@ def open_tensor(
         elif found.header is not None:
             source = _stored(runtime.engine, found, found.header, asked)
         else:
-            source = encode(runtime.engine, found, known)
+            source = encode(runtime.engine, found, known, is_window=is_window)
         if isinstance(found, OpenArray) or not (found.has_columns or found.header):
             layout = labelled(source.layout, asked.get("modes"), options.labels, source.place)
             source = replace(source, layout=layout)
@@ -68,10 +74,15 @@ def open_tensor(
 
 
 def open_like(
-    runtime: Runtime, data: Any, layout: Layout, keywords: Mapping[str, Any]
+    runtime: Runtime,
+    data: Any,
+    layout: Layout,
+    keywords: Mapping[str, Any],
+    *,
+    is_window: bool = False,
 ) -> AbstractContextManager[TensorSource]:
     """Open new data for a model of this layout. The table options in `keywords` win."""
-    return open_tensor(runtime, data, options_like(layout, keywords), layout)
+    return open_tensor(runtime, data, options_like(layout, keywords), layout, is_window=is_window)
 
 
 def options_like(layout: Layout, keywords: Mapping[str, Any]) -> TableOptions:

@@ -12,6 +12,8 @@ from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.sampling import HashSampler
 from mach_spark.tensor.wide import RawBlock
 
+RowSource = Callable[[], Dataset[TimedRows]]  # Each call reads the table again.
+
 
 @dataclass(frozen=True)
 class Presampled:
@@ -39,5 +41,7 @@ class TensorSource:
     notes: tuple[str, ...] = ()
     origin: SampleOrigin | None = None
     presample: Callable[[HashSampler], Presampled | None] | None = None
-    timed_rows: Callable[[], Dataset[TimedRows]] | None = None  # where there are time buckets
+    timed_rows: RowSource | None = None  # where there are time buckets
+    # The same before counters become rates, and also without time buckets if there are counters.
+    rows_as_given: RowSource | None = None
     for_model: bool = False  # whether it is read as a model's own data was

@@ -1,5 +1,8 @@
 """A table's rows before they are merged into time buckets."""
 
+from __future__ import annotations
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +22,20 @@ class TimedRows:
 
     def indices(self, mode: int) -> np.ndarray:
         """Each row's index in a mode other than that of a wide table's metrics."""
-        return self.keys[mode - (self.wide_mode is not None and self.wide_mode < mode)]
+        return self.keys[self._key_of(mode)]
+
+    def _key_of(self, mode: int) -> int:
+        return mode - 1 if self.wide_mode is not None and self.wide_mode < mode else mode
+
+    def take(self, mode: int, wanted: range) -> Iterator[TimedRows]:
+        """Yield the rows at a range of a mode's indices, if any, numbered from its start."""
+        index = self.indices(mode)
+        rows = np.flatnonzero((index >= wanted.start) & (index < wanted.stop))
+        if len(rows):
+            keys = [key[rows] for key in self.keys]
+            keys[self._key_of(mode)] -= wanted.start
+            values = [column[rows] for column in self.values]
+            yield TimedRows(keys, values, self.wide_mode, self.times[rows])
 
     def entries(self, since: int) -> tuple[SparseBlock, np.ndarray]:
         """An entry and its time for each value that is present, from the time `since` on."""

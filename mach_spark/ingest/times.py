@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mach_spark import words
 from mach_spark.errors import InputError
 from mach_spark.ingest.fields import ModeField, RowFault, label_faults, nulls
 from mach_spark.readers.changes import changed
@@ -36,7 +37,9 @@ class TimeField(ModeField):
     known: Mapping[str, Any] = field(default_factory=dict)  # what a model's own data showed
     spelling: Settled | None = None  # once the whole column has been seen
     span: tuple[int, int] | None = None  # the first and the last bucket
-    screened: bool = False  # whether times outside the span are faults
+    stray: np.ndarray | None = None  # the buckets that lie far from the others, once that is known
+    lenient: bool = False  # whether their rows are set aside; otherwise they are faults
+    trusted: tuple[int, int] | None = None  # the first and the last bucket of a model
     labels: np.ndarray | None = None  # once settled, if there is no grid
 
     def faults(self, batch: RowBatch) -> Iterator[RowFault]:
@@ -49,10 +52,21 @@ class TimeField(ModeField):
         if not parsed.valid.all():
             rows[given] = ~parsed.valid
             yield rows, lambda value: time_complaint(value, self.rules)
-        if self.screened and self.span:
-            buckets, rows = self._buckets(parsed.nanoseconds * parsed.valid), given.copy()
-            rows[given] = (buckets < self.span[0]) | (buckets > self.span[1])
+        if self.stray is not None and not self.lenient:
+            rows = given.copy()
+            rows[given] = np.isin(self._buckets(parsed.nanoseconds * parsed.valid), self.stray)
             yield rows, "is a stray date, far from all the others"
+
+    def strays(self, batch: RowBatch) -> np.ndarray | None:
+        if self.stray is None or not self.lenient:
+            return None
+        return np.isin(self._buckets(self.times(batch)), self.stray)
+
+    def for_window(self, known: Axis | None) -> TimeField:
+        if known is None or self.grid is None or known.grid != self.grid:
+            return replace(self, lenient=True)
+        first, last = self.grid.numbers(known.at(np.array([0, -1])).view(np.int64)).tolist()
+        return replace(self, lenient=True, trusted=(first, last))
 
     def look(self, batch: RowBatch) -> SeenTimes:
         buckets = self._buckets(self.times(batch))
@@ -67,17 +81,19 @@ class TimeField(ModeField):
         own = self._spelled(seen)
         if self.spelling is None and own.spelling and own.spelling.differs:
             return own
-        if self.grid is None or self.screened:
+        if self.grid is None or self.stray is not None:
             return None
         buckets = np.sort(to_numpy(seen[0]))
         edge = min(-(-len(buckets) // 100), (len(buckets) - 1) // 2)
         first, last = int(buckets[edge]), int(buckets[-1 - edge])
         if len(buckets) == 2:
             first = last
+        first, last = self.trusted or (first, last)
         reach = stray_limit(last - first, self.grid.step)
-        if first - reach <= buckets[0] and buckets[-1] <= last + reach:
-            return None
-        return replace(own, span=(first - reach, last + reach), screened=True)
+        if self.lenient:
+            reach = min(reach, _MOST_EMPTY_GRID // 4)
+        far = (buckets < first - reach) | (buckets > last + reach)
+        return replace(own, stray=buckets[far]) if far.any() and not far.all() else None
 
     def settle(self, seen: SeenTimes) -> tuple[TimeField, Axis]:
         own, found = self._spelled(seen), np.sort(to_numpy(seen[0]))
@@ -103,7 +119,16 @@ class TimeField(ModeField):
 
     def notes(self) -> tuple[str, ...]:
         year = f"column {self.name!r} has no year, so its times were put in {ANY_YEAR}"
-        return (*(self.spelling.notes if self.spelling else ()), *[year] * self._lacks_year)
+        notes = list(self.spelling.notes if self.spelling else ())
+        if self._lacks_year:
+            notes.append(year)
+        if self.stray is not None and self.lenient:
+            axis = Axis.of(self.name, self._starts(self.stray).view(TIME))
+            dates = words.some(replace(axis, zone=self.rules.zone).text(), 3)
+            notes.append(
+                f"set aside the rows dated {dates}, far from the others; check those dates"
+            )
+        return tuple(notes)
 
     def detected(self) -> dict[str, Any]:
         return self.spelling.detected if self.spelling else {}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.models.tails import Tails, dump_tails, parse_tails
+from mach_spark.models.last_cells import LastCells
 from mach_spark.storage.stored_format import Header, NamedTables, from_record, to_record
 from mach_spark.tensor.arrow import table_of, to_numpy
 
@@ -37,27 +37,39 @@ class History:
 
     weights: np.ndarray  # for each step; NaN for one that has had no data
     latest: tuple[np.ndarray, ...]  # for each mode, each label's last step or -1; empty for time
-    horizon: int  # a series without a tail has no cell after this step
-    tails: Tails | None = None
+    watermark: int  # A series without a last cell has no data after this step.
+    last_cells: LastCells | None = None
     rank_changes: tuple[RankChange, ...] = ()
+    expired: bool = False  # whether steps before the first have been dropped
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The mask of the steps that have had data."""
+        return ~np.isnan(self.weights)
 
 
 def dump_history(history: History, header: Header, tables: NamedTables) -> None:
-    own = header["history"] = {"horizon": history.horizon}
-    own["rank_changes"] = [change.to_json() for change in history.rank_changes]
+    """Add a history to a model's files."""
+    record: Header = {"horizon": history.watermark, "expired": history.expired}
+    record["rank_changes"] = [change.to_json() for change in history.rank_changes]
+    header["history"] = record
     tables["weights"] = table_of({"weight": history.weights})
     for number, latest in enumerate(history.latest, 1):
         tables[f"latest-{number}"] = table_of({"step": latest})
-    if history.tails is not None:
-        dump_tails(history.tails, own, tables)
+    if history.last_cells is not None:
+        history.last_cells.dump(record, tables)
 
 
 def parse_history(header: Header, tables: NamedTables) -> History | None:
+    """Return the history of a stored model, if it has one."""
     if "weights" not in tables:
         return None
-    weights, numbers = to_numpy(tables["weights"]["weight"]), range(1, len(header["shape"]) + 1)
+    weights = to_numpy(tables["weights"]["weight"])
+    numbers = range(1, len(header["shape"]) + 1)
     latest = tuple(to_numpy(tables[f"latest-{number}"]["step"]) for number in numbers)
-    if (own := header.get("history")) is None:  # as release 0.1 stored it
+    if (record := header.get("history")) is None:  # as release 0.1 stored it
         return History(weights, latest, len(weights) - 1)
-    changes = tuple(from_record(RankChange, one, _CHANGE_KEYS) for one in own["rank_changes"])
-    return History(weights, latest, own["horizon"], parse_tails(own, tables), changes)
+    changes = tuple(from_record(RankChange, one, _CHANGE_KEYS) for one in record["rank_changes"])
+    last_cells = LastCells.parse(record, tables)
+    expired = record.get("expired", False)
+    return History(weights, latest, record["horizon"], last_cells, changes, expired)

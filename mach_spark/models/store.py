@@ -1,5 +1,7 @@
 """Read a stored model of any kind. docs/formats.md describes the files."""
 
+import hashlib
+
 import numpy as np
 
 from mach_spark.models.base import MODEL, Model
@@ -12,6 +14,7 @@ from mach_spark.models.wavelet_tucker import WaveletModel
 from mach_spark.runtime import Runtime
 from mach_spark.storage.layouts import parse_layout
 from mach_spark.storage.location import Location, PathLike
+from mach_spark.storage.output import published
 from mach_spark.storage.stored_format import NamedTables
 from mach_spark.tensor.arrow import to_numpy
 
@@ -41,6 +44,12 @@ def read_model(location: Location) -> Model:
             detector=DetectorState.parse(header, tables),
             history=parse_history(header, tables),
         )
+
+
+def model_checksum(location: Location) -> str:
+    """Return a checksum of a stored model. Its header has those of all its tables."""
+    header = published(location).child(MODEL.marker).read_bytes()
+    return hashlib.blake2b(header, digest_size=16).hexdigest()
 
 
 def _factor(tables: NamedTables, mode: int) -> np.ndarray:

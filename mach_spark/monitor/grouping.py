@@ -42,10 +42,12 @@ def kind_of(track: int) -> str:
     return "silent" if track == SILENCE else "change"
 
 
-def goes_on(runs: AlertRuns, step: int) -> np.ndarray:
-    """Return which runs are open at a step. One of alerts is so through a brief pause."""
+def goes_on(runs: AlertRuns, labels: ScoreLabels) -> np.ndarray:
+    """Return which runs are open at a window's end. One of alerts is so through a brief pause."""
+    end = int(labels.steps[-1])
     pause = np.where(runs.track == ALERTS, constants.BRIEF, 0)
-    return (runs.first <= step) & (runs.last + pause >= step) & (runs.accepted != runs.last)
+    lasting = runs.last + pause >= end - labels.lead
+    return (runs.first <= end) & lasting & (runs.accepted != runs.last)
 
 
 class _Run(NamedTuple):
@@ -100,8 +102,8 @@ def track_incidents(
     runs.incident, numbers = _assign(runs, labels)
     touched = runs.incident[fresh]
     runs = runs.merged(numbers)
-    still_open = runs.incident[goes_on(runs, int(labels.steps[-1]))]
-    recent = runs.incident[runs.last >= end - NORMAL_AFTER]
+    still_open = runs.incident[goes_on(runs, labels)]
+    recent = runs.incident[runs.last >= end - labels.lead - NORMAL_AFTER]
     listed = runs.take(np.flatnonzero(np.isin(runs.incident, np.r_[touched, still_open])))
     return listed, runs.take(np.flatnonzero(np.isin(runs.incident, recent)))
 

@@ -91,7 +91,7 @@ def _incident(
         culprits=tuple(dict.fromkeys(blamed)),
         hosts=() if roles.host is None else tuple(labels.host_names(hosts)),
         fleet_wide=fleet_wide,
-        status="open" if goes_on(runs, int(labels.steps[-1])).any() else status,
+        status="open" if goes_on(runs, labels).any() else status,
         first_step=first - labels.offset,
         id=id_text(int(runs.incident[0])),
         severity=SEVERITIES[_grades(runs).min()],

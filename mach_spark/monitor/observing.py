@@ -5,24 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
-from mach_spark.errors import InputError
 from mach_spark.models.base import Model
 from mach_spark.models.detector_state import VERSION
 from mach_spark.models.growth import Growth
 from mach_spark.monitor.detector.base import Detector
 from mach_spark.monitor.detector.calibration import THRESHOLD
 from mach_spark.monitor.detector.clock import Clock
-from mach_spark.monitor.detector.dense import DenseDetector
 from mach_spark.monitor.detector.findings import AlertRuns, Findings, Gaps
 from mach_spark.monitor.detector.shard import Request
 from mach_spark.monitor.detector.store import parse_detector
 from mach_spark.monitor.detector.window import Observations, Placement, Roles, first_index
+from mach_spark.monitor.entries import NewEntries
 from mach_spark.monitor.grouping import track_incidents
 from mach_spark.monitor.migration import migrated
+from mach_spark.monitor.relabelling import relabelled
 from mach_spark.monitor.score_labels import ScoreLabels
 from mach_spark.monitor.silence import silent_runs
 from mach_spark.monitor.training import (
@@ -33,7 +30,7 @@ from mach_spark.monitor.training import (
     rules_of,
 )
 from mach_spark.options.monitor import ScoreOptions
-from mach_spark.readers.times.durations import parse_duration
+from mach_spark.readers.times.durations import as_steps
 from mach_spark.tensor.layout import Axis
 
 _BYTES_PER_RUN = 2000
@@ -56,34 +53,26 @@ def threshold_of(options: ScoreOptions) -> float:
 
 def steps_to_normal(options: ScoreOptions, time: Axis) -> int | None:
     """Return `--normal-after` in steps, if it was given."""
-    if not isinstance(given := options.normal_after, str):
-        return given
-    try:
-        duration = parse_duration(given)
-    except InputError:
-        raise InputError(
-            f"`--normal-after` takes a number of steps or a duration such as 12h, not {given!r}"
-        ) from None
-    if time.step is None:
-        raise InputError("the model has no time buckets, so give `--normal-after` in steps")
-    return -(-duration // time.step)
+    given = options.normal_after
+    return None if given is None else as_steps(given, time, "`--normal-after`")
 
 
 def observe(
     model: Model,
     growth: Growth,
-    tensor: Tensor,
+    entries: NewEntries,
     options: ScoreOptions,
     rows: str | None = None,
     roles: Roles | None = None,
     times: Axis | None = None,
 ) -> Observed:
-    """Judge a tensor in the data's own units, which `growth` places among the model's labels.
+    """Judge entries in the data's own units, which `growth` places among the model's labels.
 
     There are `rows` of scores for each "host" or each "series", or none. `times` are the tensor's,
     if the grown model lacks them. A model without a detector gets one from the tensor's first part.
     """
     layout = growth.layout
+    tensor = entries.tensor
     engine = tensor.engine
     roles = roles or Roles.of(layout)
     steps = growth.window[roles.time]
@@ -94,9 +83,8 @@ def observe(
     placement = Placement(
         roles, growth.window, first_index(tensor, roles.time) if unlabelled else 0
     )
-    window = Observations(
-        tensor, placement, None if roles.host is None else layout.axes[roles.host]
-    )
+    hosts = None if roles.host is None else layout.axes[roles.host]
+    window = Observations(tensor, placement, hosts, entries.lead)
 
     rules = rules_of(layout)
     if model.detector is None:
@@ -110,7 +98,8 @@ def observe(
     findings, detector = detector.step(window, Request(rules, threshold_of(options), rows))
     detector.normal_after = normal_after
 
-    labels = ScoreLabels(layout.axes, roles, (), times, steps + detector.offset, detector.offset)
+    offset = detector.offset
+    labels = ScoreLabels(layout.axes, roles, (), times, steps + offset, offset, entries.lead)
     runs = findings.runs
     if detector.presence is not None:
         gaps = Gaps.joined([findings.silent, *findings.gaps])
@@ -136,24 +125,6 @@ def detector_of(engine: Engine, model: Model) -> Detector[Any]:
 
 def _grown(engine: Engine, detector: Detector[Any], before: Roles, growth: Growth) -> Detector[Any]:
     """Return a detector with room for the new labels, whose steps stay as they are."""
-    roles = Roles.of(growth.layout)
-    old_steps = growth.old[roles.time]
+    old_steps = growth.old[before.time]
     detector.offset -= int(old_steps[-1]) + 1 - len(old_steps)
-    if (roles.hosts, roles.series) == (before.hosts, before.series):
-        return detector
-    clock = Clock.of(growth.layout.time_axis)
-    check_state_memory(type(detector), roles, clock, engine.budget)
-    hosts = np.zeros(1, np.int64) if roles.host is None else growth.old[roles.host]
-    dense = isinstance(detector, DenseDetector)
-    series = roles.series_at(growth.old) if dense else np.zeros(0, np.int64)
-    detector = detector.widened(detector.blank(roles, clock), hosts, series)
-
-    runs = detector.open_runs
-    runs.host[runs.host >= 0] = hosts[runs.host[runs.host >= 0]]
-    for numbers in (runs.culprits, runs.onset, *([runs.series, runs.track] if dense else [])):
-        named = numbers >= 0
-        old_index = before.indices(runs.host, numbers[named])
-        numbers[named] = 0
-        for mode in roles.inner:
-            numbers[named] = numbers[named] * roles.shape[mode] + growth.old[mode][old_index[mode]]
-    return detector
+    return relabelled(engine, detector, before, growth.layout, growth.old)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.decomposition.window import Rescaling
+from mach_spark.decomposition.window import Past, Rescaling
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
 from mach_spark.errors import InputError
 from mach_spark.ingest.scaling import fit_scaling
 from mach_spark.models.base import Model
 from mach_spark.models.growth import Growth
-from mach_spark.monitor.watermark import series_count
+from mach_spark.monitor.history import history_of
 from mach_spark.tensor.geometry import FLOAT
 from mach_spark.tensor.layout import Scaling
 
@@ -96,13 +97,84 @@ def rescale(
     if replaced.entries:
         kept = kept.pooled(statistics(replaced), -1)
     scaling = kept.pooled(statistics(new)).scaling(modes)
+    return scaling, _rescaling(known, old, scaling.at(growth.old)), kept.norm(scaling)
 
-    now = scaling.at(growth.old)
+
+def rescale_to_kept(
+    engine: Engine, model: Model, kept: list[np.ndarray]
+) -> tuple[Scaling | None, Past]:
+    """Estimate the scaling and the totals of a model's data at the `kept` indices of each mode.
+
+    The data is gone, so the model's own values stand in for it, and its error is taken to be alike
+    at all steps.
+    """
+    fit = model.fit
+    time = model.layout.time_mode
+    history = history_of(model)
+    seen = history.seen[kept[time]]
+    if (known := model.layout.scaling) is None:
+        energies = model.label_energies(time)
+        share = np.count_nonzero(seen) / np.count_nonzero(history.seen)
+        if fit.missing == "zero":
+            left = energies[kept[time]].sum() + share * max(0.0, 1 - energies.sum())
+        else:  # The model also covers the gaps, which the norm does not.
+            left = energies[kept[time]].sum() / (energies.sum() or 1.0)
+        return None, Past(round(fit.entries * share), fit.norm * math.sqrt(left), seen, None)
+
+    modes = known.modes
+    grid = _grid(kept, modes)
+    assert known.count is not None
+    assert known.varies is not None
+    count = np.minimum(known.count, _most_entries(model, kept))[grid]
+    mean, square = _moments_of_model(engine, model, kept[time][seen])
+    mean_before, square_before = _moments_of_model(engine, model, np.flatnonzero(history.seen))
+    shortened = (count < known.count[grid]) & known.varies[grid]
+    shift = np.where(shortened, (mean - mean_before)[grid], 0.0)
+    variance = np.where(shortened, 1 + (square - square_before)[grid] - np.square(shift), 1.0)
+    before = known.at(kept)
+    deviation = before.scale * np.sqrt(np.maximum(variance, _MOST_GAIN**-2)) * known.varies[grid]
+    statistics = GroupStatistics(count, before.mean + before.scale * shift, deviation)
+    scaling = statistics.scaling(modes)
+    rescaling = _rescaling(before, statistics, scaling)
+    return scaling, Past(round(count.sum()), statistics.norm(scaling), seen, rescaling)
+
+
+def _most_entries(model: Model, kept: list[np.ndarray]) -> np.ndarray:
+    """Return how many entries each standardized group can have at the kept steps."""
+    assert model.layout.scaling is not None
+    modes = model.layout.scaling.modes
+    time = model.layout.time_mode
+    history = history_of(model)
+    latest = np.ix_(*history.latest)
+    last = functools.reduce(np.minimum, (latest[mode] for mode in modes))
+    steps = np.searchsorted(kept[time][history.seen[kept[time]]], last, side="right")
+    return steps * math.prod(len(kept[m]) for m in range(len(kept)) if m not in (*modes, time))
+
+
+def _moments_of_model(engine: Engine, model: Model, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the mean and the mean square of a model's values at some steps, for each group."""
+    assert model.layout.scaling is not None
+    time = model.layout.time_mode
+    size = model.layout.series_count * min(model.ranks[time], math.prod(model.ranks))
+    engine.budget.check_memory(3 * FLOAT * size, "rescaling this model", "lower the ranks")
+    patterns, weights = model.time_basis(1.0)
+    weights = weights[steps]
+    sums = patterns @ weights.sum(axis=0)
+    squares = np.einsum("sr,sr->s", patterns @ (weights.T @ weights), patterns)
+    shape = [1 if mode == time else length for mode, length in enumerate(model.shape)]
+    others = tuple(mode for mode in range(len(shape)) if mode not in model.layout.scaling.modes)
+    return tuple(
+        totals.reshape(shape).mean(others, keepdims=True) / len(steps) for totals in (sums, squares)
+    )
+
+
+def _rescaling(known: Scaling, old: GroupStatistics, now: Scaling) -> Rescaling:
+    """Return the way from one scaling to another, for data with these statistics."""
     # A constant series was exactly zero, whatever the model makes of it.
     gain = np.where(old.deviation > 0, np.minimum(known.scale / now.scale, _MOST_GAIN), 0.0)
     level = np.where(old.count > 0, (old.mean - now.mean) / now.scale, 0.0)
     shift = level - gain * (old.mean - known.mean) / known.scale
-    return scaling, Rescaling(modes, gain, shift, old.count, old.count * level), kept.norm(scaling)
+    return Rescaling(known.modes, gain, shift, old.count, old.count * level)
 
 
 def _grid(positions: list[np.ndarray], modes: tuple[int, ...]) -> tuple[np.ndarray, ...]:
@@ -118,16 +190,9 @@ def _estimated(engine: Engine, model: Model, known: Scaling) -> GroupStatistics:
         return GroupStatistics(count, known.mean, known.scale * varies)
 
     # The data may have left its scale since, which only the model's own values can tell.
-    time = model.layout.time_mode
-    size = series_count(model.shape, time) * min(model.ranks[time], math.prod(model.ranks))
-    engine.budget.check_memory(3 * FLOAT * size, "rescaling this model", "decompose it afresh")
-    patterns, weights = model.time_basis(1.0)
-    shape = [1 if mode == time else n for mode, n in enumerate(model.shape)]
-    others = tuple(mode for mode in range(len(shape)) if mode not in known.modes)
-    mean, square = (
-        sums.reshape(shape).sum(others, keepdims=True) / np.maximum(count, 1)
-        for sums in (patterns @ weights.sum(axis=0), np.square(patterns).sum(axis=1))
-    )
+    cells = math.prod(model.shape) / count.size
+    moments = _moments_of_model(engine, model, np.arange(model.layout.time_axis.size))
+    mean, square = (moment * cells / np.maximum(count, 1) for moment in moments)
     # It is too rough a guide to single series that stayed in scale, so those share what is left.
     strayed = square > _STRAYED
     usual, missed = varies & ~strayed, ((1 - model.accuracy) * model.fit.norm) ** 2

@@ -17,6 +17,7 @@ from mach_spark.models.align import listed
 from mach_spark.tensor.arrow import to_arrow
 
 MOST_INCIDENTS = 50
+MOST_LISTED = 1000  # of the silent, of those that came back and of the too new
 EVERY = "*"  # in place of a host's label
 SEVERITIES = ("critical", "warning", "info")
 _SHOWN = 10
@@ -88,11 +89,11 @@ class Incident:
 
     @property
     def start_time(self) -> datetime | float | str | None:
-        return _typed_time(self.start)
+        return typed_time(self.start)
 
     @property
     def end_time(self) -> datetime | float | str | None:
-        return _typed_time(self.end)
+        return typed_time(self.end)
 
     @property
     def who(self) -> str:
@@ -153,6 +154,8 @@ class Scores:
         Those with too little history to be judged.
     unknown
         For each mode, the first labels that the model has not seen.
+    warnings
+        What to know before the rest: that little or nothing was watched, or that a list was cut.
     table
         The rows as an Arrow table, when they were not written to an output.
     """
@@ -171,6 +174,16 @@ class Scores:
     returned: tuple[Silence, ...] = ()
     too_new: tuple[str, ...] = ()
     lesser_incidents: tuple[Incident, ...] = ()  # those after `incidents`
+    cautions: tuple[str, ...] = ()  # the warnings that the other fields don't show
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if self.incident_count <= len(self.incidents):
+            return self.cautions
+        cut = (
+            f"only the {len(self.incidents)} worst of {self.incident_count:,} incidents are listed"
+        )
+        return (*self.cautions, f"{cut}; their Parquet table has all")
 
     @property
     def all_incidents(self) -> tuple[Incident, ...]:
@@ -225,15 +238,22 @@ class Scores:
 
     def worst(self) -> list[tuple[str, str]]:
         """Like `overview`, for the first few incidents."""
-        return [(incident.severity, incident.describe()) for incident in self.incidents[:_SHOWN]]
+        lines = [(incident.severity, incident.describe()) for incident in self.incidents[:_SHOWN]]
+        if self.incident_count > _SHOWN:
+            lines.append(
+                ("", f"and {words.plural(self.incident_count - _SHOWN, 'lesser incident')}")
+            )
+        return lines
 
     def __repr__(self) -> str:
-        lines = [*self.overview(), *self.worst(), *(("note", note) for note in self.notes)]
+        lines = [("warning", warning) for warning in self.warnings]
+        lines += [*self.overview(), *self.worst(), *(("note", note) for note in self.notes)]
         shown = (f"  {heading:<11}{words.printable(line)}" for heading, line in lines)
         return "\n".join(["Scores", *shown])
 
     def _repr_html_(self) -> str:
-        lines = [*self.overview(), *(("note", note) for note in self.notes)]
+        lines = [("warning", warning) for warning in self.warnings]
+        lines += [*self.overview(), *(("note", note) for note in self.notes)]
         items = "".join(f"<li><b>{heading}</b> {escape(line)}</li>" for heading, line in lines)
         return f"<ul>{items}</ul>{_html_table(self.incidents[:_SHOWN]) * bool(self.incidents)}"
 
@@ -262,7 +282,7 @@ def urgency(incident: Incident) -> tuple[int, bool, float, int]:
     return grade, incident.kind != "silent", -incident.peak, -incident.steps
 
 
-def _typed_time(label: str | None) -> datetime | float | str | None:
+def typed_time(label: str | None) -> Any:
     """Return the time or the number that a label of the time mode spells, or else the label."""
     if label is None:
         return None

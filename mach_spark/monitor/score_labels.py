@@ -8,12 +8,11 @@ import pyarrow as pa
 from mach_spark.monitor.detector.arrays import NEVER
 from mach_spark.monitor.detector.findings import Gaps, ScoreRows
 from mach_spark.monitor.detector.window import Roles, ValueList
-from mach_spark.monitor.results import EVERY, Silence
+from mach_spark.monitor.results import EVERY, MOST_LISTED, Silence
 from mach_spark.tensor.arrow import to_arrow
-from mach_spark.tensor.layout import Axis
+from mach_spark.tensor.layout import TIME, Axis
 
 COLUMNS = ("score", "alert", "culprits")
-_MOST_LISTED = 1000
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,7 @@ class ScoreLabels:
     clock: Axis  # the scored data's times
     steps: np.ndarray  # of those times, as the detector numbers them
     offset: int  # the detector's number of the model's first step
+    lead: int = 0  # the last steps, which only hosts with a fast clock have reached
 
     @property
     def rest(self) -> list[int]:
@@ -33,13 +33,18 @@ class ScoreLabels:
         return [m for m in range(len(self.axes)) if m not in (*self.per, self.roles.time)]
 
     def times(self, steps: np.ndarray) -> list[str]:
-        """A step that neither the data nor the model has is named by the data's next."""
-        known, places = self.axes[self.roles.time], np.searchsorted(self.steps, steps)
-        places = places.clip(max=len(self.steps) - 1)
-        index = steps - self.offset
-        earlier = (self.steps[places] != steps) & (index >= 0) & (index < known.size)
+        """Return the labels of some steps. Off a time grid, the nearest names an unknown one."""
+        known = self.axes[self.roles.time]
+        places = np.searchsorted(self.steps, steps).clip(max=len(self.steps) - 1)
         texts = np.array(self.clock.text(places), object)
-        texts[earlier] = known.text(index[earlier])
+        index = steps - self.offset
+        earlier = (self.steps[places] != steps) & (steps != NEVER) & (index < known.size)
+        if known.grid is None:
+            texts[earlier] = known.text(index[earlier].clip(0))
+        else:  # The step may have expired from the model.
+            first = known.grid.numbers(known.at(slice(1)).view(np.int64))
+            starts = known.grid.starts(first + index[earlier])
+            texts[earlier] = known.with_labels(starts.view(TIME)).text()
         return texts.tolist()
 
     def names(self, modes: list[int], hosts: np.ndarray, series: np.ndarray) -> list[str]:
@@ -94,20 +99,22 @@ class ScoreLabels:
         names = zip(series, self.host_names(hosts), full_names, strict=True)
         return [host if number < 0 else full for number, host, full in names]
 
-    def too_new(self, young: ValueList) -> tuple[str, ...]:
-        """Return the names of some hosts and series, each once."""
+    def too_new(self, young: ValueList) -> tuple[tuple[str, ...], int]:
+        """Return the names of the first of some hosts and series, and how many there are."""
         hosts, series = np.unique(np.stack([young.host, young.series]), axis=1)
         if self.roles.host is None and (series < 0).any():
             series = np.arange(self.roles.series)
             hosts = np.zeros_like(series)
-        listed = (series < 0) | ~np.isin(hosts, hosts[series < 0])
-        hosts = hosts[listed][:_MOST_LISTED]
-        return tuple(self.series_names(hosts, series[listed][:_MOST_LISTED]))
+        listed = np.flatnonzero((series < 0) | ~np.isin(hosts, hosts[series < 0]))
+        first = listed[:MOST_LISTED]
+        return tuple(self.series_names(hosts[first], series[first])), len(listed)
 
-    def silences(self, gaps: Gaps) -> tuple[Silence, ...]:
-        """Whole hosts come first."""
-        order = np.lexsort((gaps.since, gaps.series, gaps.host, gaps.series >= 0))
-        gaps, roles = gaps.take(order[:_MOST_LISTED]), self.roles
+    def silences(self, gaps: Gaps, paged: np.ndarray) -> tuple[Silence, ...]:
+        """Return the first of some gaps: whole hosts, the `paged` ones ahead, and the latest."""
+        ordinary = ~np.isin(gaps.host, paged)
+        order = np.lexsort((gaps.series, gaps.host, -gaps.since, ordinary, gaps.series >= 0))
+        gaps = gaps.take(order[:MOST_LISTED])
+        roles = self.roles
         series = "/".join(axis.name for mode, axis in enumerate(self.axes) if mode != roles.time)
         host = series if roles.host is None else self.axes[roles.host].name
         texts = (

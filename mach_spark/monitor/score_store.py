@@ -17,7 +17,13 @@ from mach_spark.monitor.results import (
 )
 from mach_spark.storage.location import Location
 from mach_spark.storage.output import is_published
-from mach_spark.storage.stored_format import Header, StoredFormat, from_record, to_record
+from mach_spark.storage.stored_format import (
+    Header,
+    NamedTables,
+    StoredFormat,
+    from_record,
+    to_record,
+)
 
 SCORES = StoredFormat("directory of scores", "_scores.json", version=1)
 BATCH = "batch="
@@ -50,14 +56,19 @@ def dump_scores(scores: Scores) -> Header:
         name: [to_record(own, keys) for own in getattr(scores, name)]
         for name, keys in _SILENCE_KEYS.items()
     }
-    totals = to_record(scores, (*_SCORES_KEYS, "critical_count"))
+    totals = to_record(scores, ("warnings", *_SCORES_KEYS, "critical_count"))
     return totals | {"incidents": incidents} | silences
 
 
-def write_scores(directory: Location, scores: Scores, remark: Header | None = None) -> None:
-    """The summary, with the keys of `remark`, and the table of all incidents."""
+def write_scores(
+    directory: Location,
+    scores: Scores,
+    remark: Header | None = None,
+    tables: NamedTables | None = None,
+) -> None:
+    """Write the summary with the keys of `remark`, all incidents and any other `tables`."""
     header = dump_scores(scores) | (remark or {})
-    SCORES.write(directory, header, {"incidents": scores.incident_table})
+    SCORES.write(directory, header, {"incidents": scores.incident_table} | (tables or {}))
 
 
 def parse_scores(header: Header, table: pa.Table | None = None) -> Scores:
@@ -85,17 +96,25 @@ def parse_scores(header: Header, table: pa.Table | None = None) -> Scores:
         for row in rows
     ]
     unlisted = scores.incident_count - len(incidents) - len(lesser)
-    return scores.with_incidents([*incidents, *lesser], unlisted)
+    scores = scores.with_incidents([*incidents, *lesser], unlisted)
+    cautions = [warning for warning in header.get("warnings", ()) if warning not in scores.warnings]
+    return replace(scores, cautions=tuple(cautions))
 
 
 def batch_in(output: Location, number: int) -> Location:
     return output.child(f"{BATCH}{number:06}")
 
 
+def number_of(batch: Location) -> int:
+    """The inverse of `batch_in`."""
+    return int(batch.name.removeprefix(BATCH))
+
+
 def batches_in(output: Location) -> list[Location]:
     """The directories of a stream's batches, in order."""
     found = output.children(BATCH) if output.is_dir() else []
-    batches = sorted(found, key=lambda batch: (len(batch.name), batch.name))
+    numbered = (batch for batch in found if batch.name.removeprefix(BATCH).isdecimal())
+    batches = sorted(numbered, key=number_of)
     # On an object store, a write that was killed leaves a directory with nothing committed in it.
     return batches[:-1] if batches and not is_published(batches[-1]) else batches
 

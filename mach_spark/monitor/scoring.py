@@ -21,16 +21,17 @@ from mach_spark.ingest.source import TensorSource
 from mach_spark.models.align import MOST_UNKNOWN, read_raw
 from mach_spark.models.base import Model
 from mach_spark.models.growth import Growth
-from mach_spark.monitor.detector.findings import Gaps, ScoreRows, rows_of
+from mach_spark.monitor.clocks import find_fast_clocks
+from mach_spark.monitor.detector.findings import SILENCE, Gaps, ScoreRows, rows_of
 from mach_spark.monitor.detector.window import Roles, ValueList, steps_after
+from mach_spark.monitor.entries import NewEntries, last_steps
 from mach_spark.monitor.incidents import described
 from mach_spark.monitor.observing import Observed, observe, steps_to_normal, threshold_of
 from mach_spark.monitor.pooling import detail, pooled
-from mach_spark.monitor.results import Scores
+from mach_spark.monitor.results import MOST_LISTED, Scores
 from mach_spark.monitor.score_labels import COLUMNS, ScoreLabels
 from mach_spark.monitor.score_store import SCORES, write_scores
 from mach_spark.monitor.training import holds_sparse_counts
-from mach_spark.monitor.watermark import last_steps
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import ScoreOptions
 from mach_spark.runtime import Runtime
@@ -38,6 +39,7 @@ from mach_spark.storage.location import Location
 from mach_spark.storage.output import publishing
 from mach_spark.storage.parts import write_parts
 from mach_spark.storage.stored_format import Header
+from mach_spark.tensor.blocks import SparseBlock
 from mach_spark.tensor.layout import Layout
 
 if TYPE_CHECKING:
@@ -166,12 +168,12 @@ def no_scores(model: Model, options: ScoreOptions) -> Scores:
 def score_window(
     model: Model,
     growth: Growth,
-    tensor: Tensor,
-    layout: Layout,
+    entries: NewEntries,
     options: ScoreOptions,
     notes: Sequence[str],
 ) -> Scored:
-    """Score a tensor of this layout, in the data's own units. `growth` places it in the model."""
+    """Score entries in the data's own units. `growth` places them in the model."""
+    tensor = entries.tensor
     per = per_modes(model.layout, options.per)
     threshold = threshold_of(options)
     roles = Roles.of(growth.layout)
@@ -182,29 +184,56 @@ def score_window(
         model = replace(model, detector=None)
         roles = replace(roles, host=others[0])
     with step("scoring"):
-        observed = observe(
-            model, growth, tensor, options, detail(roles, per), roles, layout.axes[roles.time]
-        )
+        times = entries.layout.axes[roles.time]
+        observed = observe(model, growth, entries, options, detail(roles, per), roles, times)
         all_rows = functools.reduce(lambda rows, more: rows.union(more), observed.findings.rows)
         rows = pooled(tensor.engine, all_rows, roles, per, threshold)
         tallies = rows.map(lambda part: _tally(part, threshold)).collect()
     count, alerts = sum(tallies, np.zeros(2, int)).tolist()
 
     labels = replace(observed.labels, per=per)
-    findings = observed.findings
-    unknown = _unknown_labels(growth, tensor)
     summary = replace(
         no_scores(model, options),
         rows=count,
         alerts=alerts,
-        unknown=unknown,
         notes=(*notes, *_notes(model, observed)),
-        silent=labels.silences(findings.silent),
-        returned=labels.silences(Gaps.joined([Gaps.blank(rows_of(0)), *findings.gaps])),
-        too_new=labels.too_new(ValueList.joined([ValueList.blank(rows_of(0)), *findings.young])),
     )
+    summary = _with_lists(summary, observed, labels, _unknown_labels(growth, tensor))
     summary = summary.with_incidents(described(observed, labels))
     return Scored(summary, rows, labels, None if borrowed else observed)
+
+
+def _with_lists(
+    summary: Scores, observed: Observed, labels: ScoreLabels, unknown: dict[int, np.ndarray]
+) -> Scores:
+    """Add who is silent, came back, is too new or was unknown, and warn of a list that is cut."""
+    findings = observed.findings
+    paged = observed.runs.host[observed.runs.track == SILENCE]
+    returned = Gaps.joined([Gaps.blank(rows_of(0)), *findings.gaps])
+    young = ValueList.joined([ValueList.blank(rows_of(0)), *findings.young])
+    too_new, young_count = labels.too_new(young)
+    lengths = {
+        "hosts and series that are silent": (MOST_LISTED, len(findings.silent.host)),
+        "hosts and series that came back": (MOST_LISTED, len(returned.host)),
+        "hosts and series that are too new": (MOST_LISTED, young_count),
+    }
+    first_unknown = {}
+    for mode, indices in unknown.items():
+        axis = labels.axes[mode]
+        first_unknown[axis.name] = axis.text(indices[:MOST_UNKNOWN])
+        lengths[f"new labels of {axis.name}"] = MOST_UNKNOWN, len(indices)
+    return replace(
+        summary,
+        unknown=first_unknown,
+        silent=labels.silences(findings.silent, paged),
+        returned=labels.silences(returned, paged),
+        too_new=too_new,
+        cautions=tuple(
+            f"only {most:,} of the {count:,} {what} are listed"
+            for what, (most, count) in lengths.items()
+            if count > most
+        ),
+    )
 
 
 def _score_source(
@@ -218,24 +247,26 @@ def _score_source(
     axes[time] = known.time_axis
     growth = Growth.of(engine, known, replace(source.layout, axes=tuple(axes), last_readings=None))
     growth.window[time] = steps_after(known.time_axis, source.layout.axes[time])
-    return score_window(model, growth, raw, source.layout, options, loaded.notes_with_skipped)
+    lead, fast = find_fast_clocks(raw, source.layout, model)
+    entries = NewEntries(raw, source.layout, SparseBlock.empty(raw.order), lead)
+    return score_window(model, growth, entries, options, loaded.notes_with_skipped + fast)
 
 
 def _tally(rows: ScoreRows, threshold: float) -> np.ndarray:
     return np.array([len(rows.score), np.count_nonzero(rows.score.astype(float) > threshold)])
 
 
-def _unknown_labels(growth: Growth, tensor: Tensor) -> dict[str, list[str]]:
-    """Return for each mode but time the first labels that have entries and are new to the model."""
+def _unknown_labels(growth: Growth, tensor: Tensor) -> dict[int, np.ndarray]:
+    """Return for each mode but time the indices that have entries and are new to the model."""
     if not growth.new_labels():
         return {}
     time = growth.layout.time_mode
-    last = last_steps(tensor, [np.arange(length) for length in tensor.shape], time)
+    last = last_steps(tensor, time)
     unknown = {}
-    for mode, axis in enumerate(growth.layout.axes):
+    for mode in range(tensor.order):
         new = np.intersect1d(growth.added(mode), growth.window[mode][last[mode] >= 0])
         if mode != time and len(new):
-            unknown[axis.name] = axis.text(new[:MOST_UNKNOWN])
+            unknown[mode] = new
     return unknown
 
 

@@ -38,7 +38,7 @@ def silent_runs(
     assert detector.presence is not None
     lasting = rules.longest_outage
     ended = gaps.until != NEVER
-    last = np.where(ended, gaps.until - 1, window.steps[-1])
+    last = np.where(ended, gaps.until - 1, window.now)
     length = last - gaps.since + 1
     current = gaps.since + lasting > window.steps[0]
     chosen = np.flatnonzero((gaps.series < 0) & (length >= constants.BRIEF) & current)

@@ -1,39 +1,32 @@
 """Score files as they arrive, and fold them into a model.
 
-A batch has two steps, each of which happens whole or not at all: its scores are published, then
-the model is replaced. When a batch comes again after a crash, either the model holds it, so that
-nothing in it is new and its scores are kept, or both steps are made again. So each counts once.
+Spark gives each batch of files at least once, and the journal knows one that comes again.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from mach_spark import words
 from mach_spark.engine.progress import log
 from mach_spark.errors import EmptyInput, InputError
-from mach_spark.ingest.open import open_like, options_like
-from mach_spark.models.base import MODEL, Model, write_model
+from mach_spark.ingest.open import options_like
+from mach_spark.models.base import MODEL, Model
 from mach_spark.models.history import RankChange
-from mach_spark.models.store import read_model
-from mach_spark.monitor.batches import publish_batch, score_and_fold
-from mach_spark.monitor.delivery import receive
+from mach_spark.monitor.coverage import NOTHING
+from mach_spark.monitor.places import Places
+from mach_spark.monitor.process import StreamBatch, process_window
 from mach_spark.monitor.results import Scores
-from mach_spark.monitor.score_store import (
-    BATCH,
-    SCORES,
-    batch_in,
-    batches_in,
-    combined,
-    read_scores,
-)
+from mach_spark.monitor.retention import Retention
+from mach_spark.monitor.score_store import BATCH, SCORES, batches_in, combined
 from mach_spark.monitor.scoring import checked_options
-from mach_spark.monitor.update import UpdateResult, check_update
+from mach_spark.monitor.state import read_present_model
+from mach_spark.monitor.update import check_update
 from mach_spark.monitor.watch import FileBatch, watch, watcher_session
 from mach_spark.options.checks import from_keywords
-from mach_spark.options.monitor import WatchOptions
+from mach_spark.options.monitor import RetentionOptions, WatchOptions
 from mach_spark.options.run import RunOptions
 from mach_spark.readers.base import FileList
 from mach_spark.runtime import Runtime, start_runtime
@@ -42,6 +35,7 @@ from mach_spark.storage.names import is_hidden
 from mach_spark.storage.output import check_output, exclusive
 
 _LEASE_SECONDS = 120  # HDFS frees a dead process's lock after a minute.
+_MOST_WARNINGS = 20
 
 
 @dataclass(frozen=True)
@@ -57,6 +51,7 @@ class StreamResult:
     late: int = 0
     scores: Scores | None = None
     rank_changes: tuple[RankChange, ...] = ()
+    warnings: tuple[str, ...] = ()  # as for `detect`, of the last batches that had any
 
 
 def run_stream(
@@ -71,10 +66,12 @@ def run_stream(
     with start_runtime(run, *uses) as runtime:
         source, saved, state = map(runtime.locate, (directory, model, checkpoint))
         scores = state.child("scores") if output is None else runtime.locate(output)
-        first = read_model(saved)
+        places = Places(state, saved, scores, is_stream=True)
+        first = read_present_model(places)
         _check_model(first, saved, keywords)
         _check_places(source, saved, state, scores)
-        job, done = _Job(source, saved, scores, keywords), StreamResult(first, str(scores))
+        job = _Job(source, places, keywords)
+        done = StreamResult(first, str(scores))
 
         def handle(batch: FileBatch) -> None:
             nonlocal done
@@ -93,6 +90,7 @@ def _check_model(model: Model, saved: Location, keywords: Mapping[str, Any]) -> 
     options_like(model.layout, keywords)
     check_update(model, keywords)
     checked_options(model, keywords)
+    Retention.of(from_keywords(RetentionOptions, keywords), model.layout)
     check_output(saved, overwrite=True, marker=MODEL.marker)
 
 
@@ -125,69 +123,71 @@ def _within(place: Location, directory: Location) -> list[str] | None:
 @dataclass(frozen=True)
 class _Job:
     source: Location
-    model: Location
-    output: Location
+    places: Places
     keywords: Mapping[str, Any]
 
     def handle(self, runtime: Runtime, batch: FileBatch, done: StreamResult) -> StreamResult:
+        """Process one batch of files, and return the totals with it."""
         files = _listed(runtime, batch)
         done = replace(done, batches=done.batches + 1, files=done.files + len(files))
-        try:
-            if not files:
-                raise EmptyInput("its files are empty or gone")
-            self._check_owner(batch)
-            with exclusive(self.model):
-                scores, update = self._score_and_fold(runtime, batch, files)
-        except EmptyInput as reason:
-            log.warning("batch %d has no entries: %s", batch.number, reason)
-            return done
-        log.info(
-            "batch %d: %s, %s, %s entries folded in",
-            batch.number,
-            words.plural(len(files), "file"),
-            words.plural(scores.alerts, "alert"),
-            f"{update.entries:,}",
-        )
-        changes = [update.rank_change] if update.rank_change else []
-        for change in changes:
-            log.warning("the ranks changed from %s", change.describe())
-        return replace(
-            done,
-            model=update.model,
-            entries=done.entries + update.entries,
-            sampled=done.sampled + update.sampled,
-            late=done.late + update.late,
-            scores=combined([done.scores, scores]) if done.scores else scores,
-            rank_changes=(*done.rank_changes, *changes),
-        )
-
-    def _score_and_fold(
-        self, runtime: Runtime, batch: FileBatch, files: FileList
-    ) -> tuple[Scores, UpdateResult]:
-        model, own = read_model(self.model), batch_in(self.output, batch.number)
         prefix = f"{self.source}/"
         listing = [
             {"path": file.path.removeprefix(prefix), "size": file.size, "modified": file.modified}
             for file in files
         ]
-        with open_like(runtime, files, model.layout, self.keywords) as source:
-            delivery = receive(runtime.engine, model, source, scored=True)
-            update, scored = score_and_fold(model, delivery, self.keywords)
-            if not delivery.changed and SCORES.holds(own):
-                return read_scores(own), update
-            remark = {"stream": batch.stream, "files": listing}
-            scores = publish_batch(scored, own, remark)
-        if update.changed:
-            write_model(update.model, self.model, overwrite=True)
-        return scores, update
+        stream = StreamBatch(batch.number, {"stream": batch.stream, "files": listing})
+        try:
+            if not files:
+                raise EmptyInput("its files are empty or gone")
+            self._check_owner(batch)
+            outcome = process_window(runtime, self.places, files, self.keywords, stream=stream)
+        except EmptyInput as reason:
+            return _warned(done, batch, [f"{NOTHING}, as it has no entries: {reason}"])
+
+        update = outcome.update
+        # A copy of an earlier batch's file has that batch's scores, which were counted then.
+        scores = outcome.scores if (outcome.number or 0) >= batch.number else None
+        log.info(
+            "batch %d: %s, %s, %s entries folded in",
+            batch.number,
+            words.plural(len(files), "file"),
+            words.plural(scores.alerts if scores else 0, "alert"),
+            f"{update.entries:,}",
+        )
+        for note in update.notes:
+            log.warning("batch %d: %s", batch.number, note)
+        if update.rank_change:
+            log.warning("the ranks changed from %s", update.rank_change.describe())
+            done = replace(done, rank_changes=(*done.rank_changes, update.rank_change))
+        if scores is not None:
+            done = replace(done, scores=combined([done.scores, scores]) if done.scores else scores)
+        return replace(
+            _warned(done, batch, outcome.warnings),
+            model=update.model,
+            entries=done.entries + update.entries,
+            sampled=done.sampled + update.sampled,
+            late=done.late + update.late,
+        )
 
     def _check_owner(self, batch: FileBatch) -> None:
-        previous = batch_in(self.output, batch.number - 1)  # It saves listing all of them.
-        for other in [previous] if SCORES.holds(previous) else batches_in(self.output)[-1:]:
-            if SCORES.read(other)[0].get("stream") != batch.stream:
+        previous = self.places.batch(batch.number - 1)  # It saves listing all of them.
+        for other in [previous] if previous.exists() else batches_in(self.places.scores)[-1:]:
+            try:
+                owner = SCORES.read(other, only=[])[0].get("stream")
+            except InputError:  # A damaged batch is noted later, and stops nothing.
+                continue
+            if owner != batch.stream:
                 raise InputError(
-                    f"{self.output} holds the scores of another checkpoint; name a new `--output`"
+                    f"{self.places.scores} holds the scores of another checkpoint; "
+                    "name a new `--output`"
                 )
+
+
+def _warned(done: StreamResult, batch: FileBatch, warnings: Iterable[str]) -> StreamResult:
+    named = tuple(f"batch {batch.number}: {warning}" for warning in warnings)
+    for warning in named:
+        log.warning("%s", warning)
+    return replace(done, warnings=(*done.warnings, *named)[-_MOST_WARNINGS:])
 
 
 def _listed(runtime: Runtime, batch: FileBatch) -> FileList:

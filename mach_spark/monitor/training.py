@@ -27,7 +27,7 @@ from mach_spark.monitor.detector.sparse import SparseDetector
 from mach_spark.monitor.detector.store import dump_detector
 from mach_spark.monitor.detector.terms.base import MOST_CORRELATED
 from mach_spark.monitor.detector.window import Observations, Placement, Roles, counts_rows
-from mach_spark.monitor.edges import with_first_tails
+from mach_spark.monitor.watermark import with_last_cells
 from mach_spark.options.fit import FitOptions
 from mach_spark.options.table import METRIC
 from mach_spark.tensor.geometry import FLOAT
@@ -58,7 +58,7 @@ def train(engine: Engine, source: TensorSource, options: FitOptions) -> Model:
             skipped = f"{error.message}; {_LATER}"
     slices = None if steps is None else (layout.time_mode, steps)
     model, loaded = fit_model(engine, source, options, slices)
-    model = with_first_tails(model, source, loaded)
+    model = with_last_cells(model, source, loaded)
     try:
         if steps is not None and loaded.scan.summary.slices:
             return _with_detector_of_slices(engine.driver(), model, loaded, steps)

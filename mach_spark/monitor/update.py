@@ -21,25 +21,20 @@ from mach_spark.models.base import MODEL, Model, write_model
 from mach_spark.models.growth import Growth
 from mach_spark.models.history import RankChange
 from mach_spark.models.store import read_model
-from mach_spark.models.tails import Cells
-from mach_spark.monitor.delivery import Delivery, NewEntries, receive
 from mach_spark.monitor.detector.store import dump_detector
+from mach_spark.monitor.entries import NewEntries, last_steps
+from mach_spark.monitor.history import advanced, history_of, is_partial, widened
 from mach_spark.monitor.observing import Observed, observe
+from mach_spark.monitor.reading import read_window
 from mach_spark.monitor.rescaling import rescale
-from mach_spark.monitor.watermark import (
-    SeriesCells,
-    advanced,
-    history_of,
-    is_partial,
-    last_steps,
-    widened,
-)
+from mach_spark.monitor.watermark import Admission, admit
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import ScoreOptions
 from mach_spark.options.update import UpdateOptions
 from mach_spark.runtime import Runtime
 from mach_spark.storage.location import Location
 from mach_spark.storage.output import check_output, exclusive, is_published
+from mach_spark.tensor.buckets import Cells, SeriesCells
 from mach_spark.tensor.layout import Scaling
 from mach_spark.tensor.norms import norm
 from mach_spark.tensor.sampling import HashSampler
@@ -80,8 +75,9 @@ def update_model(
 ) -> UpdateResult:
     """`keywords` are options of the update, of scoring and of the table."""
     check_update(model, keywords)
-    with open_like(runtime, data, model.layout, keywords) as source:
-        return fold(model, receive(runtime.engine, model, source, scored=False), keywords)
+    with open_like(runtime, data, model.layout, keywords, is_window=True) as source:
+        window = read_window(runtime.engine, source, model)
+        return fold(model, admit(model, window, scored=False), keywords)
 
 
 def check_update(model: Model, keywords: Mapping[str, Any]) -> None:
@@ -91,18 +87,23 @@ def check_update(model: Model, keywords: Mapping[str, Any]) -> None:
 
 
 def fold(
-    model: Model, delivery: Delivery, keywords: Mapping[str, Any], observed: Observed | None = None
+    model: Model,
+    admission: Admission,
+    keywords: Mapping[str, Any],
+    observed: Observed | None = None,
 ) -> UpdateResult:
     """Fold a window into a model. If the detector has `observed` it, it need not do so again."""
     result = UpdateResult(model, 0, 0, 0, 0, {}, ())
-    if delivery.new is not None:
-        result = _fold_entries(model, delivery.new, keywords, observed)
-    if delivery.changed:
-        result = replace(result, model=delivery.remembered_by(result.model))
-    waiting = 0 if delivery.tails is None else int(delivery.tails.cells.waiting.sum())
-    notes = delivery.notes + result.notes
+    if admission.new is not None:
+        result = _fold_entries(model, admission.new, keywords, observed)
+    if admission.changed:
+        result = replace(result, model=admission.recorded_in(result.model))
     return replace(
-        result, late=delivery.late, notes=notes, waiting=waiting, changed=delivery.changed
+        result,
+        late=admission.late,
+        notes=admission.notes + result.notes,
+        waiting=admission.pending,
+        changed=admission.changed,
     )
 
 
@@ -112,7 +113,7 @@ def _fold_entries(
     options, time = from_keywords(UpdateOptions, keywords), model.layout.time_mode
     model = replace(model, history=(known := history_of(model)))
     growth = Growth.of(new.tensor.engine, model.layout, new.layout)
-    before, last = widened(known, growth), last_steps(new.tensor, growth.window, time)
+    before, last = widened(known, growth), last_steps(new.tensor, time, growth.window)
     used = np.flatnonzero(last[time] >= 0)
     scaling, past = _past(model, growth, new)
     window = _window(model, growth, new, used, scaling, past, options)
@@ -134,7 +135,7 @@ def _fold_entries(
         replace(history, rank_changes=changes),
     )
     if observed is None and model.detector is not None:
-        observed = observe(model, growth, new.tensor, from_keywords(ScoreOptions, keywords))
+        observed = observe(model, growth, new, from_keywords(ScoreOptions, keywords))
     detector = None if observed is None else dump_detector(observed.detector)
     fitted = replace(fitted, layout=layout, history=history, fit=record, detector=detector)
     change = changes[-1] if changes != known.rank_changes else None
@@ -146,7 +147,7 @@ def _fold_entries(
 
 def _past(model: Model, growth: Growth, new: NewEntries) -> tuple[Scaling | None, Past]:
     """The scaling once the window is in, and the model's data in that scaling."""
-    fit, seen = model.fit, ~np.isnan(history_of(model).weights)
+    fit, seen = model.fit, history_of(model).seen
     entries = fit.entries - new.replaced.count
     if model.layout.scaling is None:
         share = min(1.0, norm(new.replaced.values) / fit.norm)
@@ -180,8 +181,7 @@ def _window(
 
     replaces = None
     for cells in new.replaced.take(time, used):
-        own = Cells.of_rows(cells.index, cells.values, np.zeros(cells.count, np.int64))
-        replaces = SeriesCells.of(own, raw.shape, time).holds
+        replaces = SeriesCells.of(Cells.closed(cells), raw.shape, time).holds
     tensor = found.tensor.collect_if_small("the window")
     return Window(tensor, sample, positions, time, past, replaces, options.max_rank)
 

@@ -2,48 +2,113 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from mach_spark import words
 from mach_spark.errors import InputError
+from mach_spark.ingest.guess import Guess
 from mach_spark.ingest.scaling import fit_scaling
 from mach_spark.models.base import Model
-from mach_spark.monitor.delivery import NewEntries
+from mach_spark.monitor.entries import NewEntries, entries_by_step, last_steps
+from mach_spark.monitor.history import history_of
+from mach_spark.monitor.reading import ReadWindow
+from mach_spark.monitor.scoring import per_modes
 from mach_spark.monitor.training import learning_steps, train, with_detector
-from mach_spark.monitor.watermark import last_steps
+from mach_spark.monitor.watermark import Admission, admit_first
+from mach_spark.options.checks import from_keywords
+from mach_spark.options.detect import DetectOptions
 from mach_spark.options.fit import FitOptions
-from mach_spark.readers.times.durations import parse_duration
-from mach_spark.tensor.layout import Axis
+from mach_spark.options.monitor import ScoreOptions
+from mach_spark.readers.times.durations import as_steps
+from mach_spark.tensor.geometry import is_dense
+from mach_spark.tensor.layout import Layout
 
 
-def warm_up_steps(table: NewEntries, asked: int | str | None) -> int:
-    """How many of the table's steps to learn from, counted from its first that has data."""
-    time, tensor = table.layout.time_mode, table.tensor
-    clock, positions = table.layout.axes[time], [np.arange(n) for n in tensor.shape]
-    used = np.flatnonzero(last_steps(tensor, positions, time)[time] >= 0)
+@dataclass(frozen=True)
+class FirstModel:
+    """The model of a table's warm-up, and the rest of the table as its next window."""
+
+    model: Model
+    admission: Admission
+    steps: int  # of the warm-up
+    per: tuple[str, ...]
+    chosen: dict[str, Any]  # the options that were not given
+
+
+def start_model(window: ReadWindow, keywords: Mapping[str, Any], guess: Guess) -> FirstModel:
+    """Fit a model and a detector to the first part of a table."""
+    fitting = from_keywords(FitOptions, keywords)
+    per = _first_per(window.source.layout, from_keywords(ScoreOptions, keywords).per)
+    admission = admit_first(window)
+    whole = admission.new
+    assert whole is not None
+    size = whole.layout.time_axis.size
+    steps = _warm_up_steps(whole, from_keywords(DetectOptions, keywords).warm_up)
+    standardize = _standardized(window, whole.tensor.entries)
+    model = _fit(whole.between(0, steps), standardize, fitting)
+
+    doubts = guess.doubts(whole.tensor.entries, window.loaded.duplicates)
+    notes = (*guess.notes, *doubts, *admission.notes)
+    if steps == size:
+        counted = words.plural(size, "step")
+        notes += (f"all {counted} went to the warm-up; the next window will be scored",)
+    rest = whole.between(steps, size) if steps < size else None
+
+    settled = {**guess.options, "standardize": standardize, "ranks": model.ranks, "warm_up": steps}
+    if fitting.max_error:
+        del settled["ranks"]
+    chosen = {
+        name: value
+        for name, value in settled.items()
+        if keywords.get(name) in (None, "auto") and value is not None
+    }
+    return FirstModel(model, replace(admission, new=rest, notes=notes), steps, per, chosen)
+
+
+def _warm_up_steps(table: NewEntries, asked: int | str | None) -> int:
+    """Return how many of the table's steps to learn from, counted from its first that has data."""
+    clock = table.layout.time_axis
+    used = np.flatnonzero(entries_by_step(table.tensor, table.layout.time_mode))
     if asked is not None:
-        return min(clock.size, int(used[0]) + _as_steps(asked, clock))
+        return min(clock.size, int(used[0]) + as_steps(asked, clock, "`--warm-up`"))
     count = learning_steps(len(used), clock)
     return int(used[count]) if count < len(used) else clock.size
 
 
-def _as_steps(asked: int | str, clock: Axis) -> int:
-    if isinstance(asked, int):
-        return asked
-    if clock.step is None:
-        raise InputError(f"{clock.name!r} has no time buckets, so give `--warm-up` in steps")
-    return -(-parse_duration(asked) // clock.step)
-
-
-def warm_up(first: NewEntries, standardize: tuple[str, ...] | None, options: FitOptions) -> Model:
+def _fit(first: NewEntries, standardize: tuple[str, ...] | None, options: FitOptions) -> Model:
+    time = first.layout.time_mode
     source = replace(first.as_source("the warm-up"), standardize=standardize)
     modes = tuple(sorted(map(first.layout.mode, standardize or ())))
     if 0 < len(modes) < first.tensor.order and not np.any(fit_scaling(first.tensor, modes).varies):
         steps = words.plural(first.layout.time_axis.size, "step")
         raise InputError(f"no series varies in the first {steps}; give a longer `--warm-up`")
     model = train(first.tensor.engine, source, replace(options, detector=False))
+
+    latest = last_steps(first.tensor, time)
+    latest[time] = latest[time][:0]
+    history = replace(history_of(model), latest=tuple(latest))
     # The fit's advice is for `decompose`, and soon outdated by the later steps.
-    model = replace(model, fit=replace(model.fit, notes=()))
+    model = replace(model, fit=replace(model.fit, notes=()), history=history)
     return with_detector(model, first.tensor, np.arange(first.layout.time_axis.size))
+
+
+def _standardized(window: ReadWindow, entries: int) -> tuple[str, ...] | None:
+    """An input with modes of its own is standardized by series, unless it looks like counts."""
+    layout = window.source.layout
+    if named := window.source.standardize or layout.table.get("standardize"):
+        return tuple(named)
+    if "modes" in layout.table or not is_dense(entries, math.prod(layout.shape)):
+        return None
+    return tuple(axis.name for axis in layout.series_axes)
+
+
+def _first_per(layout: Layout, per: tuple[str, ...] | None) -> tuple[str, ...]:
+    """As for `score`, but rows that are counted by one label get a score for each of its values."""
+    if per is None and len(layout.axes) == 2 and layout.table.get("count"):
+        per = layout.names
+    return tuple(layout.names[mode] for mode in per_modes(layout, per))

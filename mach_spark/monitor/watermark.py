@@ -1,7 +1,12 @@
-"""Which entries a model may hold already, so that none is folded in twice.
+"""Sort a window's rows into new, late and pending ones, wherever the window was cut.
 
-An entry is new if its step has had no data, if its series has had none from that step on, or if
-one of its labels (its host, say) has had none from that step on. All others are late.
+- The *watermark* says how far each series has come. An entry is new if its step has had no data, or
+  if its series or one of its labels (its host, say) has had none from that step on. All others are
+  late or repeated, and are left out. So are those at steps that have expired.
+- A model keeps each series' last cell, with the time of its last row. Later rows of that time
+  bucket are merged into the cell, and rows up to that time are repeated.
+- A window's last bucket is *pending* if it is not full. Half of a sum would look like an outage,
+  and the mean of few rows like a spike, so its cells wait in the model for the next window.
 """
 
 from __future__ import annotations
@@ -13,162 +18,374 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mach_spark.distributed.tensor import Tensor
+from mach_spark.engine.base import Dataset, Engine
+from mach_spark.engine.progress import log
+from mach_spark.ingest.load import LoadedTensor
+from mach_spark.ingest.source import TensorSource
+from mach_spark.ingest.timed_rows import TimedRows
+from mach_spark.models.align import positions_in
 from mach_spark.models.base import Model
 from mach_spark.models.growth import Growth
 from mach_spark.models.history import History
-from mach_spark.models.tails import Cells
-from mach_spark.tensor.blocks import Block
-from mach_spark.tensor.geometry import Shape
+from mach_spark.models.last_cells import LastCells
+from mach_spark.monitor.entries import NewEntries, counted, entries_by_step, moved, selected
+from mach_spark.monitor.history import history_of, widened
+from mach_spark.monitor.reading import ReadWindow
+from mach_spark.tensor.blocks import Block, SparseBlock
+from mach_spark.tensor.buckets import CLOSED, Cells, SeriesCells
+from mach_spark.tensor.geometry import INDEX
+from mach_spark.tensor.layout import Axis, Layout
 
-_ROUNDING = 1e-12
-_AWAITED_SHARE = 0.1
-
-
-def history_of(model: Model) -> History:
-    """A model that was never updated counts as having all labels up to its last step."""
-    if model.history is not None:
-        return model.history
-    time = model.layout.time_mode
-    seen = (model.label_energies(time) > _ROUNDING**2) | (model.fit.missing == "ignore")
-    last = model.shape[time] - 1
-    latest = tuple(np.full(0 if m == time else n, last) for m, n in enumerate(model.shape))
-    return History(np.where(seen, 1.0, np.nan), latest, last)
-
-
-def widened(history: History, growth: Growth) -> History:
-    time = growth.layout.time_mode
-    steps = np.r_[growth.old[time], -1]
-    latest = (
-        own if mode == time else growth.rows(steps[own], mode, -1)
-        for mode, own in enumerate(history.latest)
-    )
-    weights, horizon = growth.rows(history.weights, time, np.nan), int(steps[history.horizon])
-    return replace(history, weights=weights, latest=tuple(latest), horizon=horizon)
-
-
-def series_count(shape: Shape, time: int) -> int:
-    return math.prod(shape) // shape[time]
+_MOST_LAST_CELLS = 1 << 18  # With more series, only the cells of the newest step are kept.
+_MOST_SERIES = 1 << 62  # whose keys fit an int64
+_NO_ROW = np.iinfo(np.int64).min  # as the time of a step's last row
+_ENOUGH_BUCKETS = 20  # to learn from when a full one has its last row
 
 
 @dataclass(frozen=True)
-class SeriesCells:
-    """At most one cell for each series, to be looked up by the entries of blocks."""
+class Admission:
+    """What is new in a window, and what the model must remember for the next one."""
 
-    cells: Cells  # in the order of their keys
-    keys: np.ndarray
-    terms: list[np.ndarray]  # of a series' key, for each mode; they broadcast against the tensor
-    steps: np.ndarray
-    time: int
+    new: NewEntries | None
+    clock: Axis  # of the model and the window together
+    watermark: int  # on that clock
+    last_cells: LastCells | None
+    loaded: LoadedTensor
+    notes: tuple[str, ...]
+    changed: bool = True  # whether the window has any new row, even if that is pending
+    late: int = 0
 
-    @classmethod
-    def of(cls, cells: Cells, shape: Shape, time: int) -> SeriesCells:
-        """A series' key is its place in C order, which must fit an int64 if there are cells."""
-        lengths = [1 if mode == time else length for mode, length in enumerate(shape)]
-        strides = np.cumprod([1, *lengths[:0:-1]])[::-1]
-        strides[time] = 0
-        terms = np.ix_(*(np.arange(n) * stride for n, stride in zip(lengths, strides, strict=True)))
-        keys = strides @ cells.index
-        order, steps = np.argsort(keys), np.arange(shape[time]).reshape(_along(time, len(shape)))
-        return cls(cells.at(order), keys[order], list(terms), steps, time)
+    @property
+    def pending(self) -> int:
+        """The number of cells that wait for the next window."""
+        return 0 if self.last_cells is None else int(self.last_cells.cells.pending.sum())
 
-    def keys_of(self, block: Block) -> np.ndarray:
-        return np.asarray(sum(block.look_up(term) for term in self.terms))
-
-    def find(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """For each value, the place of its series' cell and that cell's step, or -1 for both."""
-        if not len(self.keys):
-            return np.array(-1), np.array(-1)
-        keys = self.keys_of(block)
-        places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
-        found = self.keys[places] == keys
-        return np.where(found, places, -1), np.where(found, self.cells.index[self.time][places], -1)
-
-    def holds(self, block: Block) -> np.ndarray:
-        """Which of a block's values lie in these cells."""
-        return np.broadcast_to(self.find(block)[1] == block.look_up(self.steps), block.values.shape)
-
-
-def _along(mode: int, order: int) -> list[int]:
-    return [-1 if other == mode else 1 for other in range(order)]
+    def recorded_in(self, model: Model) -> Model:
+        """Return `model`, which holds the new entries, with the watermark after this window."""
+        steps = positions_in(self.clock, model.layout.time_axis)
+        watermark = int(np.searchsorted(steps, self.watermark, side="right")) - 1
+        history = replace(history_of(model), last_cells=self.last_cells, watermark=watermark)
+        fit = replace(
+            model.fit,
+            absent=model.fit.absent + self.loaded.absent,
+            duplicates=model.fit.duplicates + self.loaded.duplicates,
+            skipped=model.fit.skipped + self.loaded.skipped,
+        )
+        layout = model.layout.grown(model.layout.axes, self.loaded.layout)
+        return replace(model, layout=layout, history=history, fit=fit)
 
 
 @dataclass(frozen=True)
 class Watermark:
-    """Tells new entries from late ones, in the coordinates of a history."""
+    """Tells new entries from late ones, in the indices of the model and the window together."""
 
-    closed: list[np.ndarray]  # in each mode, the step that an entry must be past
-    horizon: int
-    tails: SeriesCells
+    of_labels: list[np.ndarray]  # in each mode, the last step that each index has had
+    of_other_series: int  # the last step of any series that has no last cell
+    last_cells: SeriesCells
+    first_kept: int  # Earlier steps have expired.
 
     @classmethod
-    def of(cls, history: History, tails: SeriesCells) -> Watermark:
-        unseen = np.where(np.isnan(history.weights), -1, tails.steps.ravel())
-        closed = [unseen if m == tails.time else own for m, own in enumerate(history.latest)]
-        return cls(list(np.ix_(*closed)), history.horizon, tails)
+    def of(cls, history: History, cells: Cells, growth: Growth) -> Watermark:
+        """Make the watermark of a widened history with these last cells."""
+        time = growth.layout.time_mode
+        of_labels = list(history.latest)
+        of_labels[time] = np.where(history.seen, np.arange(len(history.seen)), -1)
+        last_cells = SeriesCells.of(cells, growth.layout.shape, time)
+        first_kept = int(growth.old[time][0]) if history.expired else 0
+        return cls(list(np.ix_(*of_labels)), history.watermark, last_cells, first_kept)
 
     def admits(self, block: Block) -> np.ndarray:
-        """The cells of the tails are not admitted, since only their rows can tell what is new."""
-        steps, last = block.look_up(self.tails.steps), self.tails.find(block)[1]
-        new = np.zeros(block.values.shape, bool) | (steps > np.maximum(last, self.horizon))
-        for closed in self.closed:
-            new |= steps > block.look_up(closed)
-        return new & (steps != last)
+        """Return which values are new. Those in a last cell are not: only their rows can tell."""
+        steps = block.look_up(self.last_cells.steps)
+        last = self.last_cells.find(block)[1]
+        new = np.zeros(block.values.shape, bool) | (steps > np.maximum(last, self.of_other_series))
+        for of_label in self.of_labels:
+            new |= steps > block.look_up(of_label)
+        return new & (steps != last) & (steps >= self.first_kept)
 
 
-def last_steps(window: Tensor, positions: Sequence[np.ndarray], time: int) -> list[np.ndarray]:
-    """For each index of a window, in each mode, the model's last step with an entry, or -1."""
-    shapes = [index.shape for index in np.ix_(*positions)]
-    with window.engine.broadcast(np.ix_(*positions)[time].astype(float)) as steps:
+def admit(model: Model, window: ReadWindow, *, scored: bool) -> Admission:
+    """Find what is new to a model. A mean is pending only if the window is to be `scored`."""
+    history = history_of(model)
+    if window.tensor is None:
+        return _nothing_new(model, window, model.layout.time_axis, 0)
+    source = window.source
+    engine = window.tensor.engine
+    mean = source.merging == "mean"
+    growth, last_cells = _common_labels(engine, model, history.last_cells, source.layout)
+    layout = replace(growth.layout, scaling=None)
+    time = layout.time_mode
+    clock = layout.time_axis
+    before = widened(history, growth)
+    watermark = Watermark.of(before, last_cells, growth)
+    last_cells = watermark.last_cells.cells
 
-        def add(found: list[np.ndarray], block: Block) -> None:
-            own = np.broadcast_to(block.look_up(steps()), block.values.shape)
-            for last in found:
-                block.reduce_into(last, np.maximum, own)
+    given = moved(window.tensor, growth.window, layout)
+    rows = _scan_rows(source, given, growth, watermark)
+    fresh = selected(given, watermark.admits)
+    late = given.entries - fresh.entries - len(np.setdiff1d(rows.continued, rows.repeated))
+    if late:
+        share = f"{late:,} of {given.entries:,} entries"
+        log.warning("%s: %s are late or repeated, and were left out", source.place, share)
+    if not fresh.entries and not len(rows.continued):
+        return _nothing_new(model, window, clock, late)
 
-        found = window.blocks.fold(
-            lambda: [np.full(shape, -1.0) for shape in shapes],
-            add,
-            lambda a, b: list(map(np.maximum, a, b)),
-        )
-    return [own.ravel().astype(np.int64) for own in found]
+    # The cells that were pending and those that got more rows join the fresh ones, whole.
+    revised = last_cells.at(rows.continued[~last_cells.pending[rows.continued]])
+    cells = Cells.merged([last_cells, rows.additions])
+    if cells.pending.any():
+        due: Block = cells.at(cells.pending).entries(mean=mean)
+        fresh = counted(fresh, fresh.blocks.union(engine.distribute([due])))
+    filled = np.flatnonzero(entries_by_step(fresh, time))
+
+    cells, of_others = _cells_to_keep(Cells.merged([cells, rows.last]), layout, before.watermark)
+    earlier = history.last_cells.tolerance if history.last_cells else None
+    tolerance = _learn_tolerance(clock, rows.ends, earlier)
+    fleet_end = int(growth.window[time][-1 - window.lead]) if window.lead else int(filled[-1])
+    newest = [step for step in {fleet_end, int(filled[-1])} if not before.seen[step:].any()]
+    pending = _unfinished(clock, newest if scored or not mean else [], cells, time, tolerance)
+    cells = replace(cells, pending=np.isin(cells.index[time], pending))
+    lead = clock.size - 1 - fleet_end if window.lead else 0
+    new = NewEntries(fresh, layout, revised.entries(mean=mean), lead)
+    return Admission(
+        _without_pending(new, cells, range(filled[0], filled[-1] + 1)),
+        clock,
+        of_others,
+        LastCells.of(layout.axes, cells, tolerance),
+        window.loaded,
+        window.notes + _pending_note(clock, pending),
+        late=late,
+    )
 
 
-def is_partial(model: Model, before: History, growth: Growth, last: Sequence[np.ndarray]) -> bool:
-    """Whether a window with these `last_steps` seems to hold only a part of its steps' rows.
+def admit_first(window: ReadWindow) -> Admission:
+    """Take all of the table that a model starts from, but for a last bucket that is pending."""
+    assert window.tensor is not None
+    layout = replace(window.source.layout, scaling=None)
+    time = layout.time_mode
+    clock = layout.time_axis
+    fleet_end = clock.size - 1 - window.lead
+    cells, tolerance = _first_cells(window.source, window.tensor, window.loaded, fleet_end)
+    newest = [step for step in {fleet_end, clock.size - 1} if step > 0]
+    pending = _unfinished(clock, newest, cells, time, tolerance)
+    cells = replace(cells, pending=np.isin(cells.index[time], pending))
+    new = NewEntries(window.tensor, layout, SparseBlock.empty(len(layout.axes)), window.lead)
+    return Admission(
+        _without_pending(new, cells, range(clock.size)),
+        clock,
+        fleet_end - 1 if len(cells) else fleet_end,
+        LastCells.of(layout.axes, cells, tolerance),
+        window.loaded,
+        window.notes + _pending_note(clock, pending),
+    )
 
-    It does if it mostly adds to steps that have data, or if it lacks labels that reported in the
-    model's last step and hold a fair share of its energy.
+
+def with_last_cells(model: Model, source: TensorSource, loaded: LoadedTensor) -> Model:
+    """Return a model that was just fitted, ready for a window that continues its last step."""
+    last = source.layout.time_axis.size - 1
+    cells, tolerance = _first_cells(source, loaded.scan.tensor, loaded, last)
+    if not len(cells):
+        return model
+    cells = replace(cells, pending=np.zeros(len(cells), bool))
+    last_cells = LastCells.of(source.layout.axes, cells, tolerance)
+    history = replace(history_of(model), last_cells=last_cells, watermark=last - 1)
+    return replace(model, history=history)
+
+
+def _nothing_new(model: Model, window: ReadWindow, clock: Axis, late: int) -> Admission:
+    last_cells = model.history.last_cells if model.history else None
+    return Admission(None, clock, -1, last_cells, window.loaded, window.notes, False, late)
+
+
+@dataclass
+class _RowScan:
+    """What the rows of a window show, before they are merged into buckets."""
+
+    additions: Cells  # the new rows of cells that were last cells
+    continued: np.ndarray  # the places of those among the last cells
+    repeated: np.ndarray  # the places of the last cells for which the window has old rows
+    last: Cells  # the last new cell of each series
+    ends: np.ndarray  # for each step, the time of its last row
+
+    @classmethod
+    def empty(cls, layout: Layout) -> _RowScan:
+        none = Cells.empty(len(layout.axes))
+        nowhere = np.zeros(0, np.int64)
+        return cls(none, nowhere, nowhere, none, np.full(layout.time_axis.size, _NO_ROW))
+
+
+def _scan_rows(
+    source: TensorSource, given: Tensor, growth: Growth, watermark: Watermark
+) -> _RowScan:
+    """Go through a window's rows. `given` is its tensor, in the indices of the grown model."""
+    layout = growth.layout
+    time = layout.time_mode
+    empty = _RowScan.empty(layout)
+    if layout.series_count > _MOST_SERIES:
+        return empty
+    each_series = layout.series_count <= _MOST_LAST_CELLS
+
+    def add(total: _RowScan, part: _RowScan) -> _RowScan:
+        total.additions = Cells.merged([total.additions, part.additions])
+        total.continued = np.union1d(total.continued, part.continued)
+        total.repeated = np.union1d(total.repeated, part.repeated)
+        total.last = _last_cells(Cells.merged([total.last, part.last]), time, each_series)
+        total.ends = np.maximum(total.ends, part.ends)
+        return total
+
+    engine = given.engine
+    with engine.broadcast(watermark) as shared, engine.broadcast(growth.window) as positions:
+        if source.timed_rows is None or source.merging == "error":
+            rows = given.blocks.map(Cells.closed)
+        else:
+            rows = source.timed_rows().map(lambda part: _cells_of(part, _NO_ROW).moved(positions()))
+        parts = rows.map(lambda part: _look_at_rows(part, shared(), each_series))
+        return parts.fold(lambda: replace(empty), add, add)
+
+
+def _look_at_rows(rows: Cells, watermark: Watermark, each_series: bool) -> _RowScan:
+    last_cells = watermark.last_cells
+    block = SparseBlock(rows.index, rows.total)
+    steps = rows.index[last_cells.time]
+    places, last = last_cells.find(block)
+    in_last_cell = np.flatnonzero(steps == last)
+    places = np.broadcast_to(places, steps.shape)[in_last_cell]
+    times = rows.time[in_last_cell]
+    later = (times > last_cells.cells.time[places]) & (times != CLOSED)
+
+    new = watermark.admits(block)
+    newest = np.array(steps[new].max(initial=-1))
+    if each_series:
+        keys = np.broadcast_to(last_cells.keys_of(block), steps.shape)
+        by_series = np.full(keys.max(initial=0) + 1, -1, INDEX)
+        np.maximum.at(by_series, keys[new], steps[new])
+        newest = by_series[keys]
+    ends = np.full(last_cells.steps.size, _NO_ROW)
+    np.maximum.at(ends, steps, rows.time)
+    return _RowScan(
+        Cells.merged([rows.at(in_last_cell[later])]),
+        np.unique(places[later]),
+        np.unique(places[~later]),
+        Cells.merged([rows.at(new & (steps == newest))]),
+        ends,
+    )
+
+
+def _common_labels(
+    engine: Engine, model: Model, last_cells: LastCells | None, window: Layout
+) -> tuple[Growth, Cells]:
+    """Return the labels of a model, its last cells and a window together, and the cells in them."""
+    if last_cells is None:
+        return Growth.of(engine, model.layout, window), Cells.empty(len(model.shape))
+    growth = Growth.of(engine, Growth.of(engine, model.layout, last_cells.layout).layout, window)
+
+    def positions(part: Layout) -> list[np.ndarray]:
+        return [positions_in(*pair) for pair in zip(growth.layout.axes, part.axes, strict=True)]
+
+    cells = last_cells.cells.moved(positions(last_cells.layout))
+    return replace(growth, old=positions(model.layout)), cells
+
+
+def _cells_to_keep(cells: Cells, layout: Layout, watermark: int) -> tuple[Cells, int]:
+    """Return the last cells to keep for the next window, and the watermark of all other series."""
+    time = layout.time_mode
+    if layout.series_count > _MOST_SERIES:
+        return Cells.empty(len(layout.axes)), layout.shape[time] - 1
+    if layout.series_count <= _MOST_LAST_CELLS:
+        return cells.last_of_each_series(time), watermark
+    cells = _last_cells(cells, time, each_series=False)
+    return cells, max(watermark, int(cells.index[time].max(initial=0)) - 1)
+
+
+def _last_cells(cells: Cells, time: int, each_series: bool) -> Cells:
+    """Return the last cell of each series, or else the cells of the last step."""
+    if each_series:
+        return cells.last_of_each_series(time)
+    return cells.at(cells.index[time] == cells.index[time].max(initial=-1))
+
+
+def _first_cells(
+    source: TensorSource, tensor: Tensor, loaded: LoadedTensor, since: int
+) -> tuple[Cells, int | None]:
+    """Return a first table's last cells from a step on, and the tolerance of its buckets.
+
+    There are none if no window could add to them.
     """
-    time = model.layout.time_mode
-    seen = ~np.isnan(before.weights)
-    if seen[last[time][last[time] >= 0]].mean() > 0.5:
-        return True
-    if model.fit.missing == "ignore":  # Absent labels then have no part in the fit.
-        return False
-    for mode in range(len(model.shape)):
-        if mode != time:
-            awaited = before.latest[mode] >= np.flatnonzero(seen).max(initial=0)
-            awaited[growth.window[mode][last[mode] >= 0]] = False
-            shares = model.label_energies(mode)
-            if shares[awaited[growth.old[mode]]].sum() > _AWAITED_SHARE * shares.sum():
-                return True
-    return False
+    layout = source.layout
+    time = layout.time_mode
+    clock = layout.time_axis
+    none = Cells.empty(tensor.order)
+    complete = tensor.entries == math.prod(layout.shape) and not loaded.duplicates
+    if complete or "modes" not in layout.table or layout.series_count > _MOST_SERIES:
+        return none, None
+    if source.timed_rows is None or not (loaded.duplicates or source.merging == "sum"):
+        offset = [since if mode == time else 0 for mode in range(tensor.order)]
+        blocks: Dataset[Block] = tensor.take(time, np.arange(since, clock.size)).blocks
+        parts = blocks.map(lambda block: Cells.closed(block.moved(offset))).collect()
+        return Cells.merged([none, *parts]).last_of_each_series(time), None
+
+    start = int(clock.at(np.array([since])).view(np.int64)[0])
+    empty = _RowScan.empty(layout)
+
+    def add_rows(total: _RowScan, rows: TimedRows) -> None:
+        total.last = Cells.merged([total.last, _cells_of(rows, start)])
+        np.maximum.at(total.ends, rows.indices(time), rows.times)
+
+    def add(total: _RowScan, part: _RowScan) -> _RowScan:
+        last = Cells.merged([total.last, part.last])
+        return replace(total, last=last, ends=np.maximum(total.ends, part.ends))
+
+    found = source.timed_rows().fold(lambda: replace(empty, ends=empty.ends.copy()), add_rows, add)
+    return found.last.last_of_each_series(time), _learn_tolerance(clock, found.ends, None)
 
 
-def advanced(
-    history: History, growth: Growth, last: Sequence[np.ndarray], forget: float
-) -> History:
-    """Old steps fade once for each window that goes past them, and not for one that fills in."""
-    time = growth.layout.time_mode
-    steps = last[time][last[time] >= 0]
-    weights, end = history.weights.copy(), np.flatnonzero(~np.isnan(history.weights)).max(initial=0)
-    if steps.max() > end:
-        weights *= forget
-    unseen = steps[np.isnan(weights[steps])]
-    seen = np.flatnonzero(~np.isnan(weights))
-    weights[unseen] = np.r_[weights[seen], 1.0][np.searchsorted(seen, unseen)]  # of the next step
-    latest = [own.copy() for own in history.latest]
-    for mode, own in enumerate(latest):
-        if mode != time:
-            np.maximum.at(own, growth.window[mode], last[mode])
-    return replace(history, weights=weights, latest=tuple(latest))
+def _cells_of(rows: TimedRows, since: int) -> Cells:
+    return Cells.of_rows(*rows.entries(since))
+
+
+def _learn_tolerance(clock: Axis, ends: np.ndarray, earlier: int | None) -> int | None:
+    """Return how long before its end a full bucket's last row may lie, by all but the newest."""
+    steps = np.flatnonzero((ends != _NO_ROW) & (ends != CLOSED))[:-1]
+    if not len(steps) or (earlier is not None and len(steps) < _ENOUGH_BUCKETS):
+        return earlier
+    # Rows at a fixed interval leave one interval if the bucket is full, and two or more if not.
+    return int(1.5 * np.quantile(_bucket_ends(clock, steps) - ends[steps], 0.99))
+
+
+def _unfinished(
+    clock: Axis, steps: Sequence[int], cells: Cells, time: int, tolerance: int | None
+) -> list[int]:
+    """Return those of some buckets in which more rows are to be expected."""
+    if tolerance is None or clock.step is None:
+        return []
+    unfinished = []
+    for step in sorted(steps):
+        times = cells.time[cells.index[time] == step]
+        if len(times) and times.max() < _bucket_ends(clock, np.array([step]))[0] - tolerance:
+            unfinished.append(step)
+    return unfinished
+
+
+def _bucket_ends(clock: Axis, steps: np.ndarray) -> np.ndarray:
+    assert clock.grid is not None
+    return clock.grid.starts(clock.grid.numbers(clock.at(steps).view(np.int64)) + 1)
+
+
+def _without_pending(new: NewEntries, last_cells: Cells, steps: range) -> NewEntries | None:
+    """Return the entries at some steps, less the pending cells, if any are left."""
+    time = new.layout.time_mode
+    pending = last_cells.at(last_cells.pending)
+    if steps[-1] in pending.index[time]:
+        steps = steps[:-1]
+    if len(earlier := pending.at(pending.index[time] < steps.stop)):  # behind a fast clock
+        holds = SeriesCells.of(earlier, new.layout.shape, time).holds
+        new = replace(new, tensor=selected(new.tensor, lambda block: ~holds(block)))
+    return new.between(steps.start, steps.stop) if steps and new.tensor.entries else None
+
+
+def _pending_note(clock: Axis, steps: list[int]) -> tuple[str, ...]:
+    starts = clock.text(np.array(steps[:1], np.int64))
+    return tuple(
+        f"the time bucket {start} is not full yet, so its rows wait for the next window"
+        for start in starts
+    )

@@ -28,6 +28,16 @@ class ScoreOptions:
         convert(self, "normal_after", steps_or_duration)
 
 
+@dataclass(frozen=True)
+class RetentionOptions:
+    """How much of the past a monitoring job keeps."""
+
+    keep: int | str | None = None  # steps, or a duration
+
+    def __post_init__(self) -> None:
+        convert(self, "keep", steps_or_duration)
+
+
 def steps_or_duration(given: Any, flag: str) -> int | str:
     if hasattr(given, "total_seconds"):
         return f"{given.total_seconds():f}s"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jinja2
@@ -12,23 +12,29 @@ from mach_spark import __version__, words
 from mach_spark.models.base import Model
 from mach_spark.models.compare import Agreement, shared_rows
 from mach_spark.models.drawing import short
+from mach_spark.monitor.digest import Digest
+from mach_spark.monitor.journal import RECENT_WINDOWS, Journal
 from mach_spark.monitor.results import Scores
+from mach_spark.monitor.score_spans import stored_spans
 from mach_spark.monitor.score_store import combined, read_scores
 from mach_spark.report import model_plots, score_plots
 from mach_spark.report.components import components, outlying, prominent
 from mach_spark.report.heat_map import Overview, summarize_scores
 from mach_spark.storage.location import Location
+from mach_spark.tensor.arrow import to_numpy
 
 _MOST_BARS = 12
 _MOST_TRACES = 10
 _MOST_RANK_CHANGES = 10
+_NO_SCORES = Overview(0, 0, [], None)
 
 
 @dataclass(frozen=True)
 class ScoresSection:
     summary: Scores
     overview: Overview
-    left_out: int  # earlier batches
+    left_out: int = 0  # earlier windows
+    not_mapped: int = 0  # the first of the windows that are shown, which the heat map leaves out
 
 
 @dataclass(frozen=True)
@@ -37,12 +43,26 @@ class Comparison:
     modes: list[Agreement]
 
 
-def read_section(folders: list[Location], most: int | None = None) -> ScoresSection:
-    """Of one directory of scores, or of the last `most` of consecutive batches."""
-    shown = folders if most is None else folders[-most:]
-    summaries = [read_scores(folder) for folder in shown]
+def read_section(folders: list[Location]) -> ScoresSection:
+    """Read one directory of scores, or consecutive batches."""
+    summaries = [read_scores(folder) for folder in folders]
     summary = combined(summaries) if len(summaries) > 1 else summaries[0]
-    return ScoresSection(summary, summarize_scores(shown, summary), len(folders) - len(shown))
+    if not summary.rows:
+        return ScoresSection(summary, _NO_SCORES)
+    spans = stored_spans(folders, summary)
+    return ScoresSection(summary, summarize_scores(spans, summary.threshold))
+
+
+def digest_section(digest: Digest, journal: Journal) -> ScoresSection:
+    """Return the section on a journal's recent windows."""
+    windows = journal.windows[-RECENT_WINDOWS:]
+    left_out = windows[0].number - journal.oldest
+    if (spans := digest.spans) is None:
+        return ScoresSection(replace(digest.summary, rows=0), _NO_SCORES, left_out)
+    first_mapped = to_numpy(spans["window"]).min()
+    not_mapped = [window for window in windows if window.rows and window.number < first_mapped]
+    overview = summarize_scores(lambda: iter([spans]), digest.summary.threshold)
+    return ScoresSection(digest.summary, overview, left_out, len(not_mapped))
 
 
 def render(
@@ -123,6 +143,7 @@ def _scores(model: Model, scored: ScoresSection) -> dict[str, Any]:
         "hosts": overview.hosts,
         "alerting": overview.alerting,
         "left_out": scored.left_out,
+        "not_mapped": scored.not_mapped,
         "period": heat and time.with_labels(heat.ends).text(),
         "heat": heat,
         "heat_map": heat and score_plots.heat_map(heat, summary.threshold, time),

@@ -91,6 +91,33 @@ def writing(location: Location, *, overwrite: bool, marker: str | None = None) -
                 partial.upload(path)
 
 
+@contextmanager
+def making_directory(directory: Location) -> Iterator[None]:
+    """Make a directory for some outputs. If it is new and the work fails, remove it again."""
+    existed = directory.exists()
+    directory.mkdir()
+    try:
+        yield
+    except InputError:
+        with suppress(OSError):
+            if not existed and all(entry.name.endswith(".lock") for entry in directory.children()):
+                directory.remove()
+        raise
+
+
+def publish_bytes(file: Location, data: bytes) -> None:
+    """Replace a file, unless it holds these bytes already."""
+    if not is_published(file) or published(file).read_bytes() != data:
+        with publishing(file, overwrite=True) as partial:
+            partial.write_bytes(data)
+
+
+def unpublish(location: Location) -> None:
+    """Delete an output, if it exists. Where it can be renamed, nobody sees half of it."""
+    _discard_previous(location)
+    _discard(location)
+
+
 def published(location: Location) -> Location:
     """Where to read an output. That is itself, unless it has versions or was set aside."""
     try:
@@ -210,13 +237,17 @@ def _swap(partial: Location, location: Location) -> None:
 
 def _discard_previous(location: Location) -> None:
     with suppress(OSError):
-        if not (previous := _previous(location)).exists():
-            return
-        if location.renames:  # A copy that is half deleted must never be taken for the output.
-            discarded = location.parent.child(partial_name(location.name))
-            previous.rename(discarded)
-            previous = discarded
-        previous.remove()
+        _discard(_previous(location))
+
+
+def _discard(location: Location) -> None:
+    if not location.exists():
+        return
+    if location.renames:  # A copy that is half deleted must never be taken for the output.
+        discarded = location.parent.child(partial_name(location.name))
+        location.rename(discarded)
+        location = discarded
+    location.remove()
 
 
 def _followed(location: Location) -> Location:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -50,17 +50,22 @@ class StoredFormat:
     def holds(self, directory: Location) -> bool:
         return is_published(directory, self.marker)
 
-    def read(self, directory: Location) -> tuple[Header, NamedTables]:
+    def read(
+        self, directory: Location, only: Collection[str] | None = None
+    ) -> tuple[Header, NamedTables]:
+        """Return the header, and all tables or `only` those of some names."""
         place, before = published(directory), None
         while True:
             try:
-                return self._read(directory, place)
+                return self._read(directory, place, only)
             except InputError:  # A writer may have replaced the directory between two of its files.
                 if (now := published(directory)) == place == before:
                     raise
                 place, before = now, place
 
-    def _read(self, directory: Location, place: Location) -> tuple[Header, NamedTables]:
+    def _read(
+        self, directory: Location, place: Location, only: Collection[str] | None
+    ) -> tuple[Header, NamedTables]:
         if not place.exists():
             raise InputError(f"the {self.noun} {directory} does not exist")
         if not place.child(self.marker).exists():
@@ -74,6 +79,8 @@ class StoredFormat:
                 )
             tables = {}
             for name, checksum in header["crc32"].items():
+                if only is not None and name not in only:
+                    continue
                 data = place.child(self._file(name)).read_bytes()
                 if zlib.crc32(data) != checksum:
                     raise ValueError(f"{self._file(name)} does not match its checksum")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -149,6 +150,16 @@ class Layout:
         last = Readings.joined(readings).latest() if readings else None
         return replace(wider, detected=self.detected | window.detected, last_readings=last)
 
+    def between(self, start: int, stop: int) -> Layout:
+        """Return the layout of the steps from `start` until before `stop`."""
+        axes = list(self.axes)
+        clock = self.time_axis
+        if clock.labels is None and start == 0:
+            axes[self.time_mode] = replace(clock, size=stop)
+        else:
+            axes[self.time_mode] = clock.with_labels(clock.at(slice(start, stop)))
+        return replace(self, axes=tuple(axes))
+
     def _metrics(self) -> list[str]:
         return self.axes[self.mode("metric")].text()
 
@@ -167,6 +178,11 @@ class Layout:
     def series_axes(self) -> tuple[Axis, ...]:
         """All modes but time."""
         return tuple(axis for mode, axis in enumerate(self.axes) if mode != self.time_mode)
+
+    @property
+    def series_count(self) -> int:
+        """The number of combinations of the labels of all modes but time."""
+        return math.prod(axis.size for axis in self.series_axes)
 
     @property
     def shape(self) -> Shape:

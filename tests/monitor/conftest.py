@@ -1,5 +1,6 @@
 import pytest
 
+from mach_spark.report import page
 from tests import fleets
 
 
@@ -20,3 +21,11 @@ def model(x):
 def saved(model, tmp_path):
     model.save(tmp_path / "model")
     return tmp_path / "model"
+
+
+@pytest.fixture
+def plain_report(monkeypatch):
+    """Drawing takes most of a run's time, and has tests of its own."""
+    monkeypatch.setattr(
+        page, "render", lambda model, _, scored, __: f"{model}{scored and scored.summary}"
+    )

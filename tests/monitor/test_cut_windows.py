@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mach_spark import decompose, load, update
-from mach_spark.monitor import edges
+from mach_spark.monitor import watermark
 from tests.comparing import assert_same_model, contents
 
 HOSTS, METRICS, MINUTES = ["a", "b", "c"], ["cpu", "mem"], 150
@@ -81,9 +81,9 @@ def test_windows_that_overlap_count_each_row_once():
     np.testing.assert_allclose(model.reconstruct(), pivoted(table, "mean"))
 
 
-@pytest.mark.parametrize("most_tails", [1, 1000])
-def test_counts_wait_until_their_bucket_is_full(most_tails, tmp_path, monkeypatch):
-    monkeypatch.setattr(edges, "_MOST_TAILS", most_tails)
+@pytest.mark.parametrize("most_cells", [1, 1000])
+def test_counts_wait_until_their_bucket_is_full(most_cells, tmp_path, monkeypatch):
+    monkeypatch.setattr(watermark, "_MOST_LAST_CELLS", most_cells)
     random = np.random.default_rng(0)
     seconds = pd.to_timedelta(np.sort(random.uniform(0, 60 * MINUTES, 1500)), "s")
     labels = {"host": random.choice(HOSTS, 1500), "metric": random.choice(METRICS, 1500)}

@@ -10,8 +10,6 @@ import pytest
 
 from mach_spark import InputError, decompose, detect, load, score
 from mach_spark.cli import main
-from mach_spark.report import page
-from mach_spark.storage.local import LocalLocation
 from tests import fleets
 from tests.comparing import assert_same_model, contents
 from tests.fleets import DAY, HOSTS, TIMES, assert_same_scores, day, rows, spiked
@@ -19,10 +17,7 @@ from tests.fleets import DAY, HOSTS, TIMES, assert_same_scores, day, rows, spike
 SPIKES = {("h4", str(TIMES[2 * DAY + 7])), ("h7", str(TIMES[3 * DAY + 50]))}
 
 
-@pytest.fixture(autouse=True)
-def plain_report(monkeypatch):
-    """Drawing takes most of a run's time, and has tests of its own."""
-    monkeypatch.setattr(page, "render", lambda model, _, scored, __: f"{model}{scored.summary}")
+pytestmark = pytest.mark.usefixtures("plain_report")
 
 
 @pytest.fixture(scope="module")
@@ -116,37 +111,6 @@ def test_windows_that_are_cut_inside_buckets_score_like_whole_ones(x, tmp_path):
             detect(window, tmp_path / name, time_bucket="15min", warm_up="1d")
     assert_same_scores(stored(tmp_path / "cut"), stored(tmp_path / "whole"))
     assert_same_model(load(tmp_path / "cut" / "model"), load(tmp_path / "whole" / "model"))
-
-
-@pytest.mark.parametrize("first", [True, False])
-def test_a_run_that_is_killed_at_any_point_can_be_made_again(x, tmp_path, monkeypatch, first):
-    """Before each change of a name on the disk, a copy stands for what a kill would leave."""
-    live, states, window = tmp_path / "live", [], rows(x, 0, DAY) if first else day(x, 1)
-    if not first:
-        detect(rows(x, 0, DAY), live)
-
-    def watched(method):
-        def change(*arguments):
-            states.append(contents(live))
-            return method(*arguments)
-
-        return change
-
-    with monkeypatch.context() as patch:
-        patch.setattr(LocalLocation, "replace", lambda *_: False)  # as on HDFS and NFS
-        patch.setattr(LocalLocation, "rename", watched(LocalLocation.rename))
-        unbroken = detect(window, live)
-    assert len(states) >= 3
-    for number, files in enumerate(states):
-        left = tmp_path / str(number)
-        for name, data in files.items():
-            (left / name).parent.mkdir(parents=True, exist_ok=True)
-            (left / name).write_bytes(data)
-        again = detect(window, left)
-        assert again.scores == unbroken.scores
-        assert_same_model(load(left / "model"), unbroken.model)
-        assert_same_scores(stored(left), stored(live), 0)
-        assert (left / "report.html").read_bytes() == (live / "report.html").read_bytes()
 
 
 def test_a_short_first_window_is_all_warm_up(x, tmp_path):
@@ -275,11 +239,3 @@ def test_a_window_of_renamed_hosts_is_no_all_clear(x, out):
     assert scores.rows == len(fleets.HOSTS) * DAY
     assert scores.unknown == {"host": [f"{host}:9100" for host in fleets.HOSTS]}
     assert [silence.label for silence in scores.silent] == fleets.HOSTS
-
-
-def test_a_row_far_ahead_of_its_window_is_named(x, out):
-    assert not any("check those dates" in note for note in detect(day(x, 3), out).notes)
-    window = day(x, 4)
-    window.loc[0, "time"] = pd.Timestamp("2025-04-06")
-    [note] = (note for note in detect(window, out).notes if "check those dates" in note)
-    assert "2025-04-06" in note

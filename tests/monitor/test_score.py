@@ -111,8 +111,10 @@ def test_silent_and_unknown_hosts_are_reported(x, model):
     x[5, :, NEW + 3 :: 4] = x[5, :, NEW + 2 :: 4] = x[5, :, NEW + 1 :: 4] = np.nan  # its usual gaps
     table = day(x, 3).replace({"host": {"h9": "newcomer"}})
     scores = score(model, table)
-    since = {"h1": NEW, "h2": NEW + 80, "h9": NEW}
-    assert scores.silent == tuple(Silence("host", h, str(TIMES[n])) for h, n in since.items())
+    since = {"h2": NEW + 80, "h1": NEW, "h9": NEW}  # the latest first
+    assert scores.silent == tuple(
+        Silence("host", h, str(TIMES[n])) for h, n in since.items()
+    )
     assert scores.unknown == {"host": ["newcomer"]}
     assert scores.table["host"].to_pylist().count("newcomer") == DAY
 

@@ -11,8 +11,8 @@ import pytest
 
 from mach_spark import InputError, load, score, stream, update
 from mach_spark.cli import main
-from mach_spark.monitor import stream as streaming
 from mach_spark.monitor.score_store import read_scores
+from mach_spark.storage.local import LocalLocation
 from mach_spark.storage.locate import locate
 from mach_spark.storage.output import exclusive
 from tests import processes
@@ -80,23 +80,25 @@ def test_each_file_is_scored_then_folded_in_once(x, model, saved, inbox, run, tm
 
 
 @pytest.mark.spark
-@pytest.mark.parametrize("updated", [False, True])
+@pytest.mark.parametrize("target", ["state/_journal/head", "model", "scores/batch=000000"])
 def test_a_batch_that_comes_again_counts_once(
-    x, model, saved, inbox, run, tmp_path, monkeypatch, updated
+    x, model, saved, inbox, run, tmp_path, monkeypatch, target
 ):
+    """The first try dies before the commit, before it has put the model in place, or the scores."""
     deliver(inbox, "a.parquet", day(x, 3), 0)
-    write_model = streaming.write_model
+    rename = LocalLocation.rename
 
-    def crash(*arguments, **keywords):
-        if updated:
-            write_model(*arguments, **keywords)
-        raise RuntimeError("power cut")
+    def crash(source, to):
+        if to.local == tmp_path / target:
+            raise RuntimeError("power cut")
+        rename(source, to)
 
     with monkeypatch.context() as patch:
-        patch.setattr(streaming, "write_model", crash)
+        patch.setattr(LocalLocation, "replace", lambda *_: False)  # as on HDFS and NFS
+        patch.setattr(LocalLocation, "rename", crash)
         with pytest.raises(RuntimeError, match="power cut"):
             run()
-    run()
+    assert run().scores.rows == 10 * DAY
     expected, scores = by_hand(model, [day(x, 3)])
     assert_same_model(load(saved), expected)
     assert_same_scores(stored(tmp_path / "scores"), scores)

@@ -58,7 +58,7 @@ def update_tucker(
     old = best = stored = contracted(model.core, model.matrices)
     if window.past.rescaling is not None:
         old = rescaled(engine, old, window.past, window.time, zeros=fit.missing == "zero")
-        best = _cut_down(engine, old, stored.core.shape) if held or fit.missing == "ignore" else old
+        best = cut_down(engine, old, stored.core.shape) if held or fit.missing == "ignore" else old
     old, best = (Tucker(own.core / norm, own.factors) for own in (old, best))
 
     error_of: Callable[[Tucker], float]
@@ -102,7 +102,8 @@ def _check_memory(window: Window, growth: Growth, ranks: Ranks) -> None:
     engine.budget.check_memory(3 * FLOAT * largest, "the update", "give a shorter window")
 
 
-def _cut_down(engine: Engine, model: Tucker, ranks: Shape) -> Tucker:
+def cut_down(engine: Engine, model: Tucker, ranks: Shape) -> Tucker:
+    """Return the best model at lower ranks of one whose factors are orthonormal."""
     core, turns = hooi_of_array(engine, model.core, ranks)
     return Tucker(core, [factor @ turn for factor, turn in zip(model.factors, turns, strict=True)])
 

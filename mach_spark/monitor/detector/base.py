@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping
@@ -117,13 +118,35 @@ class Detector(ABC, Generic[State]):
             detector.presence.skip(self.end, int(window.steps[0]))
         findings.extend(detector._go(window, request, 0))
         if detector.presence is not None and earlier < len(window.steps):
-            findings.silent = detector.presence.open_gaps(int(window.steps[-1]))
+            findings.silent = detector.presence.open_gaps(window.now)
         return findings, detector
 
     def widened(self, blank: Self, hosts: np.ndarray, series: np.ndarray) -> Self:
         """Return the state in the arrays of a larger blank one, at these hosts and series."""
         self._widen_into(blank, hosts, series)
         return replace(self, **{**blank.parts(), "open_runs": self.open_runs.copy()})  # type: ignore[arg-type]
+
+    def narrowed(self, hosts: np.ndarray, series: np.ndarray) -> Self:
+        """Return the state of some hosts and series. The open runs keep their numbers."""
+        places = {"hosts": hosts, **self._series_places(series)}
+
+        def select(axes: tuple[str, ...], values: np.ndarray, of_fleet: bool) -> np.ndarray:
+            for number, axis in enumerate(axes):
+                if axis in places and values.size and not (of_fleet and axis == "hosts"):
+                    values = values.take(places[axis], number)
+            return values
+
+        parts: dict[str, Any] = {
+            name: group.combine(
+                [group], functools.partial(select, of_fleet=name.startswith("fleet"))
+            )
+            for name, group in self.parts().items()
+        }
+        return replace(self, **parts)
+
+    def _series_places(self, series: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the indices that some of a host's series have on each axis that runs over them."""
+        return {}
 
     def _replay(self, window: Observations, request: Request) -> Findings:
         """Judge learnt values by a copy, as if they came again after the last step."""
@@ -142,7 +165,7 @@ class Detector(ABC, Generic[State]):
         findings = copy._go(window, request, shift)
         findings.gaps = []  # The detector itself finds those.
         if copy.presence is not None:
-            findings.silent = copy.presence.open_gaps(int(window.steps[-1]))
+            findings.silent = copy.presence.open_gaps(window.now)
             findings.silent.since -= shift
         return findings
 

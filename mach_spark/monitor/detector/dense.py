@@ -169,8 +169,11 @@ class DenseDetector(Detector[HostState]):
     def _rewind(self, step: int, distance: int) -> None:
         self.hosts.rewind(step, distance)
 
+    def _series_places(self, series: np.ndarray) -> dict[str, np.ndarray]:
+        return {"series": series, "correlated": series, "columns": np.r_[0, series + 1]}
+
     def _widen_into(self, wider: Self, hosts: np.ndarray, series: np.ndarray) -> None:
-        places = {"series": series, "correlated": series, "columns": np.r_[0, series + 1]}
+        places = self._series_places(series)
         for name, group in self.parts().items():
             if name in ("hosts", "ledger", "presence"):
                 getattr(wider, name).put(group, hosts=hosts, **places)

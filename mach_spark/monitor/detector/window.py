@@ -140,6 +140,12 @@ class Observations:
     tensor: Tensor
     placement: Placement
     host_axis: Axis | None  # of all the detector's hosts
+    lead: int = 0  # the last steps, which only hosts with a fast clock have reached
+
+    @property
+    def now(self) -> int:
+        """The last step at which every host is awaited."""
+        return int(self.steps[-1]) - self.lead
 
     @property
     def steps(self) -> np.ndarray:
@@ -152,7 +158,8 @@ class Observations:
         time = self.placement.roles.time
         tensor = self.tensor.take(time, self.placement.first + np.arange(start, stop))
         placement = replace(self.placement.with_positions(time, self.steps[start:stop]), first=0)
-        return replace(self, tensor=tensor, placement=placement)
+        lead = max(0, self.lead - (len(self.steps) - stop))
+        return replace(self, tensor=tensor, placement=placement, lead=lead)
 
     def of_hosts(self, columns: np.ndarray) -> Observations:
         """Return the part at some ascending places in `placement.hosts`."""

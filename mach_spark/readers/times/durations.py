@@ -4,6 +4,7 @@ import re
 from fractions import Fraction
 
 from mach_spark.errors import InputError
+from mach_spark.tensor.layout import Axis
 from mach_spark.tensor.time_grid import MONTH, SECOND, TimeGrid
 
 LONGEST = 2**63 - 1  # nanoseconds
@@ -29,6 +30,21 @@ def parse_bucket(text: str, zone: str | None) -> TimeGrid:
     if found and found[2] in _MONTHS and (months := int(found[1] or 1) * _MONTHS[found[2]]):
         return TimeGrid(min(months * MONTH, LONGEST), months, zone)
     return TimeGrid(parse_duration(text), zone=zone)
+
+
+def as_steps(given: int | str, clock: Axis, flag: str) -> int:
+    """Return the steps of a time mode in an option that is a number of steps or a duration."""
+    if isinstance(given, int):
+        return given
+    try:
+        duration = parse_duration(given)
+    except InputError:
+        raise InputError(
+            f"{flag} takes a number of steps or a duration such as 12h, not {given!r}"
+        ) from None
+    if clock.step is None:
+        raise InputError(f"{clock.name!r} has no time buckets, so give {flag} in steps")
+    return -(-duration // clock.step)
 
 
 def parse_duration(text: str) -> int:

@@ -1,0 +1,236 @@
+"""Take one window through the detector, the model and the journal.
+
+`detect`, `stream` and `interval` all come here. A window is known by its content, so any of them
+may give it again, after a crash or by mistake.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mach_spark import words
+from mach_spark.engine.progress import log
+from mach_spark.errors import InputError
+from mach_spark.ingest.guess import Guess, guess_options, unread_columns
+from mach_spark.ingest.open import open_tensor, options_like
+from mach_spark.ingest.source import TensorSource
+from mach_spark.models.base import Model
+from mach_spark.models.growth import Growth
+from mach_spark.monitor.adoption import outline_of
+from mach_spark.monitor.checksums import Checksums
+from mach_spark.monitor.clocks import gap_note
+from mach_spark.monitor.committing import commit_window, stage_scores
+from mach_spark.monitor.coverage import coverage_warnings
+from mach_spark.monitor.entries import NewEntries, entries_by_step
+from mach_spark.monitor.journal import Settings, WindowRecord
+from mach_spark.monitor.outcome import WindowOutcome, all_late, all_stray, repeated
+from mach_spark.monitor.places import Places
+from mach_spark.monitor.reading import read_window
+from mach_spark.monitor.results import Scores
+from mach_spark.monitor.retention import Retention
+from mach_spark.monitor.scoring import Scored, checked_options, no_scores, per_modes, score_window
+from mach_spark.monitor.state import StoredState, open_state
+from mach_spark.monitor.transaction import Transaction
+from mach_spark.monitor.update import check_update, fold
+from mach_spark.monitor.warm_up import start_model
+from mach_spark.monitor.watermark import Admission, admit
+from mach_spark.options.checks import from_keywords
+from mach_spark.options.monitor import RetentionOptions, ScoreOptions
+from mach_spark.options.table import TableOptions
+from mach_spark.runtime import Runtime
+from mach_spark.storage.output import exclusive
+from mach_spark.storage.stored_format import Header
+from mach_spark.tensor.layout import Axis
+
+DrawReport = Callable[[StoredState], None]
+
+
+@dataclass(frozen=True)
+class StreamBatch:
+    """What a stream knows of a window."""
+
+    number: int
+    remark: Header  # to be stored with its scores
+
+
+def process_window(
+    runtime: Runtime,
+    places: Places,
+    data: Any,
+    keywords: Mapping[str, Any],
+    *,
+    overwrite: bool = False,
+    stream: StreamBatch | None = None,
+    draw: DrawReport | None = None,
+) -> WindowOutcome:
+    """Score what is new in a window and fold it in, as one transaction. The first starts a model.
+
+    `keywords` are the options of the table, of the fit, of scoring, of updates and of retention.
+    """
+    with exclusive(places.model):
+        state = open_state(places, overwrite, stream.number if stream else None)
+        with Transaction(places, state.transaction) as transaction:
+            outcome, state = _transact(runtime, transaction, state, data, keywords, stream)
+        notes = (*outcome.update.notes, *state.notes)
+        if outcome.ignored:
+            state = state.with_warnings(outcome.warnings, notes)
+        if draw is not None:
+            notes += draw_report(draw, state)
+    return replace(outcome, update=replace(outcome.update, notes=notes))
+
+
+def draw_report(draw: DrawReport, state: StoredState) -> tuple[str, ...]:
+    """Draw the report, or return a note on why that failed. What is committed stands either way."""
+    try:
+        draw(state)
+    except Exception as error:
+        log.debug("drawing the report failed", exc_info=True)
+        cause = str(error) or type(error).__name__
+        return (f"{state.places.report} could not be drawn, and does not show this run: {cause}",)
+    return ()
+
+
+def _transact(
+    runtime: Runtime,
+    transaction: Transaction,
+    state: StoredState,
+    data: Any,
+    keywords: Mapping[str, Any],
+    stream: StreamBatch | None,
+) -> tuple[WindowOutcome, StoredState]:
+    """Read a window, and commit it if it has any new row. Also return the state afterwards."""
+    model = state.model
+    if model is None:
+        guess = guess_options(runtime, data, keywords)
+        table = from_keywords(TableOptions, {**keywords, **guess.options})
+    else:
+        guess = Guess()
+        keywords = _later_keywords(state, model, keywords)
+        table = options_like(model.layout, keywords)
+    options = from_keywords(ScoreOptions, keywords)
+    unread = unread_columns(runtime, data, table)
+    known = model.layout if model else None
+
+    with open_tensor(runtime, data, table, known, is_window=True) as opened:
+        source = _with_labelled_steps(opened, model)
+        retention = Retention.of(from_keywords(RetentionOptions, keywords), source.layout)
+        window = read_window(runtime.engine, source, model)
+        if window.tensor is None:
+            return all_stray(state, window.notes), state
+        checksums = Checksums.of(window)
+        if (earlier := state.find(checksums.fingerprint)) is not None:
+            return repeated(state, earlier, window.tensor.entries), state
+
+        first = None
+        if model is None:
+            first = start_model(window, keywords, guess)
+            model, admission = first.model, first.admission
+            options = replace(options, per=first.per)
+        else:
+            admission = admit(model, window, scored=True)
+            if not admission.changed:
+                # Earlier releases stored no fingerprints, only outlines and a stream's numbers.
+                earlier = state.unfinished if stream else state.find(outline_of(source))
+                if earlier is not None:
+                    return repeated(state, earlier, admission.late), state
+                return all_late(state, admission, checksums), state
+            admission = _checked(state, model, admission, unread)
+
+        scored = _score(runtime, model, admission, options)
+        update = fold(model, admission, keywords, scored.observed)
+        number = max(state.journal.next_number, stream.number if stream else 0)
+        record = _record_of(number, checksums, admission.new, scored.summary)
+        if first is not None:  # It has also brought the warm-up.
+            start, end = update.model.layout.time_axis.text(np.array([0, -1]))
+            record = replace(record, start=start, end=end)
+        warnings = coverage_warnings(state, record, admission, checksums)
+        scores = replace(scored.summary, cautions=warnings + scored.summary.cautions)
+        left_out = state.journal.settings.left_out
+        left_out = tuple(unread) if left_out is None else left_out
+        settings = Settings(scores.per, scores.threshold, options.normal_after, left_out)
+        remark = stream.remark if stream else None
+        stage_scores(
+            transaction, replace(scored, summary=scores), checksums, record, settings, remark
+        )
+
+    model, cutoff = retention.apply(runtime.engine, update.model, admission.new)
+    state = commit_window(transaction, state, record, settings, model, scores, cutoff)
+    outcome = WindowOutcome(replace(update, model=model), scores.warnings, number, scores)
+    if first is not None:
+        outcome = replace(outcome, chosen=first.chosen, warm_up=first.steps)
+    elif admission.new is None:
+        outcome = replace(outcome, number=None, scores=None)
+    return outcome, state
+
+
+def _later_keywords(
+    state: StoredState, model: Model, keywords: Mapping[str, Any]
+) -> Mapping[str, Any]:
+    """Check the options of a later window. `detect` keeps the earlier ones that are not given."""
+    check_update(model, keywords)
+    settings = state.journal.settings
+    if settings.per is not None and not state.places.is_stream:
+        asked = from_keywords(ScoreOptions, keywords)
+        if asked.per and per_modes(model.layout, asked.per) != per_modes(
+            model.layout, settings.per
+        ):
+            per = ",".join(settings.per)
+            raise InputError(f"the earlier scores are per {per}; leave out `--per`")
+        keywords = {
+            **keywords,
+            "per": settings.per,
+            "threshold": settings.threshold if asked.threshold is None else asked.threshold,
+            "normal_after": asked.normal_after or settings.normal_after,
+        }
+    checked_options(model, keywords)
+    return keywords
+
+
+def _with_labelled_steps(source: TensorSource, model: Model | None) -> TensorSource:
+    """Turn steps that are mere indices into labels, so that a part of them can be scored."""
+    layout = source.layout
+    if not layout.has_steps:
+        raise InputError(f"{source.place} has no mode of times or steps; name it in `--modes`")
+    clock = layout.time_axis
+    if clock.labels is not None or (model and model.layout.time_axis.labels is None):
+        return source
+    axes = tuple(Axis.of(axis.name, axis.at()) if axis is clock else axis for axis in layout.axes)
+    return replace(source, layout=replace(layout, axes=axes))
+
+
+def _checked(
+    state: StoredState, model: Model, admission: Admission, unread: list[str]
+) -> Admission:
+    """Refuse new entries that have scores already, and note a gap before them and new columns."""
+    notes = admission.notes
+    if (new := admission.new) is not None:
+        state.check_unscored(new.layout.time_axis)
+        notes += gap_note(model, new.layout.time_axis)
+    left_out = state.journal.settings.left_out
+    if left_out is not None and (added := [name for name in unread if name not in left_out]):
+        names = words.some(added)
+        notes += (f"new columns are not watched: {names}; name all to watch in --metrics",)
+    return replace(admission, notes=notes)
+
+
+def _score(runtime: Runtime, model: Model, admission: Admission, options: ScoreOptions) -> Scored:
+    if (new := admission.new) is None:
+        return Scored(replace(no_scores(model, options), notes=admission.notes))
+    growth = Growth.of(runtime.engine, model.layout, new.layout)
+    return score_window(model, growth, new, options, admission.notes)
+
+
+def _record_of(
+    number: int, checksums: Checksums, new: NewEntries | None, scores: Scores
+) -> WindowRecord:
+    if new is None:
+        return WindowRecord(number, checksums.fingerprint, None, None)
+    counts = entries_by_step(new.tensor, new.layout.time_mode)
+    steps = np.flatnonzero(counts)
+    start, end = new.layout.time_axis.text(steps[[0, -1]] if len(steps) else np.array([0, -1]))
+    totals = int(counts.sum()), len(steps), scores.rows, scores.alerts
+    return WindowRecord(number, checksums.fingerprint, start, end, *totals)

@@ -1,0 +1,96 @@
+"""Take a monitoring job back to the state that it had some windows ago."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from mach_spark import words
+from mach_spark.errors import Damaged, InputError
+from mach_spark.models.base import Model
+from mach_spark.models.store import read_model
+from mach_spark.monitor.journal import JOURNAL, UNDOABLE_WINDOWS, Journal, WindowRecord
+from mach_spark.monitor.places import Places
+from mach_spark.monitor.process import DrawReport, draw_report
+from mach_spark.monitor.state import StoredState, read_digest, read_head, rollback_command
+from mach_spark.monitor.transaction import Transaction, apply
+from mach_spark.runtime import Runtime
+from mach_spark.storage.location import Location
+from mach_spark.storage.output import exclusive
+
+
+@dataclass(frozen=True)
+class RolledBack:
+    """What a rollback has done. There is no model if it has undone the first window."""
+
+    model: Model | None
+    undone: tuple[WindowRecord, ...]
+    undoable: int  # further windows
+    notes: tuple[str, ...]
+
+
+def roll_back(runtime: Runtime, directory: Location, count: int, draw: DrawReport) -> RolledBack:
+    """Undo the last windows of `detect`'s directory, or of the stream with this checkpoint."""
+    places = Places.of_detect(directory)
+    if read_head(places) is None:
+        raise InputError(
+            f"{directory} has no journal; name the output of detect or the checkpoint of a stream. "
+            "The windows of earlier releases can't be undone"
+        )
+    places = Places.parse(runtime, directory, JOURNAL.read(places.head)[0]["places"])
+    with exclusive(places.model):
+        head = read_head(places)
+        assert head is not None
+        notes: tuple[str, ...] = ()
+        if apply(places, head) and head.is_rollback:
+            notes = ("the last rollback had been stopped, so this one has only finished that",)
+            count = 0
+        if count > head.journal.undoable:
+            most = words.plural(head.journal.undoable, "window")
+            raise InputError(f"only {most} of {directory} can be undone; lower `--windows`")
+        journal, model = _earlier_state(places, head.journal, count)
+        undone = _undone(places, head.journal, journal)
+        digest, _ = read_digest(places, journal)
+        with Transaction(places, head.transaction) as transaction:
+            transaction.commit(journal, removed=[window.number for window in undone])
+
+        if model is not None and not places.is_stream:
+            state = StoredState(places, journal, transaction.name, model, digest)
+            if undone:
+                names = words.some([window.describe() for window in undone], UNDOABLE_WINDOWS)
+                state = state.with_warnings((f"rollback has undone {names}",), ())
+            notes += draw_report(draw, state)
+    return RolledBack(model, undone, journal.undoable, notes)
+
+
+def _earlier_state(places: Places, journal: Journal, count: int) -> tuple[Journal, Model | None]:
+    """Read the checkpoint from before the last `count` windows, and so check that it is whole."""
+    checkpoints = journal.checkpoints[: len(journal.checkpoints) - count]
+    directory = places.journal.child(checkpoints[-1].name)
+    try:
+        earlier = _journal_in(directory)
+        model = read_model(directory.child("model")) if checkpoints[-1].model else None
+    except InputError as error:
+        if count == journal.undoable:
+            raise
+        finding = error.finding if isinstance(error, Damaged) else error.message
+        raise InputError(
+            f"{finding}; to go one window further back, run: {rollback_command(places, count + 1)}"
+        ) from error
+    return replace(earlier, checkpoints=checkpoints), model
+
+
+def _undone(places: Places, journal: Journal, earlier: Journal) -> tuple[WindowRecord, ...]:
+    """Return the windows that came after an earlier journal, among them any that have expired."""
+    windows = {window.number: window for window in journal.windows}
+    for checkpoint in journal.checkpoints[len(earlier.checkpoints) :]:
+        with suppress(InputError):
+            last = _journal_in(places.journal.child(checkpoint.name)).windows[-1]
+            windows[last.number] = last
+    return tuple(windows[number] for number in sorted(windows) if number >= earlier.next_number)
+
+
+def _journal_in(checkpoint: Location) -> Journal:
+    header, _ = JOURNAL.read(checkpoint)
+    with JOURNAL.parsing(checkpoint):
+        return Journal.parse(header)
