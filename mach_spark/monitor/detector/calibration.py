@@ -94,13 +94,15 @@ class Calibration(Arrays):
         spreads = self._spreads(evidence.series)[:, None]
         deviations = np.nan_to_num((kinds - self.usual[:, None]) / spreads)
         excess = deviations[_SMOOTHED] / constants.ALERT
-        broad = excess > self._bar()
-        scores = np.where(broad, ORDINARY + excess, below_alert(ORDINARY + excess))
-        scores = np.maximum(scores, single_series_scores(evidence.single))
-
-        echo = self._echoes(evidence.single, deviations[_PRESENT], excess)
-        scores = np.where(echo, below_alert(scores), scores)
-        scores = np.where(np.isnan(evidence.total), ORDINARY, scores)
+        residual = np.maximum(evidence.single, deviations[_PRESENT] / constants.ALERT)
+        scores = ORDINARY + excess
+        if excess.max() > _SQUEEZED_FROM:
+            scores = np.where(excess > self._bar(), scores, below_alert(scores))
+        scores = np.maximum(scores, 0)
+        if residual.max() > 1 or self.faulty.any():
+            scores = np.maximum(scores, single_series_scores(evidence.single))
+            scores = np.where(self._echoes(residual, excess), below_alert(scores), scores)
+        scores[np.isnan(evidence.total)] = ORDINARY
         return Calibrated(scores, kinds, spreads, excess)
 
     def learn(self, block: Calibrated, weights: np.ndarray, counted: np.ndarray) -> None:
@@ -125,13 +127,12 @@ class Calibration(Arrays):
         """Return the excess above which each host alerts: more than it routinely reaches."""
         return np.maximum(1, constants.HOST_MARGIN * self.peaks[-1])
 
-    def _echoes(self, single: np.ndarray, present: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    def _echoes(self, residual: np.ndarray, excess: np.ndarray) -> np.ndarray:
         """Return the steps at which a plain fault is over, though the averages still hold it.
 
-        A fault is plain if the residual alone would alert. It is over once that is half as large,
-        and forgotten once the smoothed evidence is no longer suspect.
+        A fault is plain if the residual alone would alert, which is above 1. It is over once that
+        is half as large, and forgotten once the smoothed evidence is no longer suspect.
         """
-        residual = np.maximum(single, present / constants.ALERT)
         steps = np.arange(len(residual))
         plain = robust.latest(residual > 1, steps, np.where(self.faulty, -2, NEVER))
         over = robust.latest(residual < 1 / 2, steps, np.where(self.echoing, -1, NEVER))

@@ -101,6 +101,8 @@ class DenseWalk(Walk[HostState]):
         A series that stays at zero for longer gets a run of its own, which holds its incident open.
         """
         breaches = verdict.breaches
+        if not len(breaches.age):
+            return breaches
         rules = self.schedule.request.rules
         row, column, series = breaches.cells
         lasted = breaches.age > rules.lasting
@@ -158,13 +160,15 @@ class DenseWalk(Walk[HostState]):
     def _note_cells(self, verdict: Verdict, stretch: Stretch) -> None:
         """Keep what the summary says of single series, and what excerpts are cut from."""
         assert self.expected is not None
-        self.young[stretch.hosts] |= (verdict.young & stretch.given).any(axis=0)
-        self.judged[stretch.hosts] |= (stretch.given.any(axis=0) & ~self.young[stretch.hosts]).any(
-            axis=1
-        )
-        _, column, series = cells = np.nonzero(verdict.sentinels & stretch.given)
-        self.sentinels[stretch.hosts[column], series] = stretch.values[cells]
-        start, stop = np.searchsorted(self.steps, [stretch.steps[0], stretch.steps[-1] + 1])
+        if verdict.young.any():
+            self.young[stretch.hosts] |= (verdict.young & stretch.given).any(axis=0)
+        if not self.judged.all():
+            judged = stretch.given.any(axis=0) & ~self.young[stretch.hosts]
+            self.judged[stretch.hosts] |= judged.any(axis=1)
+        if verdict.sentinels.any():
+            _, column, series = cells = np.nonzero(verdict.sentinels & stretch.given)
+            self.sentinels[stretch.hosts[column], series] = stretch.values[cells]
+        start, stop = self.steps.searchsorted([stretch.steps[0], stretch.steps[-1] + 1])
         rows = self.steps[start:stop] - stretch.steps[0]
         self.expected[start:stop, stretch.hosts] = verdict.expected[rows]
 

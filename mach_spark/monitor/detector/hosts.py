@@ -124,8 +124,9 @@ class HostState(Arrays):
         context = Context(noise, outlying, rhythmic, progress.afterwards[..., None] & moved)
         breaches = self.precedent.advance(block, rules, fleet.peers, context)
 
-        self._keep_former(any_series(moved), block.steps[-1])
-        self.had_incident |= any_series(moved)
+        if moved.any():
+            self._keep_former(any_series(moved), block.steps[-1])
+            self.had_incident |= any_series(moved)
         self.normal.learn(block, rules, measured, calibrated, progress)
         self._remember(block)
         self._refit(moved, rules, fleet.peers)
@@ -187,9 +188,9 @@ class HostState(Arrays):
         A step alerts only if it fits neither normal. After an incident, it scores just below an
         alert while it does not fit the former one. A host that fits only that one returns to it.
         """
-        hosts = np.flatnonzero(self.former_until > block.steps[0])
-        if not len(hosts):
+        if self.former_until.max() <= block.steps[0]:
             return scores
+        hosts = np.flatnonzero(self.former_until > block.steps[0])
         former = self.former.take(hosts, "hosts")
         block = replace(block, values=block.values[:, hosts])
         errors, _ = former.baseline.errors(block, rules)
@@ -222,13 +223,15 @@ class HostState(Arrays):
 
     def _refit(self, moved: np.ndarray, rules: Rules, peers: Peers) -> None:
         """Fit the series that have moved, and the new ones that have had enough values."""
-        if (returned := np.flatnonzero(self.former_until == -NEVER)).size:
+        if self.former_until.max() == -NEVER:
+            returned = np.flatnonzero(self.former_until == -NEVER)
             self.normal.put(self.former.take(returned, "hosts"), hosts=returned)
             self.former_until[returned] = NEVER
         fitted = self.normal.baseline.fitted
         due = moved | (~fitted & (self.seen >= constants.BLOCK))
-        if not (hosts := np.flatnonzero(due.any(axis=1))).size:
+        if not due.any():
             return
+        hosts = np.flatnonzero(due.any(axis=1))
         steps = self.recent_end[0] + np.arange(1 - len(self.recent), 1)
         before_change = moved[hosts] & (steps[:, None] < self.timer.since[hosts])[..., None]
         history = ValueBlock(steps, rules.clock.local_times(steps), self.recent[:, hosts])

@@ -75,7 +75,10 @@ class Rhythm(Arrays):
         for first in range(0, len(slots), constants.BLOCK):
             block = slice(first, first + constants.BLOCK)
             self._open(slots[block], ~np.isnan(errors[block]))
-            cells = np.nonzero(np.abs(errors[block]) > constants.OUTLIER * noise)
+            outliers = np.abs(errors[block]) > constants.OUTLIER * noise
+            if not outliers.any():
+                continue
+            cells = np.nonzero(outliers)
             sizes = errors[block][cells]
             places = slots[block][cells[0]], cells[1], cells[2]
             codes = 2 * _size_classes(np.abs(sizes)) + (sizes < 0)

@@ -16,11 +16,12 @@ from mach_spark.monitor.detector.arrays import Arrays, array
 
 _NINES = [10.0**digits - 1 for digits in range(3, 10)]
 _LARGEST_INTEGERS = [2.0**bits - 1 for bits in (15, 16, 31, 32, 63, 64)]
+_TELLTALES = np.array(_NINES + _LARGEST_INTEGERS)
 
 
 def _looks_like_sentinel(values: np.ndarray) -> np.ndarray:
     negative_whole = (values < 0) & (values == np.rint(values))
-    return negative_whole | np.isin(values, _NINES + _LARGEST_INTEGERS)
+    return negative_whole | np.equal.outer(_TELLTALES, values).any(axis=0)
 
 
 @dataclass(eq=False)
@@ -43,19 +44,25 @@ class Sentinels(Arrays):
         """Count the suspects among some steps, and drop those that other values come near."""
         least = np.fmin.reduce(values)
         most = np.fmax.reduce(values)
-        for extreme in (most, least):
-            new = np.isnan(self.suspect) & _looks_like_sentinel(extreme)
-            self.suspect[new] = extreme[new]
+        extremes = np.array([most, least])
+        candidates = _looks_like_sentinel(extremes)
+        if not candidates.any() and np.isnan(self.suspect).all():
+            self._widen(least, most)
+            return
+        for extreme, candidate in zip(extremes, candidates, strict=True):
+            np.copyto(self.suspect, extreme, where=candidate & np.isnan(self.suspect))
         watched = ~np.isnan(self.suspect)
-        if watched.any():
-            hits = values[:, watched] == self.suspect[watched]
-            others = np.where(hits, np.nan, values[:, watched])
-            self.times[watched] += (np.diff(hits, axis=0, prepend=False) & hits).sum(axis=0)
-            least[watched] = np.fmin.reduce(others)
-            most[watched] = np.fmax.reduce(others)
-        self.low = np.fmin(self.low, least)
-        self.high = np.fmax(self.high, most)
+        hits = values[:, watched] == self.suspect[watched]
+        others = np.where(hits, np.nan, values[:, watched])
+        self.times[watched] += (np.diff(hits, axis=0, prepend=False) & hits).sum(axis=0)
+        least[watched] = np.fmin.reduce(others)
+        most[watched] = np.fmax.reduce(others)
+        self._widen(least, most)
         far = np.abs(self.suspect) > 2 * np.maximum(self.high, -self.low)
         cleared = ~(far | ((self.suspect < 0) & (self.low >= 0)))
         self.suspect[cleared] = np.nan
         self.times[cleared] = 0
+
+    def _widen(self, least: np.ndarray, most: np.ndarray) -> None:
+        self.low = np.fmin(self.low, least)
+        self.high = np.fmax(self.high, most)

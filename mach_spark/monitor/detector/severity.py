@@ -80,6 +80,10 @@ class Breaches(NamedTuple):
         return Breaches(cells, *(column[index] for column in self[1:]))
 
 
+_NONE = np.zeros(0, np.int64)
+NO_BREACHES = Breaches((_NONE, _NONE, _NONE), _NONE, _NONE, _NONE, _NONE, _NONE)
+
+
 @dataclass(eq=False)
 class Precedent(Arrays):
     """The levels that each series has kept up. NaN stands for none."""
@@ -128,25 +132,37 @@ class Precedent(Arrays):
         critical = held > bounds + margins[0]
         critical[:, 1] |= (held[:, 1] == 0) & (bounds[1] + margins[1, 1] < 0)
         critical &= (~scored.rhythmic & (scored.outlying | borrowed | ~short))[:, None]
-        row, side, host, series = where = np.nonzero(critical)
-        bound = bounds[side, host, series]
-        ratio = np.maximum((held[where] - bound) / margins[1][side, host, series], 1)
-        age = self._ages(block.steps[row], host, series)
-        age = np.where(scored.accepted[row, host, series], np.maximum(age, rules.lasting + 1), age)
-        level = held[where]
+        breaches = NO_BREACHES
+        if critical.any():
+            row, side, host, series = where = np.nonzero(critical)
+            bound = bounds[side, host, series]
+            ratio = np.maximum((held[where] - bound) / margins[1][side, host, series], 1)
+            age = self._ages(block.steps[row], host, series)
+            cells = row, host, series
+            age = np.where(scored.accepted[cells], np.maximum(age, rules.lasting + 1), age)
+            sign = _SIGNS[side, 0, 0]
+            drawn_from = np.where(borrowed, 0, np.maximum(history, 1))[host, series]
+            breaches = Breaches(cells, ratio, sign * held[where], sign * bound, drawn_from, age)
+            if rules.longest_outage > rules.lasting:
+                down = (breaches.level == 0) & (age > rules.lasting)
+                touched[where] = np.where(down, np.nan, touched[where])
 
         self._open_day(int(block.steps[0]) // day)
-        accepted = np.any(scored.accepted, axis=0)
-        accepted[host[age >= rules.lasting], series[age >= rules.lasting]] = True
+        accepted = self._accepted(scored.accepted.any(axis=0), breaches, rules)
+        self._learn(held, touched, critical.any(axis=0), accepted)
+        return breaches
+
+    def _accepted(self, moved: np.ndarray, breaches: Breaches, rules: Rules) -> np.ndarray:
+        """Return the series whose level is their new normal. A fall to zero must last longer."""
+        _, host, series = breaches.cells
+        accepted = moved.copy()
+        lasted = breaches.age >= rules.lasting
+        accepted[host[lasted], series[lasted]] = True
         if rules.longest_outage > rules.lasting:
             accepted &= self.tail[-1] != 0
-            at_zero = level == 0
-            accepted[host[at_zero], series[at_zero]] = age[at_zero] >= rules.longest_outage
-            touched[where] = np.where(at_zero & (age > rules.lasting), np.nan, touched[where])
-        self._learn(held, touched, np.any(critical, axis=0), accepted)
-        sign = _SIGNS[side, 0, 0]
-        drawn_from = np.where(borrowed, 0, np.maximum(history, 1))[host, series]
-        return Breaches((row, host, series), ratio, sign * level, sign * bound, drawn_from, age)
+            at_zero = breaches.level == 0
+            accepted[host[at_zero], series[at_zero]] = breaches.age[at_zero] >= rules.longest_outage
+        return accepted
 
     def _margins(
         self, bounds: np.ndarray, peers: Peers, noise: np.ndarray, rules: Rules
@@ -172,8 +188,9 @@ class Precedent(Arrays):
     def _levels(self, block: ValueBlock) -> tuple[np.ndarray, np.ndarray]:
         """Return the (steps, pair, hosts, series) levels that are held and that are touched."""
         present = ~np.isnan(block.values)
-        new = (self.first == NEVER) & present.any(axis=0)
-        self.first[new] = block.steps[present[:, new].argmax(axis=0)]
+        if self.first.min() == NEVER:
+            new = (self.first == NEVER) & present.any(axis=0)
+            self.first[new] = block.steps[present[:, new].argmax(axis=0)]
         values = np.concatenate(
             [self.tail, block.values.clip(-_LARGEST, _LARGEST)], dtype=np.float32
         )
@@ -203,6 +220,8 @@ class Precedent(Arrays):
 
     def _open_day(self, day: int) -> None:
         """Clear the days of the rings that have passed since each host's last."""
+        if self.day.min() >= day:
+            return
         length = len(self.held)
         passed = np.where(self.day == NEVER, 0, day - self.day).clip(0, length)
         ages, hosts = np.nonzero(np.arange(length)[:, None] < passed)
