@@ -20,6 +20,7 @@ class Rules:
     clock: Clock
     normal_after: int | None = None  # as the user gave it
     counts: bool = False  # whether values are stabilized counts, in which absent means zero
+    severity: bool = True  # whether levels can be critical. Those of the fleet's median cannot.
 
     @property
     def least_noise(self) -> float:

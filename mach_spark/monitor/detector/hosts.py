@@ -119,10 +119,12 @@ class HostState(Arrays):
         measured = self.normal.measure(deviations, fleet.weights)
         blame = measured.blame
         calibrated, progress, moved = self._score(block, rules, fleet, measured, blame)
-        noise = np.where(baseline.fitted, baseline.noise * baseline.scale, np.nan)
-        outlying = np.abs(deviations.sizes) > constants.OUTLIER * np.sqrt(deviations.doubt)
-        context = Context(noise, outlying, rhythmic, progress.afterwards[..., None] & moved)
-        breaches = self.precedent.advance(block, rules, fleet.peers, context)
+        breaches = severity.NO_BREACHES
+        if rules.severity:
+            noise = np.where(baseline.fitted, deviations.noise * baseline.scale, np.nan)
+            outlying = np.abs(deviations.sizes) > constants.OUTLIER * np.sqrt(deviations.doubt)
+            context = Context(noise, outlying, rhythmic, progress.afterwards[..., None] & moved)
+            breaches = self.precedent.advance(block, rules, fleet.peers, context)
 
         if moved.any():
             self._keep_former(any_series(moved), block.steps[-1])
