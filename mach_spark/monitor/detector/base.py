@@ -195,10 +195,11 @@ class Detector(ABC, Generic[State]):
             start, stop = np.searchsorted(steps, [first, first + len(block)])
             grid[start:stop, 0] = block[steps[start:stop] - first]
         request = schedule.request
-        rules = replace(request.rules, counts=False)
+        rules = replace(request.rules, counts=False, severity=False)
         schedule = replace(schedule, request=Request(rules, request.threshold))
         shard = Shard(np.array([FLEET]), (0, 1), self.fleet, self.fleet_ledger)
-        walk = DenseWalk(shard, schedule, steps, grid, defaultdict(lambda: self._no_view(0)))
+        view = self._no_view(0)
+        walk = DenseWalk(shard, schedule, steps, grid, defaultdict(lambda: view))
         walk.run()
         return walk.results()[0].runs
 
