@@ -55,7 +55,8 @@ def kernel(function: Callable[P, int | None]) -> Callable[P, int]:
                 raise TypeError(f"{function.__name__} writes only to writable, C-ordered arrays")
             alive.append(array := np.ascontiguousarray(argument))
             key.append((array.dtype, array.ndim))
-            words += array.ctypes.data, *array.shape
+            words.append(_address(array))
+            words += array.shape
         if (signature := tuple(key)) not in variants:
             with _loading:
                 variants[signature] = _loaded(
@@ -64,6 +65,14 @@ def kernel(function: Callable[P, int | None]) -> Callable[P, int]:
         return variants[signature](*words)
 
     return call  # type: ignore[return-value]
+
+
+def _address(array: np.ndarray) -> int:
+    """Return where a contiguous array begins. `array.ctypes` is general, and four times slower."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # It is read-only or empty, or holds times.
+        return array.ctypes.data
 
 
 def _kind(argument: Any) -> ArgumentType:
