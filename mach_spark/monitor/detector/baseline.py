@@ -9,7 +9,8 @@ series model). Its gains depend only on a series' age, so they come from one tab
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,6 +62,14 @@ def gain_table(
         covariance = transition @ (covariance - np.outer(gains[age], spread)) @ transition.T
         covariance[LEVEL, LEVEL] += drift**2
     return gains
+
+
+class ScaledBlock(NamedTuple):
+    """A block as the filter takes it."""
+
+    steps: np.ndarray
+    phases: np.ndarray  # (steps, coefficients of the profile): each harmonic's cosine and sine
+    values: np.ndarray  # less the centre, in units of the scale
 
 
 @dataclass(eq=False)
@@ -120,13 +129,14 @@ class Baseline(Arrays):
         A young filter would take a fault for a part of the profile. Series with less than a day of
         values, and all without a clock, are only centred.
         """
-        errors = values = self._scaled(history.values)
+        _, phases, values = self.scaled(history)
+        errors = values
         present = ~np.isnan(values)
         self.age = present.sum(axis=0, dtype=np.float32)
         whole_day = self.age >= rules.clock.steps_per_day
         if len(self._profile) and whole_day.any():
             line = np.linspace(-1, 1, len(values))
-            design = np.column_stack([np.ones(len(line)), line, self._phases(history)])
+            design = np.column_stack([np.ones(len(line)), line, phases])
             for _ in range(2):
                 weights = robust.without_incidents(np.nan_to_num(errors), present)
                 found = _least_squares(design, np.nan_to_num(values), weights) * whole_day
@@ -143,9 +153,10 @@ class Baseline(Arrays):
         Each call refines the one before, whose errors are `earlier`: it sheds the faults among
         those, clips errors by their noise, and starts from its daily profile if that saw a day.
         """
-        values = self._scaled(history.values)
+        scaled = self.scaled(history)
+        values = scaled.values
         self._profile[:, self.age < rules.clock.steps_per_day] = 0
-        profile = np.tensordot(self._phases(history)[: constants.BLOCK], self._profile, 1)
+        profile = np.tensordot(scaled.phases[: constants.BLOCK], self._profile, 1)
         first_level = robust.quantiles(values[: constants.BLOCK] - profile, 0.5)[0]
         self.first_level = np.nan_to_num(first_level).astype(np.float32)
         self.coefficients[LEVEL] = self.first_level
@@ -153,7 +164,7 @@ class Baseline(Arrays):
         self.age[...] = 0
         self.step[...] = history.steps[0] - 1
         weights = robust.without_incidents(np.where(usable, earlier, 0), usable)
-        errors = values - self._follow(history, values, rules, weights)
+        errors = values - self._follow(scaled, rules, weights, self.noise)
         clean = np.where(usable, errors, 0)
         weights = robust.without_incidents(clean, usable)
         self.count = np.minimum(weights.sum(axis=0), constants.HORIZON)
@@ -162,15 +173,26 @@ class Baseline(Arrays):
         self.roughness = _change_squares(clean, weights) / np.maximum(weights.sum(axis=0), 1)
         return errors
 
-    def errors(self, block: ValueBlock, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+    def scaled(self, block: ValueBlock) -> ScaledBlock:
+        """Return a block in the units of this baseline."""
+        with np.errstate(over="ignore"):
+            values = ((block.values - self.centre) / self.scale).astype(np.float32)
+        values.clip(-_FARTHEST, _FARTHEST, out=values)
+        speeds = np.arange(1, len(self._profile) // 2 + 1) * (2j * np.pi / DAY)
+        turns = np.exp((block.times % DAY)[:, None] * speeds)
+        return ScaledBlock(block.steps, turns.view(np.float64), values)
+
+    def errors(self, block: ScaledBlock, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
         """Return each value less what the steps before it suggest, and that expectation.
 
         Both are in units of the scale. Outliers do not count, and nothing is remembered.
         """
-        values = self._scaled(block.values)
-        weights = (~np.isnan(values)).astype(np.float32)
-        expected = self.copy()._follow(block, values, rules, weights, constants.OUTLIER)
-        return values - expected, expected
+        trial = replace(
+            self, coefficients=self.coefficients.copy(), age=self.age.copy(), step=self.step.copy()
+        )
+        weights = np.ones(block.values.shape, np.float32)
+        expected = trial._follow(block, rules, weights, self.noise, constants.OUTLIER)
+        return block.values - expected, expected
 
     def deviations(self, block: ValueBlock, errors: np.ndarray, judged: np.ndarray) -> Deviations:
         """Return the errors in units of their usual size."""
@@ -179,22 +201,26 @@ class Baseline(Arrays):
         return Deviations(block.steps, block.times, judged, sizes, noise, self.floor, self.doubt)
 
     def learn(
-        self, block: ValueBlock, rules: Rules, sizes: np.ndarray, weights: np.ndarray
+        self, block: ScaledBlock, rules: Rules, deviations: Deviations, weights: np.ndarray
     ) -> None:
         """Take in a block, given its deviations and the weight of each cell.
 
         In a series' first day every value but an outlier counts in full, since a profile that is
         left alone then goes astray.
         """
-        noise = self.noise
-        young = (self.age < rules.clock.steps_per_day) & (np.abs(sizes) < constants.OUTLIER)
-        self._follow(block, self._scaled(block.values), rules, np.maximum(weights, young))
+        sizes = deviations.sizes
+        followed = weights
+        if self.age.min() < rules.clock.steps_per_day:
+            young = (self.age < rules.clock.steps_per_day) & (np.abs(sizes) < constants.OUTLIER)
+            followed = np.maximum(weights, young)
+        self._follow(block, rules, followed, deviations.noise)
         added = weights.sum(axis=0)
         self.count = np.minimum(self.count + added, constants.HORIZON)
-        squares = robust.weighted_sum(np.square(sizes), weights) * np.square(noise)
-        self.variance += (squares - added * self.variance) / np.maximum(self.count, 1)
-        squares = _change_squares(sizes, weights) * np.square(noise)
-        self.roughness += (squares - added * self.roughness) / np.maximum(self.count, 1)
+        total = np.maximum(self.count, 1)
+        unit = np.square(deviations.noise)
+        squares = robust.weighted_sum(np.square(sizes), weights) * unit
+        self.variance += (squares - added * self.variance) / total
+        self.roughness += (_change_squares(sizes, weights) * unit - added * self.roughness) / total
 
     def rewind(self, step: int, distance: int) -> None:
         """Prepare for data that lies `distance` steps back, and will be numbered from `step`.
@@ -214,28 +240,19 @@ class Baseline(Arrays):
     def _profile(self) -> np.ndarray:
         return self.coefficients[_PROFILE:]
 
-    def _scaled(self, values: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            scaled = ((values - self.centre) / self.scale).astype(np.float32)
-        return np.clip(scaled, -_FARTHEST, _FARTHEST, out=scaled)
-
-    def _phases(self, block: ValueBlock) -> np.ndarray:
-        """Return (steps, coefficients of the profile): the cosine and the sine of each harmonic."""
-        harmonics = np.arange(1, len(self._profile) // 2 + 1)
-        turns = np.exp(2j * np.pi * np.outer(block.times % DAY / DAY, harmonics))
-        return turns.view(np.float64)
-
     def _follow(
         self,
-        block: ValueBlock,
-        values: np.ndarray,
+        block: ScaledBlock,
         rules: Rules,
         weights: np.ndarray,
+        noise: np.ndarray,
         ignore_beyond: float = np.inf,
     ) -> np.ndarray:
         """Run the filter through a block, and return what it expected at each step."""
-        skipped = np.where(self.step == NEVER, 0, block.steps[0] - 1 - self.step)
-        self.coefficients[LEVEL] += skipped * self.coefficients[SLOPE]
+        values = block.values
+        if (self.step != block.steps[0] - 1).any():
+            skipped = np.where(self.step == NEVER, 0, block.steps[0] - 1 - self.step)
+            self.coefficients[LEVEL] += skipped * self.coefficients[SLOPE]
         self.step[...] = block.steps[-1]
         count = len(self.coefficients)
         gains = gain_table(
@@ -245,9 +262,9 @@ class Baseline(Arrays):
         follow_baselines(
             values.reshape(len(values), -1),
             weights.reshape(len(values), -1),
-            self._phases(block),
+            block.phases,
             gains,
-            self.noise.ravel(),
+            noise.ravel(),
             constants.OUTLIER,
             ignore_beyond,
             self.coefficients.reshape(count, -1),
@@ -267,4 +284,4 @@ def _least_squares(design: np.ndarray, values: np.ndarray, weights: np.ndarray) 
 
 def _change_squares(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the weighted sum of half the squared changes from one error to the next."""
-    return robust.weighted_sum(np.square(np.diff(errors, axis=0)), weights[1:]) / 2
+    return robust.weighted_sum(np.square(errors[1:] - errors[:-1]), weights[1:]) / 2

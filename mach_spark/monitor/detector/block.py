@@ -73,6 +73,6 @@ def summed(cells: np.ndarray) -> np.ndarray:
 
 def any_series(mask: np.ndarray) -> np.ndarray:
     """Return whether a mask of cells is true for any of each host's series."""
-    if mask.all() or not mask.any():
+    if np.count_nonzero(mask) in (0, mask.size):
         return mask[..., 0].copy()
     return summed(mask) > 0

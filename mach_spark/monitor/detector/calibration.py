@@ -39,6 +39,12 @@ def single_series_scores(ratios: np.ndarray) -> np.ndarray:
     return np.where(ratios > 1, np.maximum(scores, np.nextafter(np.float32(THRESHOLD), 3)), 0)
 
 
+def _zero_for_nan(values: np.ndarray) -> np.ndarray:
+    """Replace NaN in place. `np.nan_to_num` takes ten times as long on a small array."""
+    values[np.isnan(values)] = 0
+    return values
+
+
 class Evidence(NamedTuple):
     """Against each host at each step, as (steps, hosts). It is NaN where nothing is judged."""
 
@@ -92,14 +98,14 @@ class Calibration(Arrays):
         """Score a block, and move the averages on to its end."""
         kinds = self._kinds(evidence)
         spreads = self._spreads(evidence.series)[:, None]
-        deviations = np.nan_to_num((kinds - self.usual[:, None]) / spreads)
+        deviations = _zero_for_nan((kinds - self.usual[:, None]) / spreads)
         excess = deviations[_SMOOTHED] / constants.ALERT
         residual = np.maximum(evidence.single, deviations[_PRESENT] / constants.ALERT)
         scores = ORDINARY + excess
-        if excess.max() > _SQUEEZED_FROM:
+        if (excess > _SQUEEZED_FROM).any():
             scores = np.where(excess > self._bar(), scores, below_alert(scores))
         scores = np.maximum(scores, 0)
-        if residual.max() > 1 or self.faulty.any():
+        if (residual > 1).any() or self.faulty.any():
             scores = np.maximum(scores, single_series_scores(evidence.single))
             scores = np.where(self._echoes(residual, excess), below_alert(scores), scores)
         scores[np.isnan(evidence.total)] = ORDINARY
@@ -107,12 +113,12 @@ class Calibration(Arrays):
 
     def learn(self, block: Calibrated, weights: np.ndarray, counted: np.ndarray) -> None:
         """Take in a block, with (steps, hosts) weights. Only the `counted` hosts' peaks count."""
-        added = weights.sum(axis=0)
-        shares = weights / np.maximum(self.count + added, 1)
-        gaps = np.nan_to_num(np.minimum(block.kinds - self.usual[:, None], block.spreads))
+        count = self.count + weights.sum(axis=0)
+        shares = weights / np.maximum(count, 1)
+        gaps = _zero_for_nan(np.minimum(block.kinds - self.usual[:, None], block.spreads))
         self.usual += (shares * gaps).sum(axis=1)
         self.variance += (shares * (np.square(gaps) - self.variance[:, None])).sum(axis=1)
-        self.count = np.minimum(self.count + added, constants.HORIZON)
+        self.count = np.minimum(count, constants.HORIZON)
         self.peaks *= 1 - constants.BLOCK / constants.HORIZON
         self.peaks = robust.with_largest(self.peaks, block.excess.max(0, keepdims=True) * counted)
 
@@ -149,12 +155,12 @@ class Calibration(Arrays):
         self.quick = quick[-1].copy()
         self.slow = slow[-1].copy()
         memory = constants.MEMORY_WEIGHT * np.maximum(slow - self.typical, 0)
-        return np.stack([quick + memory, evidence.present])
+        return np.array([quick + memory, evidence.present])
 
     def _spreads(self, series: np.ndarray) -> np.ndarray:
         """Return the usual spreads: at least those of pure noise, and wider for a short past."""
         rate = constants.QUICK_RATE
         noise = noise_evidence(constants.DEGREES)[1] / np.sqrt(np.maximum(series, 1))
-        least = np.stack([math.sqrt(rate / (2 - rate)) * noise, noise])
+        least = np.array([math.sqrt(rate / (2 - rate)) * noise, noise])
         caution = np.sqrt(1 + constants.CAUTION / np.maximum(self.count, 1))
         return (np.maximum(np.sqrt(self.variance), least) * caution).astype(np.float32)

@@ -46,6 +46,11 @@ class DenseWalk(Walk[HostState]):
         self.young = np.zeros(grid.shape[1:], bool)
         self.judged = np.zeros(grid.shape[1], bool)
         self.sentinels = np.full(grid.shape[1:], np.nan)
+        times = schedule.request.rules.clock.local_times(np.concatenate(self.blocks))
+        self.times = {
+            int(block[0]): times[number * constants.BLOCK :][: len(block)]
+            for number, block in enumerate(self.blocks)
+        }
 
     def window_values(self, start: int, stop: int) -> np.ndarray:
         return self.grid[start:stop]
@@ -55,13 +60,13 @@ class DenseWalk(Walk[HostState]):
         view = self.views[int(block.steps[0])]
         weights = np.zeros((len(block.steps), constants.PATTERNS), np.float32)
         weights[: len(view.weights)] = view.weights[: len(weights)]
-        return view._replace(weights=weights)
+        return FleetView(weights, view.peers)
 
     def judge(self, state: HostState, stretch: Stretch) -> None:
         if not len(stretch.hosts):
             return
         rules = self.schedule.request.rules
-        block = ValueBlock(stretch.steps, rules.clock.local_times(stretch.steps), stretch.values)
+        block = ValueBlock(stretch.steps, self.times[int(stretch.steps[0])], stretch.values)
         verdict = state.step(
             block, rules, lambda hosts, found: self.view_of_fleet(hosts, found, stretch.hosts)
         )
@@ -206,13 +211,13 @@ class ReferenceWalk(DenseWalk):
         self.found_views: dict[int, FleetView] = {}
         super().__init__(shard, schedule, steps, grid, self.found_views)
         self.ranks = ranks[shard.hosts]
-        self.peers = peers.copy()
+        self.peers = peers
         self.settled_peers = self.peers
         self.fleet_values: dict[int, np.ndarray] = {}
         self.references = np.zeros(len(shard.hosts), bool)
 
     def before_pending(self) -> None:
-        self.settled_peers = self.peers.copy()
+        self.settled_peers = self.peers
 
     def takes_part(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Choose the block's reference hosts. They take part even if they have no value in it."""
@@ -224,14 +229,17 @@ class ReferenceWalk(DenseWalk):
     def judge(self, state: HostState, stretch: Stretch) -> None:
         first = int(stretch.steps[0])
         weights = np.zeros((0, constants.PATTERNS), np.float32)
-        self.found_views[first] = FleetView(weights, self.peers.copy())
+        self.found_views[first] = FleetView(weights, self.peers)
         super().judge(state, stretch)
 
     def view_of_fleet(self, state: HostState, block: Deviations, hosts: np.ndarray) -> FleetView:
         first = int(block.steps[0])
-        self.found_views[first] = fleet.next_view(state, block, self.references[hosts], self.peers)
-        self.fleet_values[first] = fleet.fleet_values(block, self.references[hosts])
-        return self.found_views[first]
+        references = self.references[hosts]
+        view = fleet.next_view(state, block, references, self.peers)
+        self.peers = view.peers
+        self.found_views[first] = view
+        self.fleet_values[first] = fleet.fleet_values(block, references)
+        return view
 
 
 def _describe_breaches(runs: AlertRuns, places: np.ndarray, breaches: Breaches) -> None:

@@ -43,6 +43,8 @@ def host_ranks(axis: Axis | None) -> np.ndarray:
 
 def choose_references(reporting: np.ndarray, ranks: np.ndarray, series: int) -> np.ndarray:
     """Return the mask of the reference hosts, from the mask of those that reported."""
+    if len(ranks) <= reference_count(series):
+        return reporting
     chosen = np.sort(ranks[reporting])[: reference_count(series)]
     return reporting & (ranks <= chosen.max(initial=-1))
 
@@ -50,8 +52,7 @@ def choose_references(reporting: np.ndarray, ranks: np.ndarray, series: int) -> 
 def first_view(
     state: HostState, history: Deviations, references: np.ndarray, peers: Peers
 ) -> FleetView:
-    """Find the patterns of a history, and return their weights in it. `peers` learns."""
-    peers.learn(state.precedent, references)
+    """Find the patterns of a history, and return their weights in it."""
     sizes, judged = _cells_of(history, references)
     weights = np.zeros((len(sizes), constants.PATTERNS), np.float32)
     if count := _pattern_count(state, references):
@@ -62,14 +63,13 @@ def first_view(
         found = _fit_weights(sizes, judged, loadings, np.ones(sizes.shape[1], np.float32))
         energies, axes = np.linalg.eigh(found.T @ found / len(found))
         weights[:, : len(loadings)] = found @ (axes / np.sqrt(energies + 1e-6))[:, ::-1]
-    return FleetView(weights, peers.copy())
+    return FleetView(weights, peers.updated(state.precedent, references))
 
 
 def next_view(
     state: HostState, block: Deviations, references: np.ndarray, peers: Peers
 ) -> FleetView:
-    """Fit the weights of a block's steps. `peers` learns from the state before the block."""
-    peers.learn(state.precedent, references)
+    """Fit the weights of a block's steps. The peers are updated by the state before the block."""
     sizes, judged = _cells_of(block, references)
     weights = np.zeros((len(sizes), constants.PATTERNS), np.float32)
     if count := _pattern_count(state, references):
@@ -80,7 +80,7 @@ def next_view(
         # A pattern that left with its hosts starts again, as the mean deviation of some series.
         for pattern in np.flatnonzero(~loadings.any(axis=1)):
             weights[:, pattern] = sizes[:, pattern::count].mean(axis=1)
-    return FleetView(weights, peers.copy())
+    return FleetView(weights, peers.updated(state.precedent, references))
 
 
 def fleet_values(block: Deviations, references: np.ndarray) -> np.ndarray:
@@ -92,9 +92,9 @@ def fleet_values(block: Deviations, references: np.ndarray) -> np.ndarray:
     if not judged.size:
         return np.full((len(judged), judged.shape[2]), np.nan)
     sizes = np.where(judged, block.sizes[:, references], np.nan)
-    middles = robust.quantiles(sizes.swapaxes(0, 1), 0.5 - 1e-6, 0.5 + 1e-6)
-    counts = np.count_nonzero(judged, axis=1)
-    return np.where(counts >= FEWEST_HOSTS, middles.mean(axis=0) * np.sqrt(counts), np.nan)
+    lower, upper = robust.quantiles(sizes.swapaxes(0, 1), 0.5 - 1e-6, 0.5 + 1e-6)
+    counts = judged.sum(axis=1)
+    return np.where(counts >= FEWEST_HOSTS, (lower + upper) / 2 * np.sqrt(counts), np.nan)
 
 
 def _cells_of(block: Deviations, references: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,10 +118,12 @@ def _fit_weights(
     """
     count = len(loadings)
     products = (loadings[:, None] * loadings).reshape(count * count, -1)
+    prior = np.eye(count, dtype=np.float32)
+    variances = variances + 0.01
     errors = sizes
     for _ in range(2):
-        trust = judged / (variances + 0.01 + np.square(errors / constants.OUTLIER))
-        gram = (trust @ products.T).reshape(-1, count, count) + np.eye(count, dtype=np.float32)
+        trust = judged / (variances + np.square(errors / constants.OUTLIER))
+        gram = (trust @ products.T).reshape(-1, count, count) + prior
         weights = np.linalg.solve(gram, ((trust * sizes) @ loadings.T)[..., None])[..., 0]
         errors = sizes - weights @ loadings
     return weights

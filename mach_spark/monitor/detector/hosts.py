@@ -109,11 +109,12 @@ class HostState(Arrays):
         self.sentinels.learn(block.values)
         block = _without(block, sentinels)
         baseline = self.normal.baseline
-        errors, expected = baseline.errors(block, rules)
+        scaled = baseline.scaled(block)
+        errors, expected = baseline.errors(scaled, rules)
         expected = baseline.in_data_units(expected)
-        young = ~baseline.fitted & ~np.isnan(block.values)
+        young = ~(baseline.fitted | np.isnan(block.values))
         rhythmic = self.rhythm.explain(block.times, errors, baseline.noise, rules.clock)
-        deviations = baseline.deviations(block, errors, ~np.isnan(errors) & ~rhythmic)
+        deviations = baseline.deviations(block, errors, ~(np.isnan(errors) | rhythmic))
         fleet = view_of_fleet(self, deviations)
 
         measured = self.normal.measure(deviations, fleet.weights)
@@ -129,7 +130,7 @@ class HostState(Arrays):
         if moved.any():
             self._keep_former(any_series(moved), block.steps[-1])
             self.had_incident |= any_series(moved)
-        self.normal.learn(block, rules, measured, calibrated, progress)
+        self.normal.learn(scaled, rules, measured, calibrated, progress)
         self._remember(block)
         self._refit(moved, rules, fleet.peers)
         return Verdict(
@@ -195,7 +196,7 @@ class HostState(Arrays):
         hosts = np.flatnonzero(self.former_until > block.steps[0])
         former = self.former.take(hosts, "hosts")
         block = replace(block, values=block.values[:, hosts])
-        errors, _ = former.baseline.errors(block, rules)
+        errors, _ = former.baseline.errors(former.baseline.scaled(block), rules)
         counted = judged[:, hosts] & ~np.isnan(errors)
         measured = former.measure(former.baseline.deviations(block, errors, counted), fleet.weights)
         old = former.calibration.score(former.evidence(measured, counted))
@@ -217,11 +218,12 @@ class HostState(Arrays):
         self.former_until[changed] = step + constants.FORMER_STEPS
 
     def _remember(self, block: ValueBlock) -> None:
-        self.recent[:, self.recent_end != block.steps[0] - 1] = np.nan
+        if (interrupted := self.recent_end != block.steps[0] - 1).any():
+            self.recent[:, interrupted] = np.nan
         kept = len(self.recent)
         self.recent = np.concatenate([self.recent[len(block.steps) :], block.values[-kept:]])
         self.recent_end[...] = block.steps[-1]
-        self.seen += np.count_nonzero(~np.isnan(block.values), axis=0)
+        self.seen += (~np.isnan(block.values)).sum(axis=0, dtype=np.float32)
 
     def _refit(self, moved: np.ndarray, rules: Rules, peers: Peers) -> None:
         """Fit the series that have moved, and the new ones that have had enough values."""

@@ -31,7 +31,8 @@ class AlertTimer(Arrays):
     def advance(self, alerts: np.ndarray, steps: np.ndarray, lasting: int) -> RunProgress:
         """Go through (steps, hosts) alerts. A run is accepted once it spans `lasting` steps."""
         if not alerts.any():
-            return RunProgress(steps[:, None] - self.since + 1, alerts, alerts, alerts[0])
+            age = steps[:, None] - self.since + 1
+            return RunProgress(age, alerts.copy(), alerts.copy(), alerts[0].copy())
         last = latest(alerts, steps, self.last)
         pauses = steps[:, None] - np.vstack([self.last, last[:-1]]) - 1
         since = latest(alerts & (pauses > constants.BRIEF), steps, self.since)

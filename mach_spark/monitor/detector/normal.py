@@ -9,8 +9,8 @@ import numpy as np
 
 from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import Arrays, part
-from mach_spark.monitor.detector.baseline import Baseline
-from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock, any_series
+from mach_spark.monitor.detector.baseline import Baseline, ScaledBlock
+from mach_spark.monitor.detector.block import Deviations, Rules, any_series
 from mach_spark.monitor.detector.calibration import THRESHOLD, Calibrated, Calibration, Evidence
 from mach_spark.monitor.detector.lasting import RunProgress
 from mach_spark.monitor.detector.single_series import SingleSeries
@@ -77,7 +77,7 @@ class Normal(Arrays):
 
     def evidence(self, measured: Measured, counted: np.ndarray) -> Evidence:
         """Sum up the `counted` cells for each host and step."""
-        series = np.count_nonzero(self.baseline.fitted, axis=1)
+        series = self.baseline.fitted.sum(axis=1)
         divisor = np.where(any_series(counted), np.maximum(series, 1), np.nan).astype(np.float32)
         means = [
             term.evidence(measurement, values, counted) / divisor
@@ -85,13 +85,13 @@ class Normal(Arrays):
                 self.terms, measured.terms, measured.standardized, strict=True
             )
         ]
-        weights = np.array([term.weight for term in self.terms], np.float32)
-        total = np.tensordot(weights / weights.sum(), means, 1)
+        weights = [term.weight for term in self.terms]
+        total = robust.mixed(np.array(weights, np.float32) / sum(weights), np.array(means))
         return Evidence(total, means[0], (measured.ratios * counted).max(axis=2), series)
 
     def learn(
         self,
-        block: ValueBlock,
+        block: ScaledBlock,
         rules: Rules,
         measured: Measured,
         calibrated: Calibrated,
@@ -104,9 +104,10 @@ class Normal(Arrays):
         judged = measured.deviations.judged
         alerts = calibrated.scores > THRESHOLD
         suspect = alerts | (calibrated.excess > constants.SUSPECT)
-        little = self.calibration.count / constants.HORIZON
-        step_weights = np.where(suspect, little, np.float32(1)) * any_series(judged)
-        step_weights[alerts & (progress.age > constants.BLOCK // 2)] = 0
+        step_weights = any_series(judged).astype(np.float32)
+        if suspect.any():
+            step_weights *= np.where(suspect, self.calibration.count / constants.HORIZON, 1)
+            step_weights[alerts & (progress.age > constants.BLOCK // 2)] = 0
         weights = step_weights[..., None] * judged
         counted = ~progress.continued  # One fault has one peak.
         self.calibration.learn(calibrated, step_weights, counted)
@@ -115,4 +116,4 @@ class Normal(Arrays):
             self.terms, measured.terms, measured.standardized, strict=True
         ):
             term.learn(measurement, values, weights)
-        self.baseline.learn(block, rules, measured.deviations.sizes, weights)
+        self.baseline.learn(block, rules, measured.deviations, weights)

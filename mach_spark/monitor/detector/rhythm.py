@@ -98,7 +98,7 @@ class Rhythm(Arrays):
         ages, hosts = np.nonzero(np.arange(passed.max())[:, None] < passed)
         self.bursts[(last - ages) % length, hosts] = _UNKNOWN
         self.newest = np.maximum(self.newest, last)
-        starts = np.flatnonzero(np.diff(slots, prepend=slots[0] - 1))
+        starts = np.concatenate([[True], slots[1:] != slots[:-1]]).nonzero()[0]
         rows = slots[starts] % length
         heard = np.logical_or.reduceat(present, starts, axis=0)
         self.bursts[rows] = np.maximum(self.bursts[rows], heard)

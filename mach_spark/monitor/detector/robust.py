@@ -13,10 +13,11 @@ _MEDIAN_TO_DEVIATION = 1.4826  # for the absolute values of normal noise
 
 def quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
     """Return the nearest values to some quantiles, ignoring NaN, without a loop over series."""
-    ordered = np.sort(np.ascontiguousarray(np.moveaxis(values, 0, -1)), axis=-1)
-    last = np.maximum(np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True) - 1, 0)
-    places = np.rint(last * np.array(shares)).astype(int)
-    return np.moveaxis(np.take_along_axis(ordered, places, -1), -1, 0)
+    ordered = values.reshape(len(values), -1).T.copy()
+    ordered.sort()
+    last = np.maximum(len(values) - 1 - np.isnan(ordered).sum(axis=1), 0)
+    places = np.rint(np.multiply.outer(shares, last)).astype(int)
+    return ordered[np.arange(len(ordered)), places].reshape(len(shares), *values.shape[1:])
 
 
 def typical_variance(errors: np.ndarray) -> np.ndarray:
@@ -26,6 +27,8 @@ def typical_variance(errors: np.ndarray) -> np.ndarray:
 
 def by_blocks(values: np.ndarray, length: int, reduction: np.ufunc) -> np.ndarray:
     """Reduce each run of `length` steps, and the shorter run that may be left at the end."""
+    if len(values) <= length:
+        return reduction.reduce(values, axis=0, keepdims=True)
     whole = len(values) // length * length
     found = reduction.reduce(values[:whole].reshape(-1, length, *values.shape[1:]), axis=1)
     if whole == len(values):
@@ -36,6 +39,12 @@ def by_blocks(values: np.ndarray, length: int, reduction: np.ufunc) -> np.ndarra
 def weighted_sum(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the sum of the products of two arrays of one shape."""
     return np.einsum("t...,t...->...", values, weights)
+
+
+def mixed(weights: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+    """Return `np.tensordot(weights, arrays, 1)`, in a quarter of its time for small arrays."""
+    flat = weights @ arrays.reshape(len(arrays), -1)
+    return flat.reshape(weights.shape[:-1] + arrays.shape[1:])
 
 
 def with_largest(largest: np.ndarray, peaks: np.ndarray) -> np.ndarray:

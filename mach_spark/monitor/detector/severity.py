@@ -38,21 +38,22 @@ class Peers(Arrays):
     size: np.ndarray = array("series")  # the level that large hosts reach
     median: np.ndarray = array("series")  # the level that a typical host reaches
 
-    def learn(self, precedent: Precedent, hosts: np.ndarray) -> None:
-        """Take the precedents of a mask of hosts. While most of them are short, only widen."""
+    def updated(self, precedent: Precedent, hosts: np.ndarray) -> Peers:
+        """Return what a mask of hosts has kept up. While most of them are new, only widen."""
         if not hosts.any():
-            return
+            return self
         bounds = precedent.bounds()[:, hosts]
         levels = np.abs(bounds).max(axis=0)
-        known = ~np.isnan(levels).all(axis=0)
         size, median = robust.quantiles(levels, 1 - constants.FLEET_SHARE, 0.5)
-        days = np.count_nonzero(~np.isnan(precedent.held[:, 0, hosts]), axis=0)
-        settled = np.median(days, axis=0) > 2  # so that one of those days is whole
-        self.bounds = np.fmax(
-            np.where(settled, np.nan, self.bounds), np.fmax.reduce(bounds, axis=1)
+        known = ~np.isnan(size)
+        days = np.sort((~np.isnan(precedent.held[:, 0])).sum(axis=0)[hosts], axis=0)
+        median_days = (days[(len(days) - 1) // 2] + days[len(days) // 2]) / 2
+        settled = median_days > 2  # so that one of those days is whole
+        return Peers(
+            np.fmax(np.where(settled, np.nan, self.bounds), np.fmax.reduce(bounds, axis=1)),
+            np.where(known, size, self.size),
+            np.where(known, median, self.median),
         )
-        self.size[known] = size[known]
-        self.median[known] = median[known]
 
 
 class Context(NamedTuple):
@@ -100,8 +101,8 @@ class Precedent(Arrays):
 
     def bounds(self) -> np.ndarray:
         """Return (pair, hosts, series): the highest precedent, and the lowest one negated."""
-        touched = np.sort(np.nan_to_num(self.touched, nan=-np.inf), axis=0)[-constants.ROUTINE]
-        return np.fmax(np.fmax.reduce(self.held), np.where(touched > -np.inf, touched, np.nan))
+        touched = -np.sort(-self.touched, axis=0)[constants.ROUTINE - 1]  # NaN is sorted last.
+        return np.fmax(np.fmax.reduce(self.held), touched)
 
     def fit(self, history: ValueBlock, rules: Rules) -> None:
         """Take every level of a history as a precedent."""
@@ -179,7 +180,7 @@ class Precedent(Arrays):
         least = np.maximum(constants.OUTLIER / 2 * noise, _SMALLEST)
         rise = np.maximum(least, constants.RISE * (span + constants.FLEET_SHARE * peers.size))
         positive = (low > 0) & ~(np.fmax.reduce(self.touched[:, 1]) > 0)
-        share = np.clip(least, constants.DROP * low, (1 - constants.FLEET_SHARE) * low)
+        share = least.clip(constants.DROP * low, (1 - constants.FLEET_SHARE) * low)
         share = np.maximum(share, constants.OUTLIER * rules.least_noise)
         to_zero = np.where(positive, np.minimum(rise, share), rise)
         fall = np.minimum(rise, np.maximum(to_zero, constants.FLEET_SHARE * peers.median))

@@ -93,6 +93,7 @@ class Walk(ABC, Generic[State]):
         self.shard = shard
         self.schedule = schedule
         self.steps = steps
+        self.blocks = list(self._blocks())
         self.findings = Findings()
         self.rows = [ScoreRows.blank(rows_of(0))]
         self.alerts = [AlertRuns.blank(rows_of(0))]
@@ -111,7 +112,7 @@ class Walk(ABC, Generic[State]):
         pending = np.full((0, *shard.ledger.learnt.shape), np.nan)
         state = shard.state
         active = np.arange(len(shard.hosts))
-        for steps in self._blocks():
+        for steps in self.blocks:
             values, given = self._merged(steps)
             stretch = self._with_values(steps, values, given)
             if steps[0] >= self.schedule.settle:
@@ -178,7 +179,7 @@ class Walk(ABC, Generic[State]):
     def _merged(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a block's pending values with the window's in their place, and which are those."""
         ledger = self.shard.ledger
-        start, stop = np.searchsorted(self.steps, [steps[0], steps[-1] + 1]).tolist()
+        start, stop = self.steps.searchsorted([steps[0], steps[-1] + 1]).tolist()
         values = self.window_values(start, stop)
         if stop - start < len(steps):
             new = values
@@ -194,7 +195,7 @@ class Walk(ABC, Generic[State]):
         return values, given
 
     def _with_values(self, steps: np.ndarray, values: np.ndarray, given: np.ndarray) -> Stretch:
-        hosts = np.flatnonzero(self.takes_part(steps, values))
+        hosts = self.takes_part(steps, values).nonzero()[0]
         if len(hosts) == values.shape[1]:
             return Stretch(steps, hosts, np.ascontiguousarray(values), given)
         return Stretch(steps, hosts, values.take(hosts, 1), given.take(hosts, 1))

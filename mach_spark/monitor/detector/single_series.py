@@ -39,5 +39,5 @@ class SingleSeries(Arrays):
         rises = robust.by_blocks(residuals, constants.BLOCK, np.maximum)
         falls = -robust.by_blocks(residuals, constants.BLOCK, np.minimum)
         self.peaks *= 1 - constants.BLOCK / constants.HORIZON
-        peaks = np.stack([rises, falls], axis=1) * counted[:, None]
+        peaks = np.array([rises, falls]).swapaxes(0, 1) * counted[:, None]
         self.peaks = robust.with_largest(self.peaks, peaks)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.monitor.detector import constants, robust
+from mach_spark.monitor.detector import constants
 from mach_spark.monitor.detector.arrays import array, step_array
 from mach_spark.monitor.detector.block import Deviations
 from mach_spark.monitor.detector.terms.base import Measurement, Term
@@ -43,11 +43,9 @@ class Innovation(Term):
             kept = np.float32(max(0, 1 - len(weights) / constants.HORIZON))
             self.gram *= kept
             self.moments *= kept
-            for row, predictor in enumerate(predictors):
-                weighted = predictor * weights
-                self.moments[row] += robust.weighted_sum(weighted, errors)
-                for column, other in enumerate(predictors):
-                    self.gram[row, column] += robust.weighted_sum(weighted, other)
+            weighted = predictors * weights
+            self.moments += np.einsum("pths,ths->phs", weighted, errors)
+            self.gram += np.einsum("pths,qths->pqhs", weighted, predictors)
 
         return Measurement(values, valid, deviations.floor, 1.0, learn)
 
@@ -56,9 +54,7 @@ class Innovation(Term):
         self.gram = learnt.gram
         self.moments = learnt.moments
 
-    def _predictors(
-        self, errors: np.ndarray, steps: np.ndarray
-    ) -> tuple[list[np.ndarray], np.ndarray]:
+    def _predictors(self, errors: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the predictors before each step, and where no long gap has left them stale."""
         averages = moving_average(errors, constants.QUICK_RATE, self.average)
         lasts = np.concatenate([self.last[None], errors])
@@ -73,7 +69,7 @@ class Innovation(Term):
         )
         self.last = lasts[-1].copy()
         self.average = averages[-1].copy()
-        return [lasts[:-1], averages[:-1]], fresh.view(bool)
+        return np.array([lasts[:-1], averages[:-1]]), fresh.view(bool)
 
     def _coefficients(self) -> np.ndarray:
         """Solve each series' 2 x 2 ridge regression, by Cramer's rule."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.monitor.detector import constants
+from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import array
 from mach_spark.monitor.detector.block import Deviations
 from mach_spark.monitor.detector.terms.base import Measurement, Term
@@ -23,13 +23,13 @@ class Residual(Term):
         return 1.0
 
     def measure(self, deviations: Deviations, fleet: np.ndarray) -> Measurement:
-        residuals = deviations.sizes - np.tensordot(fleet, self.loadings, 1)
+        residuals = deviations.sizes - robust.mixed(fleet, self.loadings)
 
         def learn(weights: np.ndarray) -> None:
             # A step of least squares, for which the patterns are uncorrelated over time.
             errors = residuals.clip(-constants.OUTLIER, constants.OUTLIER) * weights
-            energies = np.tensordot(np.square(fleet).T, weights, 1)
-            self.loadings += np.tensordot(fleet.T, errors, 1) / (self.count + energies + 1)
+            energies = robust.mixed(np.square(fleet).T, weights)
+            self.loadings += robust.mixed(fleet.T, errors) / (self.count + energies + 1)
 
         return Measurement(
             residuals * deviations.noise,
