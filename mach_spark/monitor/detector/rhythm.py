@@ -14,8 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mach_spark.monitor.detector import constants
-from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, step_array
+from mach_spark.monitor.detector.arrays import Arrays, array, step_array
 from mach_spark.monitor.detector.clock import Clock
+from mach_spark.tensor.kernels.rings import advance_rings
 from mach_spark.tensor.time_grid import DAY
 
 _MOST_SLOTS = 48  # in a day
@@ -74,7 +75,7 @@ class Rhythm(Arrays):
         slots = times // DAY * per_day + times % DAY * per_day // DAY
         for first in range(0, len(slots), constants.BLOCK):
             block = slice(first, first + constants.BLOCK)
-            self._open(slots[block], ~np.isnan(errors[block]))
+            advance_rings(slots[block], errors[block], self.newest, self.bursts)
             outliers = np.abs(errors[block]) > constants.OUTLIER * noise
             if not outliers.any():
                 continue
@@ -89,19 +90,6 @@ class Rhythm(Arrays):
     def forget(self, series: np.ndarray) -> None:
         """Drop the bursts of a mask of series, whose scale has changed. Their days stay known."""
         self.bursts[:, series] = np.minimum(self.bursts[:, series], _CALM)
-
-    def _open(self, slots: np.ndarray, present: np.ndarray) -> None:
-        """Clear what the ring holds from its last turn, and mark the slots that have values."""
-        length = len(self.bursts)
-        last = slots.max()
-        passed = np.where(self.newest == NEVER, 0, last - self.newest).clip(0, length)
-        ages, hosts = np.nonzero(np.arange(passed.max())[:, None] < passed)
-        self.bursts[(last - ages) % length, hosts] = _UNKNOWN
-        self.newest = np.maximum(self.newest, last)
-        starts = np.concatenate([[True], slots[1:] != slots[:-1]]).nonzero()[0]
-        rows = slots[starts] % length
-        heard = np.logical_or.reduceat(present, starts, axis=0)
-        self.bursts[rows] = np.maximum(self.bursts[rows], heard)
 
     def _are_usual(
         self, places: tuple[np.ndarray, ...], sizes: np.ndarray, clock: Clock
