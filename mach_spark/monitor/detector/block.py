@@ -3,6 +3,7 @@
 Arrays of cells are (steps, hosts, series of a host).
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,10 +66,15 @@ class Deviations:
     doubt: np.ndarray  # the factor by which variances about the baseline may be too small
 
 
+@functools.cache
+def _ones(length: int) -> np.ndarray:
+    return np.ones(length, np.float32)
+
+
 def summed(cells: np.ndarray) -> np.ndarray:
     """Return the sum over each host's series. BLAS is far quicker than NumPy on a short axis."""
     length = cells.shape[-1]
-    return (cells.reshape(-1, length) @ np.ones(length, np.float32)).reshape(cells.shape[:-1])
+    return (cells.reshape(-1, length) @ _ones(length)).reshape(cells.shape[:-1])
 
 
 def any_series(mask: np.ndarray) -> np.ndarray:

@@ -162,7 +162,7 @@ class HostState(Arrays):
     ) -> tuple[Calibrated, RunProgress, np.ndarray]:
         """Score a block, and find the (hosts, series) whose change becomes the new normal in it."""
         judged = measured.deviations.judged
-        calibrated = self.normal.calibration.score(self.normal.evidence(measured, judged))
+        calibrated = self.normal.calibration.score(self.normal.evidence(measured))
         scores = self._against_former(block, rules, fleet, judged, calibrated.scores)
         alerts = scores > THRESHOLD
         progress = self.timer.advance(alerts, block.steps, rules.lasting)
@@ -199,7 +199,7 @@ class HostState(Arrays):
         errors, _ = former.baseline.errors(former.baseline.scaled(block), rules)
         counted = judged[:, hosts] & ~np.isnan(errors)
         measured = former.measure(former.baseline.deviations(block, errors, counted), fleet.weights)
-        old = former.calibration.score(former.evidence(measured, counted))
+        old = former.calibration.score(former.evidence(measured))
         self.former.put(former, hosts=hosts)
 
         new = scores[:, hosts]

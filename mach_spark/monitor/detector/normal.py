@@ -57,7 +57,7 @@ class Normal(Arrays):
         residuals = measured.residuals
         everyone = np.ones(residuals.shape[1], bool)
         self.single.learn(residuals, robust.without_incidents(residuals, history.judged), everyone)
-        self.calibration.fit(self.evidence(measured, history.judged))
+        self.calibration.fit(self.evidence(measured))
 
     def keep_spreads(self, earlier: Normal, series: np.ndarray) -> None:
         """Let a mask of series, which were fitted to a few values, vary as much as they used to."""
@@ -75,19 +75,20 @@ class Normal(Arrays):
         ratios = self.single.ratios(measurements[0].values, deviations.floor, deviations.doubt)
         return Measured(deviations, measurements, standardized, ratios * deviations.judged)
 
-    def evidence(self, measured: Measured, counted: np.ndarray) -> Evidence:
-        """Sum up the `counted` cells for each host and step."""
+    def evidence(self, measured: Measured) -> Evidence:
+        """Sum up the judged cells for each host and step."""
         series = self.baseline.fitted.sum(axis=1)
-        divisor = np.where(any_series(counted), np.maximum(series, 1), np.nan).astype(np.float32)
+        heard = any_series(measured.deviations.judged)
+        divisor = np.where(heard, np.maximum(series, 1), np.nan).astype(np.float32)
         means = [
-            term.evidence(measurement, values, counted) / divisor
+            term.evidence(measurement, values) / divisor
             for term, measurement, values in zip(
                 self.terms, measured.terms, measured.standardized, strict=True
             )
         ]
         weights = [term.weight for term in self.terms]
         total = robust.mixed(np.array(weights, np.float32) / sum(weights), np.array(means))
-        return Evidence(total, means[0], (measured.ratios * counted).max(axis=2), series)
+        return Evidence(total, means[0], measured.ratios.max(axis=2), series)
 
     def learn(
         self,

@@ -122,18 +122,18 @@ class Precedent(Arrays):
         peers' too, and any other must also be an outlier by its baseline.
         """
         held, touched = self._levels(block)
-        day = rules.day
-        history = np.minimum(block.steps[0] - self.first, day * len(self.held))
-        short = history < day + np.where(self.newcomer, NORMAL_AFTER, 0)
+        history = np.minimum(block.steps[0] - self.first, rules.day * len(self.held))
+        short = history < rules.day + np.where(self.newcomer, NORMAL_AFTER, 0)
         borrowed = short & self.newcomer
         bounds = self.bounds()
         bounds = np.where(borrowed, np.fmax(bounds, peers.bounds[:, None]), bounds)
-        margins = self._margins(bounds, peers, np.fmax(scored.noise, rules.least_noise), rules)
-
-        critical = held > bounds + margins[0]
-        critical[:, 1] |= (held[:, 1] == 0) & (bounds[1] + margins[1, 1] < 0)
-        critical &= (~scored.rhythmic & (scored.outlying | borrowed | ~short))[:, None]
+        critical = held > bounds  # Most blocks stay within the bounds, and need no margins.
         breaches = NO_BREACHES
+        if critical.any():
+            margins = self._margins(bounds, peers, np.fmax(scored.noise, rules.least_noise), rules)
+            critical = held > bounds + margins[0]
+            critical[:, 1] |= (held[:, 1] == 0) & (bounds[1] + margins[1, 1] < 0)
+            critical &= (~scored.rhythmic & (scored.outlying | borrowed | ~short))[:, None]
         if critical.any():
             row, side, host, series = where = np.nonzero(critical)
             bound = bounds[side, host, series]
@@ -148,13 +148,15 @@ class Precedent(Arrays):
                 down = (breaches.level == 0) & (age > rules.lasting)
                 touched[where] = np.where(down, np.nan, touched[where])
 
-        self._open_day(int(block.steps[0]) // day)
-        accepted = self._accepted(scored.accepted.any(axis=0), breaches, rules)
-        self._learn(held, touched, critical.any(axis=0), accepted)
+        self._open_day(int(block.steps[0]) // rules.day)
+        accepted = self._accepted(np.any(scored.accepted, axis=0), breaches, rules)
+        self._learn(held, touched, np.any(critical, axis=0), accepted)
         return breaches
 
     def _accepted(self, moved: np.ndarray, breaches: Breaches, rules: Rules) -> np.ndarray:
         """Return the series whose level is their new normal. A fall to zero must last longer."""
+        if not len(breaches.age) and not moved.any():
+            return moved
         _, host, series = breaches.cells
         accepted = moved.copy()
         lasted = breaches.age >= rules.lasting

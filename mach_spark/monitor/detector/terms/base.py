@@ -22,7 +22,7 @@ class Measurement(NamedTuple):
     """A term's values for a block, and how the term learns from them."""
 
     values: np.ndarray  # in units of the baseline's scale
-    valid: np.ndarray
+    valid: np.ndarray  # false at least where a cell is not judged
     floor: np.ndarray  # the least deviation
     doubt: np.ndarray | float  # the factor by which its variance may be too small
     learn: Callable[[np.ndarray], None] | None = None  # takes a weight for each cell
@@ -64,9 +64,10 @@ class Term(Arrays, ABC):
             self.keep_parameters(first_try)
         measured = self.measure(history, fleet)
         weights = measured.valid.astype(np.float32)
-        self._learn_moments(measured.values, weights)
+        added = weights.sum(axis=0)
+        self._learn_moments(measured.values, weights, added)
         standardized = self.standardized(measured)
-        self._learn_correlation(standardized, weights)
+        self._learn_correlation(standardized, weights, added)
         return measured, standardized
 
     def keep_parameters(self, learnt: Term) -> None:
@@ -77,20 +78,16 @@ class Term(Arrays, ABC):
         scale = np.sqrt(self._widened_variance(measured))
         return np.where(measured.valid & (self.count > 0), (measured.values - self.mean) / scale, 0)
 
-    def evidence(
-        self, measured: Measurement, standardized: np.ndarray, counted: np.ndarray
-    ) -> np.ndarray:
+    def evidence(self, measured: Measurement, standardized: np.ndarray) -> np.ndarray:
         """Return (steps, hosts): the sum over a host's series of log(1 + u² / DEGREES).
 
         The values u are whitened across the series, so that a broken relation between them counts.
         Each summand is less its mean for the series' noise, which is 0 for a constant.
         """
-        valid = measured.valid & counted
-        cells = np.where(valid, standardized, 0)
+        cells = np.zeros(standardized.shape, np.float32)
         if self.whitener.size:
-            whitened = np.empty_like(cells)
-            np.matmul(cells.swapaxes(0, 1), self.whitener, out=whitened.swapaxes(0, 1))
-            cells += whitened
+            np.matmul(standardized.swapaxes(0, 1), self.whitener, out=cells.swapaxes(0, 1))
+        cells += standardized
         np.square(cells, out=cells)
         cells /= constants.DEGREES
         cells += 1
@@ -98,7 +95,7 @@ class Term(Arrays, ABC):
         cells -= (
             noise_evidence(constants.DEGREES)[0] * self.variance / self._widened_variance(measured)
         )
-        cells *= valid
+        cells *= measured.valid
         return summed(cells)
 
     def learn(self, measured: Measurement, standardized: np.ndarray, weights: np.ndarray) -> None:
@@ -106,30 +103,33 @@ class Term(Arrays, ABC):
         weights = weights * measured.valid
         if measured.learn is not None:
             measured.learn(weights)
-        self._learn_moments(measured.values, weights)
-        self._learn_correlation(standardized, weights)
+        added = weights.sum(axis=0)
+        self._learn_moments(measured.values, weights, added)
+        self._learn_correlation(standardized, weights, added)
 
     def _widened_variance(self, measured: Measurement) -> np.ndarray:
         return self.variance * measured.doubt + np.square(measured.floor)
 
-    def _learn_moments(self, values: np.ndarray, weights: np.ndarray) -> None:
-        added = weights.sum(axis=0)
-        total = np.maximum(self.count + added, 1)
+    def _learn_moments(self, values: np.ndarray, weights: np.ndarray, added: np.ndarray) -> None:
+        count = self.count + added
+        total = np.maximum(count, 1)
         gaps = values - self.mean
         weighted = gaps * weights
         shift = weighted.sum(axis=0) / total
         squares = self.count * self.variance + robust.weighted_sum(gaps, weighted)
         self.mean += shift
         self.variance = np.maximum(squares / total - np.square(shift), 0)
-        self.count = np.minimum(self.count + added, constants.HORIZON)
+        self.count = np.minimum(count, constants.HORIZON)
 
-    def _learn_correlation(self, standardized: np.ndarray, weights: np.ndarray) -> None:
+    def _learn_correlation(
+        self, standardized: np.ndarray, weights: np.ndarray, added: np.ndarray
+    ) -> None:
         if not self.correlation.size:
             return
         rooted = (standardized * np.sqrt(weights)).swapaxes(0, 1)
-        added = weights.sum(axis=0).max(axis=1)
-        share = np.minimum(1, added / np.maximum(self.count.max(axis=1), 1))
-        products = rooted.swapaxes(1, 2).copy() @ rooted / np.maximum(added, 1e-9)[:, None, None]
+        added = added.max(axis=1, initial=1e-9)
+        share = np.minimum(1, added / self.count.max(axis=1, initial=1))
+        products = rooted.swapaxes(1, 2).copy() @ rooted / added[:, None, None]
         self.correlation += share[:, None, None] * (products - self.correlation)
         self.stale += share
         if (due := self.stale > _REFRESH).any():

@@ -70,7 +70,7 @@ def kernel(function: Callable[P, int | None]) -> Callable[P, int]:
 def _address(array: np.ndarray) -> int:
     """Return where a contiguous array begins. `array.ctypes` is general, and four times slower."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     except (TypeError, ValueError):  # It is read-only or empty, or holds times.
         return array.ctypes.data
 
