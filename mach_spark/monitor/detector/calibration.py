@@ -100,11 +100,11 @@ class Calibration(Arrays):
         spreads = self._spreads(evidence.series)[:, None]
         deviations = _zero_for_nan((kinds - self.usual[:, None]) / spreads)
         excess = deviations[_SMOOTHED] / constants.ALERT
-        residual = np.maximum(evidence.single, deviations[_PRESENT] / constants.ALERT)
-        scores = ORDINARY + excess
+        scores = np.maximum(ORDINARY + excess, 0)
         if (excess > _SQUEEZED_FROM).any():
             scores = np.where(excess > self._bar(), scores, below_alert(scores))
-        scores = np.maximum(scores, 0)
+
+        residual = np.maximum(evidence.single, deviations[_PRESENT] / constants.ALERT)
         if (residual > 1).any() or self.faulty.any():
             scores = np.maximum(scores, single_series_scores(evidence.single))
             scores = np.where(self._echoes(residual, excess), below_alert(scores), scores)

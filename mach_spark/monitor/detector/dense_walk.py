@@ -11,6 +11,7 @@ from mach_spark.monitor.detector import constants, fleet
 from mach_spark.monitor.detector.arrays import NEVER
 from mach_spark.monitor.detector.block import Deviations, ValueBlock, any_series
 from mach_spark.monitor.detector.calibration import THRESHOLD
+from mach_spark.monitor.detector.clock import Clock
 from mach_spark.monitor.detector.findings import (
     AlertRuns,
     Excerpt,
@@ -46,11 +47,7 @@ class DenseWalk(Walk[HostState]):
         self.young = np.zeros(grid.shape[1:], bool)
         self.judged = np.zeros(grid.shape[1], bool)
         self.sentinels = np.full(grid.shape[1:], np.nan)
-        times = schedule.request.rules.clock.local_times(np.concatenate(self.blocks))
-        self.times = {
-            int(block[0]): times[number * constants.BLOCK :][: len(block)]
-            for number, block in enumerate(self.blocks)
-        }
+        self.times = _local_times(schedule.request.rules.clock, self.blocks)
 
     def window_values(self, start: int, stop: int) -> np.ndarray:
         return self.grid[start:stop]
@@ -240,6 +237,13 @@ class ReferenceWalk(DenseWalk):
         self.found_views[first] = view
         self.fleet_values[first] = fleet.fleet_values(block, references)
         return view
+
+
+def _local_times(clock: Clock, blocks: list[np.ndarray]) -> dict[int, np.ndarray]:
+    """Return each block's times by its first step. Converting to a zone is slow for each call."""
+    ends = np.cumsum([len(steps) for steps in blocks])
+    parts = np.split(clock.local_times(np.concatenate(blocks)), ends[:-1])
+    return {int(steps[0]): times for steps, times in zip(blocks, parts, strict=True)}
 
 
 def _describe_breaches(runs: AlertRuns, places: np.ndarray, breaches: Breaches) -> None:

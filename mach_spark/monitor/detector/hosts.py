@@ -191,9 +191,9 @@ class HostState(Arrays):
         A step alerts only if it fits neither normal. After an incident, it scores just below an
         alert while it does not fit the former one. A host that fits only that one returns to it.
         """
-        if self.former_until.max() <= block.steps[0]:
-            return scores
         hosts = np.flatnonzero(self.former_until > block.steps[0])
+        if not len(hosts):
+            return scores
         former = self.former.take(hosts, "hosts")
         block = replace(block, values=block.values[:, hosts])
         errors, _ = former.baseline.errors(former.baseline.scaled(block), rules)
@@ -227,8 +227,7 @@ class HostState(Arrays):
 
     def _refit(self, moved: np.ndarray, rules: Rules, peers: Peers) -> None:
         """Fit the series that have moved, and the new ones that have had enough values."""
-        if self.former_until.max() == -NEVER:
-            returned = np.flatnonzero(self.former_until == -NEVER)
+        if (returned := np.flatnonzero(self.former_until == -NEVER)).size:
             self.normal.put(self.former.take(returned, "hosts"), hosts=returned)
             self.former_until[returned] = NEVER
         fitted = self.normal.baseline.fitted

@@ -24,7 +24,7 @@ _WEEK = 7
 _LAGS = np.array([*range(1, _WEEK + 1), 2 * _WEEK])  # in days
 
 # A slot has one byte: one of these two, or 2 n + 1 for a fall and 2 n for a rise of size class n.
-_UNKNOWN = 0
+_UNKNOWN = 0  # `advance_rings` writes these two.
 _CALM = 1
 _CLASSES_PER_DOUBLING = 4
 _SMALLEST = 2.0**-12  # the size of class 1, in units of the series' scale

@@ -127,13 +127,14 @@ class Precedent(Arrays):
         borrowed = short & self.newcomer
         bounds = self.bounds()
         bounds = np.where(borrowed, np.fmax(bounds, peers.bounds[:, None]), bounds)
-        critical = held > bounds  # Most blocks stay within the bounds, and need no margins.
-        breaches = NO_BREACHES
-        if critical.any():
+        critical = held > bounds
+        if critical.any():  # Most blocks stay within the bounds, and need no margins.
             margins = self._margins(bounds, peers, np.fmax(scored.noise, rules.least_noise), rules)
             critical = held > bounds + margins[0]
             critical[:, 1] |= (held[:, 1] == 0) & (bounds[1] + margins[1, 1] < 0)
             critical &= (~scored.rhythmic & (scored.outlying | borrowed | ~short))[:, None]
+
+        breaches = NO_BREACHES
         if critical.any():
             row, side, host, series = where = np.nonzero(critical)
             bound = bounds[side, host, series]

@@ -45,6 +45,15 @@ def test_an_output_is_never_a_copy():
         add_multiple(np.arange(3), 1, np.zeros(6, np.int64)[::2])
 
 
+@pytest.mark.parametrize("length", [0, 3])
+def test_an_input_may_be_read_only_or_empty(length):
+    column = np.arange(length)
+    column.flags.writeable = False
+    out = np.ones(length, np.int64)
+    add_multiple(column, 2, out)
+    np.testing.assert_array_equal(out, 1 + 2 * column)
+
+
 def test_kernels_are_compiled_even_where_numba_is_turned_off(tmp_path):
     env = processes.environment(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DISABLE_JIT="1")
     assert processes.run([sys.executable, "-c", PROGRAM], env=env).stdout == "[1, 7, 13] True\n"

@@ -111,6 +111,7 @@ class Term(Arrays, ABC):
         return self.variance * measured.doubt + np.square(measured.floor)
 
     def _learn_moments(self, values: np.ndarray, weights: np.ndarray, added: np.ndarray) -> None:
+        """Merge values into the mean and the variance. `added` is each series' sum of weights."""
         count = self.count + added
         total = np.maximum(count, 1)
         gaps = values - self.mean
