@@ -31,6 +31,7 @@ def stage_scores(
 ) -> None:
     """Write a window's batch, with all that it takes to make the journal again from the batches."""
     of_detect = {"detect": {"left_out": settings.left_out, "normal_after": settings.normal_after}}
+    transaction.batch.parent.mkdir()  # So all that a kill may leave is inside it.
     with publishing(transaction.batch, overwrite=False, marker=SCORES.marker) as partial:
         scored.write(partial, {"window": asdict(record), **(of_stream or of_detect)})
         checksums.write(partial)

@@ -88,7 +88,7 @@ def test_a_killed_day_was_never_visible_or_stays(copy, stride, swaps):
         assert_same_directory(out, expected[stays])
         gaps = noted(result, f"gap.* {time_of(3 * DAY - 1)} and {time_of(4 * DAY)}")
         assert bool(gaps) != stays
-        assert sorted(path.name for path in (out / "scores").iterdir())[0] == "batch=000000"
+        assert not [*out.glob("scores/.staged/0*"), *out.glob("_journal/*.install")]
         outcomes.add((visible, stays))
         if not killed:
             break

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -23,7 +23,7 @@ from tests.monitor.watching import HOSTS, journal_of, killed_at, scores_in, time
 
 WARM_UP = 32
 LENGTHS = st.integers(1, 20)
-KILLS = st.none() | st.none() | st.integers(0, 130)  # before which write, if any
+KILLS = st.none() | st.none() | st.sampled_from(range(150, 0, -1))  # before which write, if any
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,8 @@ class Account:
 
     def scored(self):
         cells = (cell for batch in self.batches for cell in batch)
-        return {(host, time_of(step)) for host, step in cells if step >= WARM_UP}
+        scored = ((host, step) for host, step in cells if step >= WARM_UP or host not in HOSTS)
+        return {(host, time_of(step)) for host, step in scored}
 
 
 def last_step(cells):
@@ -188,5 +189,5 @@ class Directory(RuleBasedStateMachine):
 @pytest.mark.parametrize("histories", [3, pytest.param(25, marks=pytest.mark.system)])
 def test_any_history_leaves_the_scores_of_a_clean_run(tmp_path, monkeypatch, histories):
     monkeypatch.setattr(Directory, "clean_runs", tmp_path, raising=False)
-    options = settings(max_examples=histories, stateful_step_count=15)
+    options = settings(max_examples=histories, stateful_step_count=15, phases=[Phase.generate])
     run_state_machine_as_test(Directory, settings=options)

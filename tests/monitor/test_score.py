@@ -112,9 +112,7 @@ def test_silent_and_unknown_hosts_are_reported(x, model):
     table = day(x, 3).replace({"host": {"h9": "newcomer"}})
     scores = score(model, table)
     since = {"h2": NEW + 80, "h1": NEW, "h9": NEW}  # the latest first
-    assert scores.silent == tuple(
-        Silence("host", h, str(TIMES[n])) for h, n in since.items()
-    )
+    assert scores.silent == tuple(Silence("host", h, str(TIMES[n])) for h, n in since.items())
     assert scores.unknown == {"host": ["newcomer"]}
     assert scores.table["host"].to_pylist().count("newcomer") == DAY
 
