@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -133,11 +133,17 @@ class RowMatrix(Matrix):
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         product = np.zeros((self.height, weights.shape[1]))
-        waves = 1
-        if not self.engine.shares_memory:
-            sent = product.nbytes + self.height * np.dtype(np.int64).itemsize
-            waves = math.ceil(_WAVES_PER_RESULT * sent / self.engine.budget.result)
+        sent = product.nbytes + self.height * np.dtype(np.int64).itemsize
+        waves = math.ceil(_WAVES_PER_RESULT * sent / self.engine.budget.result)
+
+        def fill(parts: Iterable[Rows]) -> None:
+            for part in parts:
+                product[part.numbers] = part.operand @ weights
+
         with self.rows() as rows, self.engine.broadcast(weights) as shared:
+            if self.engine.shares_memory:
+                rows.per_task(fill)
+                return product
             parts = rows.flat_map(lambda own: _by_wave(own, own.operand @ shared(), waves))
             for _, (numbers, part) in parts.fetch(waves):
                 product[numbers] = part

@@ -122,6 +122,9 @@ class Engine(ABC):
             self._announced.add(route)
             log.info("route: %s", route)
 
+    def make_room(self, nbytes: int) -> None:  # noqa: B027
+        """Leave the driver so much memory for its own arrays, if cached blocks compete for it."""
+
     @abstractmethod
     def driver(self) -> Engine:
         """The engine for what has been collected to this process."""

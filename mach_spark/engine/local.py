@@ -17,7 +17,7 @@ import pyarrow as pa
 from threadpoolctl import ThreadpoolController
 
 from mach_spark.engine.base import AUTOMATIC, Budget, Dataset, Engine, ForcedRoutes, T, U
-from mach_spark.engine.machine import usable_cores, visible_cores
+from mach_spark.engine.machine import release_free_memory, usable_cores, visible_cores
 from mach_spark.engine.progress import Progress
 from mach_spark.engine.spill import Handle, MemoryPool, SpillCache
 
@@ -65,6 +65,12 @@ class LocalEngine(Engine):
         # Once glibc has freed this much at a time, it reuses smaller arrays' pages. Fresh ones
         # cost more than the work on them.
         np.empty(_REUSED_BYTES, np.uint8)
+
+    def make_room(self, nbytes: int) -> None:
+        left = max(0, self.budget.driver - nbytes)
+        if left < self.memory_pool.size:
+            self.memory_pool.shrink(left)
+            release_free_memory()
 
     def driver(self) -> Engine:
         if not self.forced.join:

@@ -48,7 +48,9 @@ class Growth:
 
     def rows(self, array: np.ndarray, mode: int, fill: float | np.ndarray) -> np.ndarray:
         """An array with a row for each of the model's indices of a mode, widened."""
-        wider = np.full((self.layout.shape[mode], *array.shape[1:]), fill, array.dtype)
+        wider = np.zeros((self.layout.shape[mode], *array.shape[1:]), array.dtype)
+        if np.any(fill):  # Zeros take no memory until they are written.
+            wider[...] = fill
         wider[self.old[mode]] = array
         return wider
 

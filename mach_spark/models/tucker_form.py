@@ -51,7 +51,7 @@ def core_gram(core: np.ndarray, grams: Sequence[np.ndarray], mode: int) -> np.nd
 
 def with_orthonormal(model: Tucker, mode: int) -> tuple[Tucker, np.ndarray]:
     """The same model with one factor made orthonormal, and R such that old = new R."""
-    q, r = np.linalg.qr(model.factors[mode])
+    q, r = dense.tall_qr(model.factors[mode])
     factors = [q if other == mode else factor for other, factor in enumerate(model.factors)]
     return Tucker(dense.mode_product(model.core, r.T, mode), factors), r
 
@@ -67,7 +67,7 @@ def canonical(model: Tucker, uncompressed: Collection[int] = ()) -> Tucker:
         unfolded = dense.unfold(core, mode) / scale
         rotation = dense.top_eigenpairs(unfolded @ unfolded.T, len(unfolded))[1]
         factor = factors[mode] @ rotation
-        signs = np.sign(factor[np.abs(factor).argmax(axis=0), np.arange(factor.shape[1])])
+        signs = np.sign([column[np.abs(column).argmax()] for column in factor.T])
         factor *= signs
         core, factors[mode] = dense.mode_product(core, rotation * signs, mode), factor
     return Tucker(core, factors)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from mach_spark import words
+from mach_spark.engine.machine import release_free_memory
 from mach_spark.engine.progress import log
 from mach_spark.errors import InputError
 from mach_spark.ingest.guess import Guess, guess_options, unread_columns
@@ -85,6 +86,7 @@ def process_window(
 
 def draw_report(draw: DrawReport, state: StoredState) -> tuple[str, ...]:
     """Draw the report, or return a note on why that failed. What is committed stands either way."""
+    release_free_memory()
     try:
         draw(state)
     except Exception as error:
@@ -142,6 +144,7 @@ def _transact(
 
         scored = _score(runtime, model, admission, options)
         update = fold(model, admission, keywords, scored.observed)
+        release_free_memory()
         number = max(state.journal.next_number, stream.number if stream else 0)
         record = _record_of(number, checksums, admission.new, scored.summary)
         if first is not None:  # It has also brought the warm-up.
@@ -157,6 +160,7 @@ def _transact(
             transaction, replace(scored, summary=scores), checksums, record, settings, remark
         )
 
+    release_free_memory()
     model, cutoff = retention.apply(runtime.engine, update.model, admission.new)
     state = commit_window(transaction, state, record, settings, model, scores, cutoff)
     outcome = WindowOutcome(replace(update, model=model), scores.warnings, number, scores)

@@ -22,7 +22,7 @@ from mach_spark.tensor.arrow import is_text, to_arrow, to_numpy
 
 ROWS = 40  # of the heat map
 COLUMNS = 340  # likewise, so that one bad step is still a few pixels wide
-_BATCH = 1 << 18
+_BATCH = 1 << 17
 _WORST_FIRST = [("alerts", "descending"), ("peak", "descending"), ("label", "ascending")]
 _TOTALS = {"alerts": "sum", "peak": "max"}
 
@@ -53,13 +53,12 @@ def totals(read_spans: SpanSource) -> tuple[pa.Table, pa.Array | None]:
     times: list[pa.Array] = []
     for spans in read_spans():
         labels.append(_grouped(spans, ["label"], _TOTALS))
-        times += [
-            pc.unique(spans[name]) for name in ("time", "until") if name in spans.schema.names
-        ]
+        if "time" in spans.schema.names:
+            times += [_distinct(spans["time"]), _distinct(spans["until"])]
         if sum(map(len, labels[1:])) + sum(map(len, times[1:])) > 8 * _BATCH:
             labels = [_grouped(pa.concat_tables(labels), ["label"], _TOTALS)]
-            times = times and [pc.unique(pa.chunked_array(times))]
-    distinct = pc.unique(pa.chunked_array(times)).sort() if times else None
+            times = times and [_distinct(pa.chunked_array(times))]
+    distinct = _distinct(pa.chunked_array(times)) if times else None
     return _grouped(pa.concat_tables(labels), ["label"], _TOTALS).sort_by(_WORST_FIRST), distinct
 
 
@@ -87,6 +86,14 @@ def condensed(read_spans: SpanSource) -> pa.Table:
         parts.append(_grouped(spans.append_column("column", to_arrow(columns)), keys, functions))
     merged = parts[0] if len(parts) == 1 else _grouped(pa.concat_tables(parts), keys, functions)
     return merged.drop_columns(["alerting", "column"])
+
+
+def _distinct(times: pa.ChunkedArray) -> pa.Array:
+    """Return the distinct times in order. Sorting numbers takes far less memory than hashing."""
+    if is_text(times.type):
+        return pc.unique(times).sort()
+    ordered = np.sort(to_numpy(times))
+    return to_arrow(ordered[np.r_[True, ordered[1:] != ordered[:-1]]]).cast(times.type)
 
 
 def _places(times: pa.Array | pa.ChunkedArray, distinct: pa.Array) -> np.ndarray:

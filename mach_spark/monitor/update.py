@@ -14,6 +14,7 @@ from mach_spark.decomposition.solvers import SOLVERS, check_updatable
 from mach_spark.decomposition.window import Past, Window
 from mach_spark.distributed.scan import ScanOptions, scan
 from mach_spark.distributed.tensor import Tensor
+from mach_spark.engine.base import Engine
 from mach_spark.engine.progress import step
 from mach_spark.errors import InputError
 from mach_spark.ingest.open import open_like
@@ -35,9 +36,12 @@ from mach_spark.runtime import Runtime
 from mach_spark.storage.location import Location
 from mach_spark.storage.output import check_output, exclusive, is_published
 from mach_spark.tensor.buckets import Cells, SeriesCells
+from mach_spark.tensor.geometry import FLOAT, Shape
 from mach_spark.tensor.layout import Scaling
 from mach_spark.tensor.norms import norm
 from mach_spark.tensor.sampling import HashSampler
+
+_FACTOR_COPIES = 8  # that an update has at once, the projections that it is made from included
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,12 @@ def check_update(model: Model, keywords: Mapping[str, Any]) -> None:
         raise InputError("`--max-rank` is for a model that was fitted with `--max-error`")
 
 
+def make_room_for_factors(engine: Engine, shape: Shape, ranks: Shape) -> None:
+    """Have the engine leave room for the work on a model of about this shape."""
+    numbers = sum(length * rank for length, rank in zip(shape, ranks, strict=True))
+    engine.make_room(_FACTOR_COPIES * FLOAT * numbers)
+
+
 def fold(
     model: Model,
     admission: Admission,
@@ -113,6 +123,7 @@ def _fold_entries(
     options, time = from_keywords(UpdateOptions, keywords), model.layout.time_mode
     model = replace(model, history=(known := history_of(model)))
     growth = Growth.of(new.tensor.engine, model.layout, new.layout)
+    make_room_for_factors(new.tensor.engine, growth.layout.shape, model.ranks)
     before, last = widened(known, growth), last_steps(new.tensor, time, growth.window)
     used = np.flatnonzero(last[time] >= 0)
     scaling, past = _past(model, growth, new)

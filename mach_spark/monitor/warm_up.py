@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mach_spark import words
+from mach_spark.decomposition.sample_size import guessed_ranks
 from mach_spark.errors import InputError
 from mach_spark.ingest.guess import Guess
 from mach_spark.ingest.scaling import fit_scaling
@@ -19,6 +20,7 @@ from mach_spark.monitor.history import history_of
 from mach_spark.monitor.reading import ReadWindow
 from mach_spark.monitor.scoring import per_modes
 from mach_spark.monitor.training import learning_steps, train, with_detector
+from mach_spark.monitor.update import make_room_for_factors
 from mach_spark.monitor.watermark import Admission, admit_first
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.detect import DetectOptions
@@ -47,6 +49,8 @@ def start_model(window: ReadWindow, keywords: Mapping[str, Any], guess: Guess) -
     admission = admit_first(window)
     whole = admission.new
     assert whole is not None
+    shape = whole.layout.shape
+    make_room_for_factors(whole.tensor.engine, shape, guessed_ranks(shape))
     size = whole.layout.time_axis.size
     steps = _warm_up_steps(whole, from_keywords(DetectOptions, keywords).warm_up)
     standardize = _standardized(window, whole.tensor.entries)

@@ -29,7 +29,8 @@ def copy_output(source: Location, target: Location, marker: str) -> None:
     """Publish a copy of a directory of files, in the place of an earlier output."""
     with publishing(target, overwrite=True, marker=marker) as partial:
         for file in published(source).children():
-            partial.child(file.name).write_bytes(file.read_bytes())
+            with file.fetch() as path:
+                partial.child(file.name).upload(path)
 
 
 def output_bytes(directory: Location) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -38,10 +39,10 @@ class StoredFormat:
         directory.mkdir()
         checksums = {}
         for name, table in tables.items():
-            sink = pa.BufferOutputStream()
+            sink = io.BytesIO()
             options = _compact(table.schema) if self.compact else {}
             pq.write_table(table, sink, use_dictionary=False, **options)
-            data = sink.getvalue().to_pybytes()
+            data = sink.getvalue()
             directory.child(self._file(name)).write_bytes(data)
             checksums[name] = zlib.crc32(data)
         whole = {"format_version": self.version, **header, "crc32": checksums}

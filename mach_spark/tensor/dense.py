@@ -8,6 +8,7 @@ import numpy as np
 # Through a Gram matrix, a singular value below this share of the largest is rounding noise.
 _NOISE = 1e-7
 _SMALL_PRODUCT = 1 << 19  # multiplications
+_QR_ROWS = 1 << 14
 
 
 def mode_product(array: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarray:
@@ -84,6 +85,28 @@ def orthonormal(columns: np.ndarray, k: int) -> np.ndarray:
     if np.abs(gram - np.eye(k)).max(initial=0.0) > 0.5 / max(k, 1):
         return np.linalg.qr(columns)[0]
     return columns @ np.linalg.inv(np.linalg.cholesky(gram)).T
+
+
+def tall_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the reduced QR decomposition, without the copies that LAPACK makes of a tall matrix.
+
+    Each block of rows is decomposed, and then their stacked R factors, as in TSQR (Demmel, Grigori,
+    Hoemmen and Langou, 2012).
+    """
+    width = matrix.shape[1]
+    count = len(matrix) // max(_QR_ROWS, width)
+    if count < 2:
+        return np.linalg.qr(matrix)
+    q = np.empty(matrix.shape)
+    blocks = np.array_split(q, count)
+    triangles = []
+    for block, rows in zip(blocks, np.array_split(matrix, count), strict=True):
+        block[...], triangle = np.linalg.qr(rows)
+        triangles.append(triangle)
+    turns, r = np.linalg.qr(np.vstack(triangles))
+    for block, turn in zip(blocks, np.split(turns, count), strict=True):
+        block[...] = block @ turn
+    return q, r
 
 
 def leading_vectors(matrix: np.ndarray, k: int) -> np.ndarray:

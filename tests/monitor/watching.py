@@ -94,6 +94,6 @@ def killed_at(write, swaps=True):
     with pytest.MonkeyPatch.context() as patch, suppress(Killed):
         if not swaps:  # as on HDFS and NFS
             patch.setattr(LocalLocation, "replace", lambda *_: False)
-        for name in ("write_bytes", "create", "rename", "replace", "remove"):
+        for name in ("write_bytes", "create", "upload", "rename", "replace", "remove"):
             patch.setattr(LocalLocation, name, guarded(getattr(LocalLocation, name)))
         yield refused

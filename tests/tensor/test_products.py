@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -141,3 +142,13 @@ def test_a_gram_matrix_of_scattered_parts_is_the_unfolding_s(rng, order, scale, 
     expected = ref.unfold(x, mode) @ ref.unfold(x, mode).T
     np.testing.assert_allclose(half + half.T, expected, rtol=0, atol=1e-12 * expected.max())
     assert isinstance(rows.matrix, SparseRows) != full
+
+
+@pytest.mark.parametrize("rows", [5, 70_000])
+def test_tall_qr_is_orthonormal_even_if_the_columns_are_not_independent(rows):
+    matrix = np.random.default_rng(0).normal(size=(rows, 4)) * [1, 1e-9, 0, 1]
+    matrix[: rows // 2] = 0
+    q, r = dense.tall_qr(matrix)
+    np.testing.assert_allclose(q.T @ q, np.eye(4), atol=1e-12)
+    np.testing.assert_allclose(q @ r, matrix, atol=1e-12)
+    assert not np.tril(r, -1).any()

@@ -36,15 +36,19 @@ def iterate(
     `projector(factors, n)` is the mode-n unfolding of the tensor times all other factors.
     The sweeps also stop at a gain of less than `slack` of both the fit and the error.
     """
-    factors, ranks = list(start), [factor.shape[1] for factor in start]
+    factors = list(start)
+    del start  # So a long factor is freed before its successor is made.
+    ranks = [factor.shape[1] for factor in factors]
     last, fit = len(ranks) - 1, 0.0
     for sweep in range(sweeps):
         for mode, rank in enumerate(ranks):
+            factors[mode] = np.zeros((0, rank))  # The projection does not read it.
             projection = projector(factors, mode)
             factors[mode] = projection.left_singular(rank)
             if mode == last:
                 core = dense.fold(projection.premultiplied(factors[mode]), mode, ranks)
             projection.release()
+            del projection
         before, fit = fit, accuracy_of(energy(core), norm**2)
         if fit - before <= max(tolerance * fit, slack * min(fit, 1 - fit)):
             log.debug("HOOI at ranks %s took %d sweeps", ranks, sweep + 1)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from mach_spark.decomposition.prior import Prior
-from mach_spark.decomposition.tucker.hooi import SWEEPS, hooi_of_array, iterate
+from mach_spark.decomposition.tucker.hooi import hooi_of_array, iterate
 from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, working_ranks
 from mach_spark.decomposition.tucker.rescaled import error_gain, rescaled
 from mach_spark.decomposition.tucker.tracking import onset, rank_caps, tracked
@@ -69,7 +69,8 @@ def update_tucker(
         patterns = known
         error_of = functools.partial(_masked_error, old, growth, window, missed)
     else:
-        known, patterns = padded(old, growth), padded(best, growth)
+        known = padded(old, growth)
+        patterns = padded(best, growth) if held else known
         rest, error_of = _less_replaced(known, window), _projection_error
 
     def fold(working: Shape) -> Tucker:
@@ -161,11 +162,16 @@ def fold_in(old: Tucker, window: Window, weights: np.ndarray, ranks: Sequence[in
 
     The factors of `old` have the widened lengths, and need not be orthonormal.
     """
+    return projected(old, window, _patterns(old, window, weights, ranks), ranks)
+
+
+def _patterns(old: Tucker, window: Window, weights: np.ndarray, ranks: Sequence[int]) -> Tucker:
+    """Return the core and the factors of `fold_in`, but for the rows of the time factor."""
     time, steps = window.time, window.positions[window.time]
     roots = np.sqrt(np.nan_to_num(weights))
-    faded = old.factors[time] * roots[:, None]
-    summary = np.linalg.qr(np.delete(faded, steps, axis=0), mode="r")
-    stacked = Tucker(old.core, _replaced(old.factors, time, np.vstack([faded[steps], summary])))
+    stacked = Tucker(
+        old.core, _replaced(old.factors, time, _stacked(old.factors[time], roots, steps))
+    )
     inner = replace(window, positions=_replaced(window.positions, time, np.arange(len(steps))))
     scales = roots[steps].reshape([-1 if mode == time else 1 for mode in range(old.core.ndim)])
 
@@ -176,16 +182,36 @@ def fold_in(old: Tucker, window: Window, weights: np.ndarray, ranks: Sequence[in
 
     exact = projector(window.tensor)
     rough = exact if window.sample is None else projector(window.sample)
-    factors = [_start(factor, rank) for factor, rank in zip(stacked.factors, ranks, strict=True)]
-    factors[time] = rough(factors, time).left_singular(factors[time].shape[1])
-    whole = stacked
-    for mode in range(old.core.ndim):
-        whole = with_orthonormal(whole, mode)[0]
-    norm = float(np.sqrt(energy(whole.core) + window.tensor.norm**2)) or 1.0
-    if window.sample is not None:
-        factors = iterate(rough, factors, norm)[0].factors
-    sweeps = SWEEPS if window.sample is None else _EXACT_SWEEPS
-    return projected(old, window, iterate(exact, factors, norm, sweeps=sweeps)[0], ranks)
+    norm = math.sqrt(stacked.energy() + window.tensor.norm**2) or 1.0
+
+    def start() -> list[np.ndarray]:
+        factors = [
+            np.zeros((0, min(rank, len(factor)))) if mode == time else _start(factor, rank)
+            for mode, (factor, rank) in enumerate(zip(stacked.factors, ranks, strict=True))
+        ]
+        factors[time] = rough(factors, time).left_singular(factors[time].shape[1])
+        return factors
+
+    if window.sample is None:
+        core, factors = iterate(exact, start(), norm)[0]
+    else:
+        core, factors = iterate(
+            exact, iterate(rough, start(), norm)[0].factors, norm, sweeps=_EXACT_SWEEPS
+        )[0]
+    return Tucker(core, _replaced(factors, time, np.zeros((0, core.shape[time]))))
+
+
+def _stacked(factor: np.ndarray, roots: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return a time factor's weighted rows at some steps, above a summary of all its others."""
+    others = np.delete(np.arange(len(factor)), steps)
+    summary = np.linalg.qr(factor[others] * roots[others, None], mode="r")
+    stacked = np.zeros((len(steps) + len(summary), factor.shape[1]))
+    filled = np.flatnonzero(
+        np.count_nonzero(factor, axis=1)[steps]
+    )  # Most steps of a window are new.
+    stacked[filled] = factor[steps[filled]] * roots[steps[filled], None]
+    stacked[len(steps) :] = summary
+    return stacked
 
 
 def projected(old: Tucker, window: Window, onto: Tucker, ranks: Sequence[int]) -> Tucker:
@@ -194,7 +220,7 @@ def projected(old: Tucker, window: Window, onto: Tucker, ranks: Sequence[int]) -
     patterns = np.linalg.qr(dense.unfold(core, time).T)[0]
     patterns = dense.orthonormal(patterns, min(len(patterns), ranks[time]))
     rows = old.factors[time] @ (_turned(old, factors, time) @ patterns)
-    rows[steps] += _times(window, factors, time, patterns)
+    rows[_as_slice(steps)] += _times(window, factors, time, patterns)
     core = dense.fold(patterns.T, time, core.shape)
     return _with_rank(Tucker(core, _replaced(factors, time, rows)), time, ranks[time])
 
@@ -223,8 +249,9 @@ def filled(model: Tucker, growth: Growth, window: Window, noise: float) -> tuple
 
 
 def _projection(old: Tucker, window: Window, factors: list[np.ndarray], mode: int) -> Matrix:
+    of_window = _times(window, factors, mode, None)
     total = old.factors[mode] @ _turned(old, factors, mode)
-    total[window.positions[mode]] += _times(window, factors, mode, None)
+    total[_as_slice(window.positions[mode])] += of_window
     return DriverMatrix(window.tensor.engine, total)
 
 
@@ -239,7 +266,10 @@ def _times(
     window: Window, factors: Sequence[np.ndarray], mode: int, weights: np.ndarray | None
 ) -> np.ndarray:
     pairs = enumerate(zip(factors, window.positions, strict=True))
-    own = [factor[:0] if other == mode else factor[index] for other, (factor, index) in pairs]
+    own = [
+        factor[:0] if other == mode else factor[_as_slice(index)]
+        for other, (factor, index) in pairs
+    ]
     [matrix] = project(window.tensor, own, [mode])
     try:
         if weights is None and isinstance(matrix, DriverMatrix):
@@ -261,10 +291,17 @@ def _start(factor: np.ndarray, rank: int) -> np.ndarray:
 def _with_rank(model: Tucker, mode: int, rank: int) -> Tucker:
     """With an orthonormal factor of `rank` columns, even if the core has no use for them all."""
     core, factors = with_orthonormal(model, mode)[0]
+    if factors[mode].shape[1] == rank:
+        return Tucker(core, factors)
     wider = dense.orthonormal(factors[mode], rank)
     return Tucker(
         dense.mode_product(core, factors[mode].T @ wider, mode), _replaced(factors, mode, wider)
     )
+
+
+def _as_slice(indices: np.ndarray) -> np.ndarray | slice:
+    """Return consecutive indices as a slice, which selects the rows of a factor without a copy."""
+    return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
 
 
 def _replaced(arrays: Sequence[np.ndarray], mode: int, array: np.ndarray) -> list[np.ndarray]:

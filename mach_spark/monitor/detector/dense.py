@@ -35,6 +35,7 @@ _BYTES_PER_CELL = 48  # of a shard's window, likewise
 _BYTES_PER_SERIES = 12_000  # for its state, and to work on one block
 _SHARD_SERIES = 2048  # so that a block stays in the processor's cache
 _SHARD_CELLS = 1 << 24
+_SPAN_STEPS = 1 << 14  # Each block leaves some small arrays until its span ends.
 _FIT_SHARD_CELLS = 1 << 19
 
 
@@ -105,7 +106,8 @@ class DenseDetector(Detector[HostState]):
         check_task_memory(budget, roles)
         cells = min(_SHARD_CELLS, budget.task / _BYTES_PER_CELL)
         hosts = min(roles.hosts, fleet.reference_count(roles.series))
-        length = min(len(window.steps), max(constants.BLOCK, int(cells / hosts / roles.series)))
+        length = max(constants.BLOCK, int(cells / hosts / roles.series))
+        length = min(length, len(window.steps), _SPAN_STEPS)
         while True:
             span = window.between(0, length)
             references = self._references_in(span)
