@@ -17,7 +17,7 @@ from mach_spark.storage.location import Location, PathLike
 from mach_spark.storage.output import check_output
 
 MARKER = "_demo"
-OUTPUTS = ("data", "model", "scores", "incidents.parquet", "report.html")
+OUTPUTS = ("data", "model", "scores", "incidents.parquet", "report.html", "_journal")
 _SHAPE = (24, 8, 2016)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from mach_spark import words
 from mach_spark.errors import Damaged, InputError
-from mach_spark.models.base import Model
+from mach_spark.models.base import MODEL, Model
 from mach_spark.models.store import read_model
 from mach_spark.monitor.journal import JOURNAL, UNDOABLE_WINDOWS, Journal, WindowRecord
 from mach_spark.monitor.places import Places
@@ -16,7 +16,7 @@ from mach_spark.monitor.state import StoredState, read_digest, read_head, rollba
 from mach_spark.monitor.transaction import Transaction, apply
 from mach_spark.runtime import Runtime
 from mach_spark.storage.location import Location
-from mach_spark.storage.output import exclusive
+from mach_spark.storage.output import exclusive, published
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ def roll_back(runtime: Runtime, directory: Location, count: int, draw: DrawRepor
         journal, model = _earlier_state(places, head.journal, count)
         undone = _undone(places, head.journal, journal)
         digest, _ = read_digest(places, journal)
+        _mark_as_model(places.model)
         with Transaction(places, head.transaction) as transaction:
             transaction.commit(journal, removed=[window.number for window in undone])
 
@@ -61,6 +62,15 @@ def roll_back(runtime: Runtime, directory: Location, count: int, draw: DrawRepor
                 state = state.with_warnings((f"rollback has undone {names}",), ())
             notes += draw_report(draw, state)
     return RolledBack(model, undone, journal.undoable, notes)
+
+
+def _mark_as_model(model: Location) -> None:
+    """Give the remains of a model that has lost its header a blank one, to be replaceable."""
+    with suppress(Damaged):
+        place = published(model)
+        names = [file.name for file in place.children()] if place.is_dir() else []
+        if names and all(name.endswith(".parquet") for name in names):
+            place.child(MODEL.marker).write_bytes(b"")
 
 
 def _earlier_state(places: Places, journal: Journal, count: int) -> tuple[Journal, Model | None]:

@@ -116,7 +116,7 @@ def batches_in(output: Location) -> list[Location]:
     numbered = (batch for batch in found if batch.name.removeprefix(BATCH).isdecimal())
     batches = sorted(numbered, key=number_of)
     # On an object store, a write that was killed leaves a directory with nothing committed in it.
-    return batches[:-1] if batches and not is_published(batches[-1]) else batches
+    return [batch for batch in batches if is_published(batch)]
 
 
 def read_scores(location: Location) -> Scores:

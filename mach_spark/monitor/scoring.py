@@ -122,7 +122,7 @@ def score_to_frame(
         assert scored.labels is not None
         for heading, line in scored.summary.overview():
             log.info("%s: %s", heading, line)
-        for note in scored.summary.notes:
+        for note in scored.summary.warnings + scored.summary.notes:
             log.warning("%s", note)
         fields = from_arrow_schema(scored.labels.schema(), prefer_timestamp_ntz=True)
         frame = to_frame(scored.rows, scored.to_table, fields).persist()

@@ -41,9 +41,12 @@ class StoredState:
     notes: tuple[str, ...] = ()
 
     def find(self, fingerprint: str) -> WindowRecord | None:
-        """Return the window with this fingerprint, if it is in."""
+        """Return the window with this fingerprint, if it is in the model or in the scores."""
         found = [window for window in self.journal.windows if window.fingerprint == fingerprint]
-        return next(iter(found or read_archive(self.places, self.journal, fingerprint)), None)
+        for window in found or read_archive(self.places, self.journal, fingerprint):
+            if self.journal.unlearnt is None or self.places.batch(window.number).exists():
+                return window
+        return None
 
     def check_unscored(self, clock: Axis) -> None:
         """Refuse steps that have scores, but are new to a model that someone has put in place."""
@@ -58,7 +61,8 @@ class StoredState:
             advice = f"to put back the latest model, run: {rollback_command(self.places, 0)}"
         raise InputError(
             f"the times after {after} up to {until} have scores, which this window would double, "
-            f"since {self.places.model} was replaced by a model without them; {advice}"
+            f"since {self.places.model} was replaced by a model without them; {advice}\n"
+            f"If the scores are from a backup too, delete {self.places.journal} instead"
         )
 
     def with_warnings(self, warnings: tuple[str, ...], notes: tuple[str, ...]) -> StoredState:
@@ -92,6 +96,9 @@ def open_state(places: Places, overwrite: bool, stream_batch: int | None) -> Sto
     checkpointed = _is_checkpointed(places, journal)
     if not checkpointed:
         journal = _with_other_model(journal, model)
+        notes.append(
+            f"{places.model} is not the model that the last window left; it is used as it is"
+        )
     digest, damaged = read_digest(places, journal)
     notes += dict.fromkeys(damaged + _check_batches(places, journal))
     return StoredState(

@@ -35,7 +35,6 @@ from mach_spark.storage.names import is_hidden
 from mach_spark.storage.output import check_output, exclusive
 
 _LEASE_SECONDS = 120  # HDFS frees a dead process's lock after a minute.
-_MOST_WARNINGS = 20
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class StreamResult:
     late: int = 0
     scores: Scores | None = None
     rank_changes: tuple[RankChange, ...] = ()
-    warnings: tuple[str, ...] = ()  # as for `detect`, of the last batches that had any
+    warnings: tuple[str, ...] = ()  # as for `detect`, each with its batch's number
 
 
 def run_stream(
@@ -71,12 +70,14 @@ def run_stream(
         _check_model(first, saved, keywords)
         _check_places(source, saved, state, scores)
         job = _Job(source, places, keywords)
-        done = StreamResult(first, str(scores))
+        nothing = StreamResult(first, str(scores))
+        done = nothing
 
         def handle(batch: FileBatch) -> None:
             nonlocal done
-            with start_runtime(run, *uses) as own:  # Its end frees what the batch has cached.
-                done = job.handle(own, batch, done)
+            with start_runtime(run, *uses) as of_batch:  # Its end frees what the batch has cached.
+                # A stream without an end returns nothing, so its totals must not pile up.
+                done = job.handle(of_batch, batch, done if watching.once else nothing)
 
         state.mkdir()
         wait = 0 if state.local else _LEASE_SECONDS
@@ -187,7 +188,7 @@ def _warned(done: StreamResult, batch: FileBatch, warnings: Iterable[str]) -> St
     named = tuple(f"batch {batch.number}: {warning}" for warning in warnings)
     for warning in named:
         log.warning("%s", warning)
-    return replace(done, warnings=(*done.warnings, *named)[-_MOST_WARNINGS:])
+    return replace(done, warnings=done.warnings + named)
 
 
 def _listed(runtime: Runtime, batch: FileBatch) -> FileList:

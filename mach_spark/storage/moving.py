@@ -1,7 +1,5 @@
 """Move and copy published directories, in steps that can be made again after a crash."""
 
-from collections.abc import Iterator
-
 from mach_spark.storage.location import Location
 from mach_spark.storage.names import POINTER
 from mach_spark.storage.output import published, publishing
@@ -19,9 +17,12 @@ def move_directory(source: Location, target: Location) -> None:
         target.parent.mkdir()
         source.rename(target)
         return
-    for name in sorted(_file_names(source), key=lambda name: name == POINTER):
-        target.child(name).remove()  # An earlier try may have copied it.
-        source.child(name).rename(target.child(name))
+    for entry in sorted(source.children(), key=lambda entry: entry.name == POINTER):
+        if entry.is_dir():
+            move_directory(entry, target.child(entry.name))
+        elif entry.exists():
+            target.child(entry.name).remove()  # An earlier try may have copied it.
+            entry.rename(target.child(entry.name))
     source.remove()
 
 
@@ -36,11 +37,3 @@ def copy_output(source: Location, target: Location, marker: str) -> None:
 def output_bytes(directory: Location) -> int:
     """Return the size of a published directory of files."""
     return sum(file.info().size for file in published(directory).children())
-
-
-def _file_names(directory: Location) -> Iterator[str]:
-    for entry in directory.children():
-        if entry.is_dir():
-            yield from (f"{entry.name}/{name}" for name in _file_names(entry))
-        else:
-            yield entry.name

@@ -50,7 +50,8 @@ class RemoteLocation(Location):
             target.mkdir()
             for child in self.children():
                 assert isinstance(child, RemoteLocation)
-                if child.name not in ("", ".", ".."):  # An object's key may hold anything.
+                # An object's key may hold anything, and some stores list folders that are empty.
+                if child.name not in ("", ".", "..") and child.exists():
                     child._download(target / child.name)
         else:
             with self.open() as source, target.open("wb") as copy:

@@ -285,9 +285,11 @@ class S3Location(RemoteLocation):
 
     def remove(self) -> None:
         keys = [entry["Key"] for entry in self._objects()]
+        # Some stores go on listing a folder that has been emptied, until it is deleted too.
+        folders = {key.rpartition("/")[0] for key in keys} | {self._key}
         with self._s3() as s3:
             # One at a time, as stores disagree on the checksum that a batch of deletions needs.
-            for key in [*keys, self._key]:
+            for key in [*keys, *sorted(folders, reverse=True)]:
                 s3.delete_object(Bucket=self._bucket, Key=key)
 
     def rename(self, target: Location) -> None:

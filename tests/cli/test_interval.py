@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import mach_spark
+from mach_spark.report import page
 from tests.comparing import contents
 from tests.days import FIRST_DAY, HOSTS, METRICS, STEPS, worst_is_the_spike, write_day
 from tests.support import ROOT
@@ -21,9 +22,10 @@ def run(tmp_path, monkeypatch):
     """Run steps for a day, from `metrics` into `output`, and return their exit statuses."""
     monkeypatch.chdir(tmp_path)
 
-    def run_step(step, day, input="metrics/day=%Y-%m-%d", decompose=DECOMPOSE):
+    def run_step(step, day, input="metrics/day=%Y-%m-%d", decompose=DECOMPOSE, update=None):
         words = ["--start", str(day), "--input", input, "--output", "output"]
         words += ["--decompose", json.dumps(decompose), "--score", '{"per": "host,time"}']
+        words += ["--update", json.dumps(update)]
         monkeypatch.setattr("sys.argv", ["interval.py", step, *words, "--engine", "local"])
         with pytest.raises(SystemExit) as ended:
             runpy.run_path(str(ROOT / "jobs" / "interval.py"))
@@ -88,6 +90,23 @@ def test_detect_leaves_a_summary_that_a_repeat_does_not_change(first, run, tmp_p
 
     assert run(days[1], ["detect"], decompose=first) == [0]
     assert (summary_of(days[1]), contents(tmp_path / "output/model")) == (summary, model)
+
+
+def test_old_days_expire_and_a_report_that_fails_holds_up_no_day(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "render", lambda *_: "a report")
+    days = [FIRST_DAY + number for number in range(4)]
+    for day in days:
+        write_day(tmp_path / "metrics", day)
+        if day == days[-1]:
+            monkeypatch.setattr(page, "render", lambda *_: 1 / 0)
+        assert run(day, ["detect"], update={"keep": "2d"}) == [0]
+    assert mach_spark.load("output/model").shape[2] == 2 * STEPS
+    assert sorted(file.name[:10] for file in Path("output").glob("*/2025*")) == [
+        str(day) for day in (days[2], days[2], days[3])
+    ]
+    summary = summary_of(days[-1])
+    assert (summary["report"], Path(summary["scores"]).name) == (None, "batch=000003")
+    assert "could not be drawn" in summary["warnings"][0]
 
 
 def test_empty_days_in_a_row_are_counted(run, tmp_path):

@@ -359,11 +359,13 @@ def test_what_the_journal_has_is_made_again_from_the_batches(copy, damaged):
     assert journal_of(out) == journal_of(clean)
 
 
-@pytest.mark.parametrize("damage", ["factor-1.parquet", "model.json", "."])
+@pytest.mark.parametrize("damage", ["factor-1.parquet", "model.json", ".", "no header"])
 def test_a_damaged_model_is_answered_with_a_rollback_that_loses_nothing(copy, damage):
     out = copy("it's out", day(3))
     if damage == ".":
         shutil.rmtree(out / "model")
+    elif damage == "no header":
+        (out / "model" / "model.json").unlink()
     else:
         (out / "model" / damage).write_bytes(b"cut short")
     with pytest.raises(InputError, match="rollback") as refusal:
@@ -404,6 +406,19 @@ def test_a_model_from_elsewhere_never_doubles_scores(copy, has_journal):
             detect(steps(4 * DAY + 1, 5 * DAY), out)
         detect(day(5), out)
     assert len(scores_in(out)) == 4 * DAY * len(HOSTS)
+
+
+def test_an_old_backup_of_the_model_and_the_scores_is_not_taken_for_the_present(copy):
+    windows = [steps(3 * DAY + 4 * number, 3 * DAY + 4 * number + 4) for number in range(9)]
+    out = copy("out", *windows)
+    restore(copy("backup"), out)
+    for batch in sorted(out.glob("scores/batch=*"))[1:]:
+        shutil.rmtree(batch)
+    with pytest.raises(InputError, match=r"rollback.*\n.*delete .*_journal"):
+        detect(windows[0], out)
+    shutil.rmtree(out / "_journal")
+    detect(windows[0], out)
+    assert_same_directory(out, copy("clean", windows[0]))
 
 
 def test_an_update_between_two_windows_survives_a_rollback(copy):

@@ -24,6 +24,7 @@ from tests.monitor.watching import (
     steps,
     time_of,
 )
+from tests.support import ROOT
 
 pytestmark = pytest.mark.usefixtures("plain_report")
 
@@ -57,6 +58,17 @@ def test_a_window_with_the_wrong_year_can_be_undone_though_all_else_has_expired(
     assert scores_in(tmp_path / "out").time.min() == time_of(368 * DAY)
     rollback(tmp_path / "out")
     assert_same_directory(tmp_path / "out", tmp_path / "before")
+
+
+def test_a_stored_journal_of_version_1_is_of_use(tmp_path):
+    """It was written by `detect(day(n, HOSTS[:3]), ranks=2, keep="1d")` for n = 0 and n = 1."""
+    out = shutil.copytree(ROOT / "tests" / "fixtures" / "journal-1", tmp_path / "out")
+    assert detect(day(1, HOSTS[:3]), out).batch.endswith("batch=000001")
+    assert "values differ" in detect(day(1, HOSTS[:3]).assign(cpu=1.0), out).warnings[1]
+    assert detect(day(0, HOSTS[:3]), out).entries == 0
+    assert detect(day(2, HOSTS[:3]), out).notes == ()
+    assert rollback(out, windows=2).model.labels[2][0] == time_of(0)
+    assert scores_in(out).time.max() == time_of(DAY - 1)
 
 
 def test_the_command_in_a_directory_that_was_moved(tmp_path, capsys):

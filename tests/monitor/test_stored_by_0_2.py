@@ -8,14 +8,16 @@
 The directory's report.html was then deleted.
 """
 
+import json
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from mach_spark import detect, load, score, update
+from mach_spark import InputError, detect, load, rollback, score, update
 from tests import fleets
+from tests.comparing import contents
 from tests.compatibility.directories import assert_detect_carries_on
 from tests.compatibility.inputs import SCAN_TIME, SCANNER, flows
 from tests.fleets import TIMES
@@ -58,6 +60,29 @@ def test_a_repeated_window_gives_the_scores_that_were_stored(directory):
     assert result.repeated
     [incident] = result.scores.incidents
     assert (incident.hosts, incident.start, incident.steps) == (("h2",), str(TIMES[150]), 4)
+
+
+def test_the_first_window_after_the_upgrade_can_be_undone_but_no_earlier_one(directory):
+    before = contents(directory / "scores")
+    with pytest.raises(InputError, match="earlier releases can't be undone"):
+        rollback(directory)
+    first = detect(window(240, 300), directory, keep="1d")
+    assert set(pd.read_parquet(directory / "scores").batch) == {1, 2}
+    assert rollback(directory).undoable == 0
+    assert contents(directory / "scores") == before
+    assert detect(window(240, 300), directory).scores == first.scores
+
+
+def test_a_batch_that_a_killed_run_left_is_taken_back_with_a_note(directory):
+    """Release 0.2 wrote a batch before the model, and named in it the model that it had found."""
+    fit = load(directory / "model").fit
+    left = shutil.copytree(directory / "scores/batch=000001", directory / "scores/batch=000002")
+    header = json.loads((left / "_scores.json").read_text())
+    header["detect"]["model"] = [fit.updates, fit.entries, fit.norm]
+    (left / "_scores.json").write_text(json.dumps(header))
+    notes = detect(window(240, 300), directory).notes
+    assert any("window 2" in note and "taken back" in note for note in notes)
+    assert not pd.read_parquet(directory / "scores").duplicated(["host", "time"]).any()
 
 
 def assert_scan_is_found(model, rows):

@@ -9,7 +9,7 @@ import pandas as pd
 import psutil
 import pytest
 
-from mach_spark import InputError, load, score, stream, update
+from mach_spark import InputError, decompose, load, rollback, score, stream, update
 from mach_spark.cli import main
 from mach_spark.monitor.score_store import read_scores
 from mach_spark.storage.local import LocalLocation
@@ -17,7 +17,7 @@ from mach_spark.storage.locate import locate
 from mach_spark.storage.output import exclusive
 from tests import processes
 from tests.comparing import assert_same_model, contents
-from tests.fleets import DAY, assert_same_scores, day, rows, spiked
+from tests.fleets import DAY, RANKS, TABLE, assert_same_scores, day, rows, spiked
 from tests.support import ROOT
 
 FOLDING = {"p": 0.5, "seed": 3, "forget": 0.9}
@@ -105,8 +105,9 @@ def test_a_batch_that_comes_again_counts_once(
 
 
 @pytest.mark.spark
-def test_a_stream_of_the_first_release_resumes(x, saved, inbox, run, tmp_path):
-    """It was killed after its second batch's update, before Spark had noted that batch as done."""
+@pytest.mark.parametrize("updated", [True, False])
+def test_a_stream_of_the_first_release_resumes(x, saved, inbox, run, tmp_path, updated):
+    """It was killed before Spark had noted its second batch as done, with or without an update."""
     second = rows(x, 104, 112)
     deliver(inbox, "a.parquet", rows(x, 96, 104), 0)
     deliver(inbox, "b.parquet", second[second.host != "h7"], 1)
@@ -115,17 +116,40 @@ def test_a_stream_of_the_first_release_resumes(x, saved, inbox, run, tmp_path):
         path.unlink()
     scores = tmp_path / "scores"
     for place, fixture in (saved, "updated-model-1"), (scores, "stream-scores-1"):
-        shutil.rmtree(place)
+        shutil.rmtree(place, ignore_errors=True)
         shutil.copytree(ROOT / "tests" / "fixtures" / fixture, place)
     owner = json.loads((scores / "batch=000000" / "_scores.json").read_text())["stream"]
     (tmp_path / "state" / ".metadata.crc").unlink(missing_ok=True)
     (tmp_path / "state" / "metadata").write_text(json.dumps({"id": owner}))
 
     released = contents(scores)
-    assert (run().batches, load(saved).fit.updates, contents(scores)) == (1, 2, released)
+    if updated:
+        assert (run().batches, load(saved).fit.updates, contents(scores)) == (1, 2, released)
+    else:
+        decompose(rows(x, 0, 104), RANKS, output=saved, overwrite=True, **TABLE)
+        assert run().entries == 8 * 45
     deliver(inbox, "c.parquet", rows(x, 112, 120), 2)
     assert run().entries == 8 * 50
     assert read_scores(locate(scores)).rows == len(stored(scores)) == 3 * 8 * 10 - 8
+
+
+@pytest.mark.spark
+def test_a_stream_keeps_what_it_is_told_to_and_can_be_rolled_back(
+    x, saved, inbox, run, spark, tmp_path
+):
+    for number, name in (3, "a"), (4, "b"), (4, "b again"), (5, "c"):
+        deliver(inbox, f"{name}.parquet", day(x, number), len(list(inbox.iterdir())))
+    done = run(keep="1d")
+    assert (done.scores.rows, done.model.shape[2]) == (3 * 10 * DAY, DAY)
+    assert done.warnings[0].startswith("batch 2: nothing is new: this is window 1")
+    assert set(stored(tmp_path / "scores").batch) == {3}
+    assert spark.read.parquet(str(tmp_path / "scores")).count() == 10 * DAY
+
+    assert [window["batch"] for window in rollback(tmp_path / "state").undone] == [3]
+    assert set(stored(tmp_path / "scores").batch) == {1}
+    assert load(saved).labels[2][0] == day(x, 4).time[0]
+    deliver(inbox, "c again.parquet", day(x, 5), 9)
+    assert_same_model(run(keep="1d").model, done.model)
 
 
 @pytest.mark.spark

@@ -45,7 +45,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def relay(self):
         proxy = self.server
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        body = self.body()
         request = self.command, self.path, body, dict(self.headers)
         if self.command != "PUT" or not self.path.endswith(proxy.ending) or proxy.landed:
             self.answer(*proxy.forward(*request))
@@ -59,6 +59,18 @@ class _Handler(BaseHTTPRequestHandler):
             self.answer(409, [], CONFLICT)
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+    def body(self):
+        """The request's body as it was sent, in chunks or not."""
+        if self.headers.get("Transfer-Encoding") != "chunked":
+            return self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        sent = b""
+        size = None
+        while size != 0:
+            line = self.rfile.readline()
+            size = int(line, 16)
+            sent += line + self.rfile.read(size + 2)
+        return sent
 
     def answer(self, status, headers, body):
         headers = {name.lower(): value for name, value in headers}

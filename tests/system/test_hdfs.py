@@ -109,6 +109,17 @@ def test_detect_needs_no_java(cluster, tmp_path):
     assert "host-5" in (output / "report.html").read_text()
 
 
+def test_expired_days_come_back_with_a_rollback(cluster, engine, tmp_path):
+    out = f"{cluster.hdfs}/{tmp_path.name}"
+    days = [write_day(tmp_path / "days", FIRST_DAY + n, spike=n == 1) for n in range(3)]
+    results = [mach_spark.detect(day, out, keep="1d", engine=engine) for day in days]
+    assert len(locate(f"{out}/scores").children("batch=")) == 1
+    mach_spark.rollback(out, engine=engine)
+    output = cluster.get(f"/{tmp_path.name}", tmp_path / "out")
+    assert_same_model(mach_spark.load(output / "model"), results[1].model)
+    assert worst_is_the_spike(output / "scores", FIRST_DAY + 1)
+
+
 def test_a_stream_resumes_from_its_checkpoint(cluster, engine, spark, tmp_path):
     days = [write_day(tmp_path / "days", FIRST_DAY + n, spike=n == 2) for n in range(3)]
     root = cluster.locate(f"/{tmp_path.name}")

@@ -1,5 +1,6 @@
 """Reading, credentials and commits, against a real S3 server on this machine."""
 
+import functools
 import itertools
 import json
 import logging
@@ -19,6 +20,7 @@ from mach_spark.storage import leases, s3
 from mach_spark.storage.locate import locate
 from mach_spark.storage.output import exclusive, published, publishing
 from tests.comparing import assert_same_model, contents, write_tensor
+from tests.fleets import assert_same_scores
 from tests.processes import BIN, MACH_SPARK, environment, run, spark_submit
 from tests.support import ROOT
 from tests.system.proxy import broken_commit
@@ -306,10 +308,63 @@ def test_detect_that_is_killed_and_run_again_gives_the_unbroken_result(bucket, t
     )
     assert len(list(kills)) > 3
     assert_same_model(mach_spark.load(f"{bucket}/model"), expected.model)
-    with locate(bucket).fetch() as copy:
-        found, whole = (pd.read_parquet(own / "scores") for own in (copy, tmp_path / "local"))
-        np.testing.assert_allclose(found["score"], whole["score"])
-        assert (copy / "report.html").exists()
+    assert_same_scores_as(bucket, tmp_path / "local")
+    assert locate(f"{bucket}/report.html").exists()
+
+
+def assert_same_scores_as(bucket, directory):
+    with locate(f"{bucket}/scores").fetch() as copy:
+        found = pd.read_parquet(copy)
+    assert_same_scores(found, pd.read_parquet(directory / "scores"))
+
+
+def test_scores_that_a_killed_run_has_shown_stay_and_others_never_appear(bucket, tmp_path):
+    options = {"ranks": (2, 2, 2), "engine": "local", "keep": "2d"}
+    for number in (0, 1):
+        mach_spark.detect(day(number), tmp_path / "start", **TABLE, **options)
+    for name, numbers in ("with", (2, 3)), ("without", (3,)):
+        shutil.copytree(tmp_path / "start", tmp_path / name)
+        for number in numbers:
+            mach_spark.detect(day(number), tmp_path / name, **options)
+    outcomes = set()
+    for step in itertools.count(3, 13):
+        locate(out := f"{bucket}/{step}").upload(tmp_path / "start")
+        killed = killed_at(step, "detect", day(2), out, **options)
+        with locate(f"{out}/scores").fetch() as copy:
+            visible = pd.read_parquet(copy).time.max() in day(2).time.array
+        notes = mach_spark.detect(day(3), out, **options).notes
+        stays = not any("gap" in note for note in notes)
+        assert stays or not visible
+        assert_same_scores_as(out, tmp_path / ("with" if stays else "without"))
+        outcomes.add((visible, stays))
+        if not killed:
+            break
+    assert outcomes == {(False, False), (False, True), (True, True)}
+    mach_spark.rollback(out, windows=2)
+    assert_same_scores_as(out, tmp_path / "start")
+    assert_same_model(mach_spark.load(f"{out}/model"), mach_spark.load(tmp_path / "start/model"))
+
+
+def test_a_window_whose_commit_lands_after_the_run_has_failed_is_in(bucket, monkeypatch):
+    detect = functools.partial(mach_spark.detect, output=bucket, engine="local")
+    detect(day(0), ranks=(2, 2, 2), **TABLE)
+    monkeypatch.setattr(s3, "_PAUSES", (0, 0))
+    with (
+        monkeypatch.context() as patch,
+        broken_commit(os.environ["AWS_ENDPOINT_URL"], "/head/_current.json", 99) as proxy,
+    ):
+        patch.setenv("AWS_ENDPOINT_URL", proxy.url)
+        with pytest.raises(OSError, match="did not say whether"):
+            detect(day(1))
+        proxy.land()
+    result = detect(day(2))
+    assert result.model.fit.entries == 3 * HOSTS * METRICS * STEPS
+
+    published(locate(f"{bucket}/model")).remove()
+    with pytest.raises(InputError, match=r"is gone.*rollback"):
+        detect(day(3))
+    mach_spark.rollback(bucket, windows=0)
+    assert_same_model(mach_spark.load(f"{bucket}/model"), result.model)
 
 
 def test_the_dags_summary_job_reads_s3_without_hadoops_jars(bucket, tmp_path):
