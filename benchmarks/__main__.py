@@ -16,6 +16,7 @@ MODULES = {
     "incidents": ["incidents", "peers_of_scores"],
     "tuning": ["tuning", "mechanisms"],
     "updates": ["updates", "detect"],
+    "ageing": ["year", "many_windows", "long_history"],
     "kinds": ["kinds", "cp_speed", "cp_sparse", "wavelets"],
     "table": ["table", "real_table", "long_table", "spark_table", "text"],
     "speed": ["kernel", "shuffled", "sparse", "spark", "taxi"],
