@@ -176,7 +176,7 @@ def _remove_expired(interval: Interval, model: Model) -> None:
 
 def _has_started(interval: Interval) -> bool:
     """Return whether there is a model, or one that a killed run has committed."""
-    return is_published(interval.model) or has_journal(Places.of_detect(interval.root))
+    return has_journal(Places.of_detect(interval.root)) or is_published(interval.model)
 
 
 def create_model(interval: Interval) -> None:

@@ -41,7 +41,8 @@ class Checksums:
         source = window.source
         layout = source.layout
         time = layout.time_mode
-        size = layout.time_axis.size
+        clock = layout.time_axis
+        size = clock.size
         # A counter's rates depend on the model, and two halves of a bucket may have equal values.
         merged = window.loaded.duplicates or layout.last_readings or size <= _PARTIAL_BUCKETS
         hashes = [_label_hashes(axis, mode) for mode, axis in enumerate(layout.axes)]
@@ -49,17 +50,20 @@ class Checksums:
         def zero() -> np.ndarray:
             return np.zeros((2, size), np.uint64)
 
-        with window.tensor.engine.broadcast(hashes) as shared:
+        with window.tensor.engine.broadcast((hashes, clock)) as shared:
+
+            def add_rows(total: np.ndarray, rows: TimedRows) -> None:
+                _add_rows(total, rows, *shared(), time)
+
+            def add_block(total: np.ndarray, block: Block) -> None:
+                _add_block(total, block, shared()[0], time)
+
             if merged and source.rows_as_given is not None:
-                sums = source.rows_as_given().fold(
-                    zero, lambda total, rows: _add_rows(total, rows, shared(), time), add_in_place
-                )
+                sums = source.rows_as_given().fold(zero, add_rows, add_in_place)
             else:
-                sums = window.tensor.blocks.fold(
-                    zero, lambda total, part: _add_block(total, part, shared(), time), add_in_place
-                )
+                sums = window.tensor.blocks.fold(zero, add_block, add_in_place)
         filled = np.flatnonzero(sums[0])
-        return cls(layout.time_axis.at(filled), *sums[:, filled])
+        return cls(clock.at(filled), *sums[:, filled])
 
     @classmethod
     def read(cls, batch: Location) -> Checksums | None:
@@ -110,17 +114,22 @@ def _add_block(sums: np.ndarray, block: Block, hashes: list[np.ndarray], time: i
     sums[1, block.slices[time]] += _with_values(cells, block.values).sum(axis=others)
 
 
-def _add_rows(sums: np.ndarray, rows: TimedRows, hashes: list[np.ndarray], time: int) -> None:
+def _add_rows(
+    sums: np.ndarray, rows: TimedRows, hashes: list[np.ndarray], clock: Axis, time: int
+) -> None:
+    """Hash each row with how far into its bucket it lies. One at the start hashes like an entry."""
     block, times = rows.entries(rows.times.min())
-    _add_entries(sums, block, times.astype(np.int64).view(np.uint64), hashes, time)
+    starts = clock.at(block.index[time])
+    offsets = times - (starts.view(np.int64) if clock.is_time else starts)
+    _add_entries(sums, block, offsets.astype(np.int64).view(np.uint64), hashes, time)
 
 
 def _add_entries(
-    sums: np.ndarray, block: Block, times: np.ndarray | int, hashes: list[np.ndarray], time: int
+    sums: np.ndarray, block: Block, offsets: np.ndarray | int, hashes: list[np.ndarray], time: int
 ) -> None:
     entries = block.entries()
     of_labels = (table[index] for table, index in zip(hashes, entries.index, strict=True))
-    cells = _mixed(np.asarray(sum(of_labels, times)))
+    cells = _mixed(np.asarray(sum(of_labels, offsets)))
     np.add.at(sums[0], entries.index[time], cells)
     np.add.at(sums[1], entries.index[time], _with_values(cells, entries.values))
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 
 from mach_spark.errors import InputError
 from mach_spark.models.base import Model
 from mach_spark.monitor.checksums import Checksums
 from mach_spark.monitor.digest import Digest
 from mach_spark.monitor.journal import RECENT_WINDOWS, Settings, WindowRecord
-from mach_spark.monitor.results import Scores, typed_time
+from mach_spark.monitor.results import time_order
 from mach_spark.monitor.score_spans import stored_spans
 from mach_spark.monitor.score_store import SCORES
 from mach_spark.monitor.scoring import Scored
@@ -21,35 +21,38 @@ from mach_spark.storage.output import publishing
 from mach_spark.storage.stored_format import Header
 
 
-def stage_scores(
-    transaction: Transaction,
-    scored: Scored,
-    checksums: Checksums,
-    record: WindowRecord,
-    settings: Settings,
-    of_stream: Header | None,
-) -> None:
-    """Write a window's batch, with all that it takes to make the journal again from the batches."""
-    of_detect = {"detect": {"left_out": settings.left_out, "normal_after": settings.normal_after}}
-    transaction.batch.parent.mkdir()  # So all that a kill may leave is inside it.
-    with publishing(transaction.batch, overwrite=False, marker=SCORES.marker) as partial:
-        scored.write(partial, {"window": asdict(record), **(of_stream or of_detect)})
-        checksums.write(partial)
+@dataclass(frozen=True)
+class ScoredWindow:
+    """What the journal is to know of a window."""
+
+    record: WindowRecord
+    settings: Settings
+    scored: Scored
+    checksums: Checksums
+
+    def stage(self, transaction: Transaction, of_stream: Header | None) -> None:
+        """Write the window's batch, with all that it takes to make the journal again."""
+        kept = {"left_out": self.settings.left_out, "normal_after": self.settings.normal_after}
+        remark = {"window": asdict(self.record), **(of_stream or {"detect": kept})}
+        transaction.batch.parent.mkdir()  # So all that a kill may leave is inside it.
+        with publishing(transaction.batch, overwrite=False, marker=SCORES.marker) as partial:
+            self.scored.write(partial, remark)
+            self.checksums.write(partial)
 
 
 def commit_window(
     transaction: Transaction,
     state: StoredState,
-    record: WindowRecord,
-    settings: Settings,
+    window: ScoredWindow,
     model: Model,
-    scores: Scores,
     cutoff: str | None,
 ) -> StoredState:
-    """Commit a window with the model that it leaves, and return the new state.
+    """Commit a staged window with the model that it leaves, and return the new state.
 
     With a `cutoff`, the windows that end before that time expire.
     """
+    record = window.record
+    scores = window.scored.summary
     places = state.places
     removed = set(state.obsolete)
     notes = state.notes
@@ -82,7 +85,7 @@ def commit_window(
         windows = windows[len(expired) :]
     windows += (replace(record, nbytes=output_bytes(transaction.batch)),)
     oldest = windows[0].number if cutoff is not None or not journal.windows else journal.oldest
-    journal = replace(journal, windows=windows, oldest=oldest, settings=settings)
+    journal = replace(journal, windows=windows, oldest=oldest, settings=window.settings)
 
     digest = None
     if not places.is_stream:
@@ -94,7 +97,7 @@ def commit_window(
         journal,
         batch=record.number,
         removed=sorted(removed),
-        expired=[window.number for window in expired],
+        expired=[old.number for old in expired],
         archived=archived,
         afresh=state.model is None,
     )
@@ -106,7 +109,7 @@ def _expired(windows: Sequence[WindowRecord], cutoff: str) -> Sequence[WindowRec
     count = 0
     for position, window in enumerate(windows, 1):
         if window.end is not None:
-            if typed_time(window.end) >= typed_time(cutoff):
+            if time_order(window.end) >= time_order(cutoff):
                 break
             count = position
     return windows[:count]

@@ -10,7 +10,7 @@ import numpy as np
 from mach_spark import words
 from mach_spark.monitor.checksums import Checksums
 from mach_spark.monitor.journal import UNDOABLE_WINDOWS, WindowRecord
-from mach_spark.monitor.results import typed_time
+from mach_spark.monitor.results import time_order
 from mach_spark.monitor.state import StoredState, rollback_command
 from mach_spark.monitor.watermark import Admission
 from mach_spark.tensor.layout import Axis
@@ -61,13 +61,13 @@ def compare_with_earlier(
     If the window is `entering` the journal, a rollback has to undo it too.
     """
     journal = state.journal
-    first, last = map(typed_time, clock.with_labels(checksums.times[[0, -1]]).text())
+    first, last = map(time_order, clock.with_labels(checksums.times[[0, -1]]).text())
     covering = [
         (age, window)
         for age, window in enumerate(reversed(journal.windows), 2 if entering else 1)
         if window.start is not None
-        and typed_time(window.start) <= last
-        and typed_time(window.end) >= first
+        and time_order(window.start) <= last
+        and time_order(window.end) >= first
     ]
     undoable = min(UNDOABLE_WINDOWS, journal.undoable + 1) if entering else journal.undoable
     unchanged = np.zeros(len(checksums.times), bool)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from mach_spark.errors import InputError
 from mach_spark.monitor.journal import WindowRecord
-from mach_spark.monitor.results import MOST_LISTED, Scores, typed_time
+from mach_spark.monitor.results import MOST_LISTED, Scores, time_order
 from mach_spark.monitor.score_spans import SpanSource, condensed
 from mach_spark.monitor.score_store import SCORES, combined, parse_scores, write_scores
 from mach_spark.storage.location import Location
@@ -73,9 +73,9 @@ class Digest:
             if number >= first
         }
         summary = combined([digest.summary for digest in digests])
-        start = min((typed_time(w.start) for w in windows if w.start is not None), default=None)
+        start = min((time_order(w.start) for w in windows if w.start is not None), default=None)
         returned = [
-            gap for gap in summary.returned if start is None or typed_time(gap.until) >= start
+            gap for gap in summary.returned if start is None or time_order(gap.until) >= start
         ]
         summary = replace(
             summary,

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mach_spark.errors import InputError
-from mach_spark.monitor.adoption import damage_note
+from mach_spark.ingest.source import TensorSource
+from mach_spark.monitor.adoption import damage_note, outline_of
 from mach_spark.monitor.checksums import Checksums
 from mach_spark.monitor.coverage import NOTHING, compare_with_earlier
 from mach_spark.monitor.journal import WindowRecord
@@ -43,8 +44,14 @@ def repeated(state: StoredState, earlier: WindowRecord, entries: int) -> WindowO
     return WindowOutcome(update, warnings + scores.warnings, earlier.number, scores)
 
 
-def all_late(state: StoredState, admission: Admission, checksums: Checksums) -> WindowOutcome:
-    """Return the outcome of a window that has no new row, and is not one of the earlier ones."""
+def all_late(
+    state: StoredState, source: TensorSource, admission: Admission, checksums: Checksums
+) -> WindowOutcome:
+    """Return the outcome of a window that has no new row, and whose fingerprint is not known."""
+    # Earlier releases stored no fingerprints, only outlines and a stream's numbers.
+    earlier = state.unfinished if state.places.is_stream else state.find(outline_of(source))
+    if earlier is not None:
+        return repeated(state, earlier, admission.late)
     same, differences = compare_with_earlier(state, checksums, admission.clock, entering=False)
     warning = f"{NOTHING}: all {admission.late:,} entries are late or repeated"
     if not same and not differences:

@@ -21,10 +21,9 @@ from mach_spark.ingest.open import open_tensor, options_like
 from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import Model
 from mach_spark.models.growth import Growth
-from mach_spark.monitor.adoption import outline_of
 from mach_spark.monitor.checksums import Checksums
 from mach_spark.monitor.clocks import gap_note
-from mach_spark.monitor.committing import commit_window, stage_scores
+from mach_spark.monitor.committing import ScoredWindow, commit_window
 from mach_spark.monitor.coverage import coverage_warnings
 from mach_spark.monitor.entries import NewEntries, entries_by_step
 from mach_spark.monitor.journal import Settings, WindowRecord
@@ -37,7 +36,7 @@ from mach_spark.monitor.scoring import Scored, checked_options, no_scores, per_m
 from mach_spark.monitor.state import StoredState, open_state
 from mach_spark.monitor.transaction import Transaction
 from mach_spark.monitor.update import check_update, fold
-from mach_spark.monitor.warm_up import start_model
+from mach_spark.monitor.warm_up import FirstModel, start_model
 from mach_spark.monitor.watermark import Admission, admit
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import RetentionOptions, ScoreOptions
@@ -113,7 +112,6 @@ def _transact(
         guess = Guess()
         keywords = _later_keywords(state, model, keywords)
         table = options_like(model.layout, keywords)
-    options = from_keywords(ScoreOptions, keywords)
     unread = unread_columns(runtime, data, table)
     known = model.layout if model else None
 
@@ -130,39 +128,30 @@ def _transact(
         first = None
         if model is None:
             first = start_model(window, keywords, guess)
-            model, admission = first.model, first.admission
-            options = replace(options, per=first.per)
+            model = first.model
+            admission = first.admission
+            keywords = {**keywords, "per": first.per}
         else:
             admission = admit(model, window, scored=True)
             if not admission.changed:
-                # Earlier releases stored no fingerprints, only outlines and a stream's numbers.
-                earlier = state.unfinished if stream else state.find(outline_of(source))
-                if earlier is not None:
-                    return repeated(state, earlier, admission.late), state
-                return all_late(state, admission, checksums), state
+                return all_late(state, source, admission, checksums), state
             admission = _checked(state, model, admission, unread)
 
+        number = max(state.journal.next_number, stream.number if stream else 0)
+        options = from_keywords(ScoreOptions, keywords)
         scored = _score(runtime, model, admission, options)
         update = fold(model, admission, keywords, scored.observed)
         release_free_memory()
-        number = max(state.journal.next_number, stream.number if stream else 0)
-        record = _record_of(number, checksums, admission.new, scored.summary)
-        if first is not None:  # It has also brought the warm-up.
-            start, end = update.model.layout.time_axis.text(np.array([0, -1]))
-            record = replace(record, start=start, end=end)
+        record = _record_of(number, checksums, admission.new, scored.summary, first)
         warnings = coverage_warnings(state, record, admission, checksums)
-        scores = replace(scored.summary, cautions=warnings + scored.summary.cautions)
-        left_out = state.journal.settings.left_out
-        left_out = tuple(unread) if left_out is None else left_out
-        settings = Settings(scores.per, scores.threshold, options.normal_after, left_out)
-        remark = stream.remark if stream else None
-        stage_scores(
-            transaction, replace(scored, summary=scores), checksums, record, settings, remark
-        )
+        scores = replace(scored.summary, warnings=warnings + scored.summary.warnings)
+        settings = _settings_after(state.journal.settings, scores, options, unread)
+        scored_window = ScoredWindow(record, settings, replace(scored, summary=scores), checksums)
+        scored_window.stage(transaction, stream.remark if stream else None)
 
     release_free_memory()
     model, cutoff = retention.apply(runtime.engine, update.model, admission.new)
-    state = commit_window(transaction, state, record, settings, model, scores, cutoff)
+    state = commit_window(transaction, state, scored_window, model, cutoff)
     outcome = WindowOutcome(replace(update, model=model), scores.warnings, number, scores)
     if first is not None:
         outcome = replace(outcome, chosen=first.chosen, warm_up=first.steps)
@@ -229,12 +218,33 @@ def _score(runtime: Runtime, model: Model, admission: Admission, options: ScoreO
 
 
 def _record_of(
-    number: int, checksums: Checksums, new: NewEntries | None, scores: Scores
+    number: int,
+    checksums: Checksums,
+    new: NewEntries | None,
+    scores: Scores,
+    first: FirstModel | None,
 ) -> WindowRecord:
-    if new is None:
-        return WindowRecord(number, checksums.fingerprint, None, None)
-    counts = entries_by_step(new.tensor, new.layout.time_mode)
-    steps = np.flatnonzero(counts)
-    start, end = new.layout.time_axis.text(steps[[0, -1]] if len(steps) else np.array([0, -1]))
-    totals = int(counts.sum()), len(steps), scores.rows, scores.alerts
-    return WindowRecord(number, checksums.fingerprint, start, end, *totals)
+    """Describe a window by its new entries. The times of a `first` one include its warm-up."""
+    times = first.model.layout.time_axis.text(np.array([0, -1])) if first else []
+    counts = np.zeros(0, np.int64)
+    if new is not None:
+        counts = entries_by_step(new.tensor, new.layout.time_mode)
+        filled = np.flatnonzero(counts)
+        times += new.layout.time_axis.text(np.r_[filled[:1], filled[-1:]])
+    return WindowRecord(
+        number,
+        checksums.fingerprint,
+        start=times[0] if times else None,
+        end=times[-1] if times else None,
+        entries=int(counts.sum()),
+        steps=int(np.count_nonzero(counts)),
+        rows=scores.rows,
+        alerts=scores.alerts,
+    )
+
+
+def _settings_after(
+    earlier: Settings, scores: Scores, options: ScoreOptions, unread: list[str]
+) -> Settings:
+    left_out = tuple(unread) if earlier.left_out is None else earlier.left_out
+    return Settings(scores.per, scores.threshold, options.normal_after, left_out)

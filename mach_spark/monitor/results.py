@@ -89,11 +89,11 @@ class Incident:
 
     @property
     def start_time(self) -> datetime | float | str | None:
-        return typed_time(self.start)
+        return _typed_time(self.start)
 
     @property
     def end_time(self) -> datetime | float | str | None:
-        return typed_time(self.end)
+        return _typed_time(self.end)
 
     @property
     def who(self) -> str:
@@ -174,16 +174,7 @@ class Scores:
     returned: tuple[Silence, ...] = ()
     too_new: tuple[str, ...] = ()
     lesser_incidents: tuple[Incident, ...] = ()  # those after `incidents`
-    cautions: tuple[str, ...] = ()  # the warnings that the other fields don't show
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        if self.incident_count <= len(self.incidents):
-            return self.cautions
-        cut = (
-            f"only the {len(self.incidents)} worst of {self.incident_count:,} incidents are listed"
-        )
-        return (*self.cautions, f"{cut}; their Parquet table has all")
+    warnings: tuple[str, ...] = ()
 
     @property
     def all_incidents(self) -> tuple[Incident, ...]:
@@ -224,6 +215,8 @@ class Scores:
         """A heading and a line for each thing that was found, but the incidents."""
         severities = [incident.severity for incident in self.all_incidents]
         counts = ", ".join(f"{severities.count(name):,} {name}" for name in SEVERITIES)
+        if self.incident_count > _SHOWN:
+            counts += f"; only the {_SHOWN} worst are shown"
         lines = {
             "scores": f"{self.rows:,}, per {', '.join(self.per)}",
             "alerts": f"{self.alerts:,} above {self.threshold:.3g}",
@@ -238,12 +231,7 @@ class Scores:
 
     def worst(self) -> list[tuple[str, str]]:
         """Like `overview`, for the first few incidents."""
-        lines = [(incident.severity, incident.describe()) for incident in self.incidents[:_SHOWN]]
-        if self.incident_count > _SHOWN:
-            lines.append(
-                ("", f"and {words.plural(self.incident_count - _SHOWN, 'lesser incident')}")
-            )
-        return lines
+        return [(incident.severity, incident.describe()) for incident in self.incidents[:_SHOWN]]
 
     def __repr__(self) -> str:
         lines = [("warning", warning) for warning in self.warnings]
@@ -282,7 +270,13 @@ def urgency(incident: Incident) -> tuple[int, bool, float, int]:
     return grade, incident.kind != "silent", -incident.peak, -incident.steps
 
 
-def typed_time(label: str | None) -> Any:
+def time_order(label: str | None) -> tuple[bool, bool, Any]:
+    """Return a key that sorts labels of the time mode by what they spell."""
+    time = _typed_time(label)
+    return isinstance(time, str), isinstance(time, datetime), time
+
+
+def _typed_time(label: str | None) -> datetime | float | str | None:
     """Return the time or the number that a label of the time mode spells, or else the label."""
     if label is None:
         return None

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from mach_spark import words
 from mach_spark.errors import Damaged, InputError
 from mach_spark.models.base import MODEL, Model
-from mach_spark.models.store import read_model
+from mach_spark.models.store import model_checksum, read_model
 from mach_spark.monitor.journal import JOURNAL, UNDOABLE_WINDOWS, Journal, WindowRecord
 from mach_spark.monitor.places import Places
 from mach_spark.monitor.process import DrawReport, draw_report
@@ -51,6 +51,7 @@ def roll_back(runtime: Runtime, directory: Location, count: int, draw: DrawRepor
         journal, model = _earlier_state(places, head.journal, count)
         undone = _undone(places, head.journal, journal)
         digest, _ = read_digest(places, journal)
+        notes += _note_on_other_model(places, head.journal)
         _mark_as_model(places.model)
         with Transaction(places, head.transaction) as transaction:
             transaction.commit(journal, removed=[window.number for window in undone])
@@ -62,6 +63,17 @@ def roll_back(runtime: Runtime, directory: Location, count: int, draw: DrawRepor
                 state = state.with_warnings((f"rollback has undone {names}",), ())
             notes += draw_report(draw, state)
     return RolledBack(model, undone, journal.undoable, notes)
+
+
+def _note_on_other_model(places: Places, journal: Journal) -> tuple[str, ...]:
+    """Return a note if a sound model is about to be replaced that no window has left."""
+    try:
+        read_model(places.model)
+    except InputError:
+        return ()
+    if model_checksum(places.model) in {checkpoint.model for checkpoint in journal.checkpoints}:
+        return ()
+    return (f"{places.model} had been changed since the last window; that is undone too",)
 
 
 def _mark_as_model(model: Location) -> None:

@@ -30,7 +30,7 @@ BATCH = "batch="
 
 # The keys of _scores.json, and of `score --json`. They are a format, and must stay.
 _SCORES_KEYS = (
-    *("per", "time", "threshold", "rows", "alerts", "incident_count"),
+    *("warnings", "per", "time", "threshold", "rows", "alerts", "incident_count"),
     *("unknown", "notes", "too_new"),
 )
 _INCIDENT_KEYS = ("labels", *INCIDENT_COLUMNS)
@@ -56,7 +56,8 @@ def dump_scores(scores: Scores) -> Header:
         name: [to_record(own, keys) for own in getattr(scores, name)]
         for name, keys in _SILENCE_KEYS.items()
     }
-    totals = to_record(scores, ("warnings", *_SCORES_KEYS, "critical_count"))
+    totals = to_record(scores, (*_SCORES_KEYS, "critical_count"))
+    totals["unlisted_incidents"] = scores.incident_count - len(incidents)
     return totals | {"incidents": incidents} | silences
 
 
@@ -96,9 +97,7 @@ def parse_scores(header: Header, table: pa.Table | None = None) -> Scores:
         for row in rows
     ]
     unlisted = scores.incident_count - len(incidents) - len(lesser)
-    scores = scores.with_incidents([*incidents, *lesser], unlisted)
-    cautions = [warning for warning in header.get("warnings", ()) if warning not in scores.warnings]
-    return replace(scores, cautions=tuple(cautions))
+    return scores.with_incidents([*incidents, *lesser], unlisted)
 
 
 def batch_in(output: Location, number: int) -> Location:

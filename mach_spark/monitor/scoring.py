@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 _BYTES_PER_ROW = 200
+_ROW_GROUP = 1 << 17  # rows that are turned into a table at once
 
 
 @dataclass(frozen=True)
@@ -66,8 +67,9 @@ class Scored:
     def write(self, output: Location, remark: Header | None) -> None:
         """Write the rows and the summary, with the keys of `remark`, into a directory."""
         if self.rows is not None and self.labels is not None:
-            filled = self.rows.filter(lambda rows: len(rows.score) > 0)
-            write_parts(filled, self.to_table, self.labels.schema(), output)
+            write_parts(
+                self.rows.flat_map(_row_groups), self.to_table, self.labels.schema(), output
+            )
         write_scores(output, self.summary, remark)
 
     def collected(self, engine: Engine) -> Scores:
@@ -81,6 +83,11 @@ class Scored:
         rows = ScoreRows.joined([ScoreRows.blank(rows_of(0)), *self.rows.collect()])
         table = self.to_table(rows.take(np.lexsort((rows.host, rows.step))))
         return replace(self.summary, table=table)
+
+
+def _row_groups(rows: ScoreRows) -> Iterator[ScoreRows]:
+    for start in range(0, len(rows.score), _ROW_GROUP):
+        yield rows.take(np.arange(start, min(start + _ROW_GROUP, len(rows.score))))
 
 
 def score_in(
@@ -228,7 +235,7 @@ def _with_lists(
         silent=labels.silences(findings.silent, paged),
         returned=labels.silences(returned, paged),
         too_new=too_new,
-        cautions=tuple(
+        warnings=tuple(
             f"only {most:,} of the {count:,} {what} are listed"
             for what, (most, count) in lengths.items()
             if count > most

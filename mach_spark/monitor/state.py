@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import shlex
 from dataclasses import dataclass, replace
-from datetime import datetime
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from mach_spark.monitor.adoption import adopt, damage_note, digest_of_batches
 from mach_spark.monitor.digest import Digest
 from mach_spark.monitor.journal import RECENT_WINDOWS, Journal, WindowRecord
 from mach_spark.monitor.places import Places
-from mach_spark.monitor.results import typed_time
+from mach_spark.monitor.results import time_order
 from mach_spark.monitor.score_store import batches_in, number_of
 from mach_spark.monitor.transaction import Head, apply, read_archive
 from mach_spark.storage.moving import output_bytes
@@ -53,8 +52,8 @@ class StoredState:
         if self.journal.unlearnt is None:
             return
         after, until = self.journal.unlearnt
-        first, last = map(typed_time, clock.text(np.array([0, -1])))
-        if first > typed_time(until) or last <= typed_time(after):
+        first, last = map(time_order, clock.text(np.array([0, -1])))
+        if first > time_order(until) or last <= time_order(after):
             return
         advice = "leave those times out, as rollback has no copy of a model that has them"
         if self.journal.checkpoints and not self.checkpointed:
@@ -69,7 +68,7 @@ class StoredState:
         """Return the state with what the report is to say in place of the last window's words."""
         if self.digest is None:
             return self
-        summary = replace(self.digest.summary, cautions=warnings, notes=notes)
+        summary = replace(self.digest.summary, warnings=warnings, notes=notes)
         return replace(self, digest=replace(self.digest, summary=summary))
 
 
@@ -216,10 +215,8 @@ def _with_other_model(journal: Journal, model: Model) -> Journal:
     """Note which scored times are lacking in a model that someone else has put in place."""
     [last] = model.layout.time_axis.text(slice(-1, None))
     ends = (window.end for window in journal.windows if window.end is not None)
-    end = max(ends, key=typed_time, default=last)
-    if isinstance(typed_time(end), datetime) != isinstance(typed_time(last), datetime):
-        raise InputError("the model's times are of another kind than those of the earlier scores")
-    if typed_time(end) <= typed_time(last):
+    end = max(ends, key=time_order, default=last)
+    if time_order(end) <= time_order(last):
         return journal
     return replace(journal, unlearnt=(last, end))
 

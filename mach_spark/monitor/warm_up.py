@@ -11,6 +11,7 @@ import numpy as np
 
 from mach_spark import words
 from mach_spark.decomposition.sample_size import guessed_ranks
+from mach_spark.engine.machine import release_free_memory
 from mach_spark.errors import InputError
 from mach_spark.ingest.guess import Guess
 from mach_spark.ingest.scaling import fit_scaling
@@ -55,6 +56,7 @@ def start_model(window: ReadWindow, keywords: Mapping[str, Any], guess: Guess) -
     steps = _warm_up_steps(whole, from_keywords(DetectOptions, keywords).warm_up)
     standardize = _standardized(window, whole.tensor.entries)
     model = _fit(whole.between(0, steps), standardize, fitting)
+    release_free_memory()
 
     doubts = guess.doubts(whole.tensor.entries, window.loaded.duplicates)
     notes = (*guess.notes, *doubts, *admission.notes)

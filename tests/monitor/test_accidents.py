@@ -170,6 +170,14 @@ def test_corrected_values_are_named_with_the_rollback_that_takes_them(copy, more
     assert_same_directory(out, copy("clean", corrected))
 
 
+def test_a_corrected_day_is_compared_with_the_single_steps_that_it_came_in(copy):
+    out = copy("out", *(steps(3 * DAY + n, 3 * DAY + n + 1) for n in range(3)))
+    corrected = raised(steps(3 * DAY, 3 * DAY + 3), "h1", 3 * DAY + 1, 3 * DAY + 2)
+    assert re.search(
+        "1 step from those of window 2.*--windows 2", detect(corrected, out).warnings[1]
+    )
+
+
 def test_an_overlap_with_the_same_values_gets_no_warning(copy):
     assert not detect(steps(3 * DAY - 9, 4 * DAY), copy("out")).warnings
 
@@ -427,6 +435,9 @@ def test_an_update_between_two_windows_survives_a_rollback(copy):
     updated = contents(out / "model")
     detect(day(4), out)
     rollback(out)
+    assert contents(out / "model") == updated
+    update(out / "model", day(4))
+    assert noted(rollback(out, windows=0), "had been changed")
     assert contents(out / "model") == updated
 
 
