@@ -25,6 +25,7 @@ from mach_spark.tensor.time_grid import DAY
 _FEW_STEPS = constants.BRIEF // 2  # fewer make no silence, and no stretch of data
 _FAR = 4  # times a gap that is routine in the data
 _FEW_HOSTS = 0.25  # of a window's; one host is always few
+_PAUSED = 0.2  # of its time: data that spends so much in pauses of some length has them as a rule
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,9 @@ def find_fast_clocks(
     present = _steps_of_hosts(window.take(roles.host, ahead), roles)
     usual = np.count_nonzero(by_mode[roles.time][: end + 1] >= 0)
     counts = present.sum(axis=1)
-    shifted = (counts >= usual / 2) & (counts <= usual + (last[ahead] - end) / 2)
+    leads = last[ahead] - end
+    shifted = (counts >= usual / 2) & (counts <= usual + leads / 2)
+    shifted &= present[:, end + 1 :].sum(axis=1) >= np.minimum(leads, usual) / 2
     # A host that takes over from the others is new, and has reported little beside them.
     established = present[:, : end + 1].sum(axis=1) >= counts / 2
     if model is not None:
@@ -102,80 +105,101 @@ def find_fast_clocks(
 
 
 def gap_note(model: Model, clock: Axis) -> tuple[str, ...]:
-    """Return a note if steps are missing between a model's last and the first of new entries."""
+    """Return a note if steps are missing between those of a model and those of new entries."""
     known = model.layout.time_axis
     if clock.labels is None or object in (clock.labels.dtype, known.at(slice(1)).dtype):
         return ()
     held = _held_times(model)
-    gaps = np.diff(held)
-    if not len(gaps) or _as_numbers(clock)[0] - held[-1] <= 1.5 * np.quantile(gaps, 0.9):
+    times = _as_numbers(clock)
+    gap = max(times[0] - held[-1], held[0] - times[-1])
+    if len(held) < 2 or gap <= 1.5 * np.diff(held).min() or _pauses_as_a_rule(held, gap):
         return ()
-    [before] = known.text(np.flatnonzero(history_of(model).seen)[-1:])
-    [after] = clock.text(slice(1))
+    first, last = known.text(np.flatnonzero(history_of(model).seen)[[0, -1]])
+    start, end = clock.text(np.array([0, -1]))
+    between = f"{last} and {start}" if times[0] > held[-1] else f"{end} and {first}"
     return (
-        f"there is a gap: nothing between {before} and {after} has been watched; give those rows "
-        "too, or if this window's dates are wrong, undo it with rollback",
+        f"there is a gap: nothing between {between} has been watched; give those rows too, or if "
+        "this window's dates are wrong, undo it with rollback",
     )
+
+
+def _pauses_as_a_rule(times: np.ndarray, gap: float) -> bool:
+    """Return whether gaps of about some length are part of the data, as an office's nights are."""
+    gaps = np.diff(times)
+    alike = gaps[gaps >= gap / 1.5]
+    return len(alike) >= _FEW_STEPS and alike.sum() >= _PAUSED * gaps.sum()
 
 
 def _trusted_steps(
     window: Tensor, layout: Layout, counts: np.ndarray, model: Model | None
 ) -> range:
     """Return the window's steps without the stray stretches at either end."""
+    clock = layout.time_axis
     filled = np.flatnonzero(counts)
-    times = _as_numbers(layout.time_axis)
-    comparable = model is not None and model.layout.time_axis.at(slice(1)).dtype != object
-    held = _held_times(model) if model is not None and comparable else np.zeros(0)
-    reach = _longest_ordinary_gap(layout.time_axis, times[filled], held)
-    stretches = _split(filled, times[filled], reach)
+    times = _as_numbers(clock)
+    held = np.zeros(0)
+    # The entries at the step of a typical entry, which a few stray rows leave as it is.
+    by_size = np.sort(counts[filled])
+    usual = by_size[np.searchsorted(by_size.cumsum(), counts.sum() / 2, side="right")]
+    of_model = 0.0
+    if model is not None and model.layout.time_axis.at(slice(1)).dtype != object:
+        held = _held_times(model)
+        of_model = model.fit.entries / len(held)
+    step, reach = _step_and_reach(clock, times[filled], held)
 
-    def distance(stretch: np.ndarray) -> float:
+    def distance(steps: np.ndarray) -> float:
         """From the times that the model holds."""
-        if not len(held):
-            return np.inf
-        return max(times[stretch[0]] - held[-1], held[0] - times[stretch[-1]])
+        return max(times[steps[0]] - held[-1], held[0] - times[steps[-1]]) if len(held) else np.inf
 
+    def is_thin(steps: np.ndarray) -> bool:
+        return bool(counts[steps].mean() <= max(usual, of_model) / 2)
+
+    # Far from the rest, a stretch is stray if it is thin or brief.
+    stretches = _split(filled, times[filled], reach)
     for side in (-1, 0):
         while len(stretches) > 1 and distance(stretch := stretches[side]) > reach:
-            rest = counts[np.setdiff1d(np.concatenate(stretches), stretch)]
-            brief = len(stretch) < _FEW_STEPS and counts[stretch].sum() <= rest.sum()
-            if not (brief or _is_thin(window, layout, stretch, counts, rest.mean())):
+            brief = len(stretch) < _FEW_STEPS and counts[stretch].sum() <= counts.sum() / 2
+            if not (brief or is_thin(stretch)):
                 break
             stretches.pop(side)
-
     kept = np.concatenate(stretches)
-    alone = len(held) and distance(kept) > max(reach, np.ptp(held))
-    if model and alone and _is_thin(window, layout, kept, counts, model.fit.entries / len(held)):
-        return range(0)
+
+    # A little ahead, it must be both. Counted events may come at any time.
+    stretches = _split(kept, times[kept], _FEW_STEPS * step)
+    while len(stretches) > 1 and not counts_rows(layout):
+        *earlier, stretch = stretches
+        before = np.union1d(held, times[np.concatenate(earlier)])
+        gap = times[stretch[0]] - before[-1]
+        ahead = gap > _FEW_STEPS * step and not _pauses_as_a_rule(before, gap)
+        if not (ahead and len(stretch) < _FEW_STEPS and is_thin(stretch)):
+            break
+        stretches.pop()
+    kept = np.concatenate(stretches)
+
+    if len(held) and distance(kept) > max(reach, np.ptp(held)):  # Nothing else vouches for it.
+        few = counts[kept].sum() <= of_model or len(_hosts_at(window, layout, kept)) == 1
+        if few and counts[kept].mean() <= of_model / 2:
+            return range(0)
     # Empty steps at an end stay, unless they led to stray rows.
     start = 0 if kept[0] == filled[0] else int(kept[0])
     return range(start, len(counts) if kept[-1] == filled[-1] else int(kept[-1]) + 1)
 
 
-def _longest_ordinary_gap(clock: Axis, times: np.ndarray, held: np.ndarray) -> float:
-    """Return the gap beyond which rows are apart from the others, by the data's own pauses."""
+def _step_and_reach(clock: Axis, times: np.ndarray, held: np.ndarray) -> tuple[float, float]:
+    """Return the length of a step, and the gap beyond which rows are far from the others."""
     gaps = np.sort(np.r_[np.diff(times), np.diff(held)])
     if not len(gaps):
-        return np.inf
+        return np.inf, np.inf
     step = clock.step or gaps[(len(gaps) - 1) // 2]
     reach = max(constants.BLOCK * step, _FAR * gaps[-constants.ROUTINE :][0])
     if not clock.is_time:
-        return reach
+        return step, reach
     longest = max(np.ptp(stretch) for stretch in _split(times, times, reach))
-    return max(reach, min(longest, DAY))
+    return step, max(reach, min(longest, DAY))
 
 
 def _split(items: np.ndarray, times: np.ndarray, reach: float) -> list[np.ndarray]:
     return np.split(items, np.flatnonzero(np.diff(times) > reach) + 1)
-
-
-def _is_thin(
-    window: Tensor, layout: Layout, steps: np.ndarray, counts: np.ndarray, usual: float
-) -> bool:
-    """Return whether some steps have few hosts, and at most half the `usual` entries each."""
-    if counts[steps].mean() > usual / 2:
-        return False
-    return len(_hosts_at(window, layout, steps)) <= max(1, _FEW_HOSTS * Roles.of(layout).hosts)
 
 
 def _hosts_at(window: Tensor, layout: Layout, steps: np.ndarray) -> np.ndarray:
@@ -200,7 +224,7 @@ def _steps_of_hosts(window: Tensor, roles: Roles) -> np.ndarray:
 def _stray_note(window: Tensor, layout: Layout, counts: np.ndarray, strays: range) -> str:
     steps = strays.start + np.flatnonzero(counts[strays.start : strays.stop])
     dates = " to ".join(dict.fromkeys(layout.time_axis.text(steps[[0, -1]])))
-    what = words.plural(int(counts[steps].sum()), "value")
+    what = words.plural(int(counts[steps].sum()), "cell")
     if (host := Roles.of(layout).host) is not None:
         names = layout.axes[host].text(_hosts_at(window, layout, steps))
         what += f" of {layout.names[host]} {words.some(names, 3)}"

@@ -8,7 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from mach_spark import words
+from mach_spark.models.growth import Growth
 from mach_spark.monitor.checksums import Checksums
+from mach_spark.monitor.detector.window import Roles
+from mach_spark.monitor.entries import last_steps
+from mach_spark.monitor.history import history_of, widened
 from mach_spark.monitor.journal import UNDOABLE_WINDOWS, WindowRecord
 from mach_spark.monitor.results import time_order
 from mach_spark.monitor.state import StoredState, rollback_command
@@ -31,7 +35,28 @@ def coverage_warnings(
     warnings = _shortfall(window, state.journal.windows)
     if admission.late:
         warnings += compare_with_earlier(state, checksums, admission.clock, entering=True)[1]
+        warnings += _scored_twice(state, admission)
     return warnings
+
+
+def _scored_twice(state: StoredState, admission: Admission) -> tuple[str, ...]:
+    """Return a warning if a window brings further series of hosts at steps that they have had."""
+    new = admission.new
+    assert state.model is not None
+    assert new is not None
+    roles = Roles.of(new.layout)
+    if roles.host is None or new.replaced.count:
+        return ()
+    growth = Growth.of(new.tensor.engine, state.model.layout, new.layout)
+    before = widened(history_of(state.model), growth)
+    last = last_steps(new.tensor, roles.time, growth.window)[roles.host]
+    known = (last >= 0) & (last <= before.latest[roles.host][growth.window[roles.host]])
+    if not (known & before.seen[last]).any():
+        return ()
+    return (
+        "the window adds series at steps that have scores, so some hosts now have a row in two "
+        "batches; to replace the earlier window, undo both with rollback and give this one again",
+    )
 
 
 def _shortfall(window: WindowRecord, earlier: Sequence[WindowRecord]) -> tuple[str, ...]:

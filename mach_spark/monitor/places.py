@@ -84,16 +84,14 @@ class Places:
         if self.head.exists() and not overwrite:
             return
         check_output(self.model, overwrite=True, marker=MODEL.marker)
+        batches = batches_in(self.scores)
+        earlier_run = bool(batches) or is_published(self.model)
         for file in self.incidents, self.report:
-            check_output(file, overwrite=overwrite or is_published(self.model))
+            check_output(file, overwrite=overwrite or earlier_run)
         check_output(self.scores.child(".probe"), overwrite=True)
         entries = self.scores.children() if self.scores.is_dir() else []
         files = [entry for entry in entries if not is_hidden(entry.name) and not entry.is_dir()]
-        if (
-            files
-            or SCORES.holds(self.scores)
-            or any(map(_is_foreign, batches_in(self.scores)[-1:]))
-        ):
+        if files or SCORES.holds(self.scores) or any(map(_is_foreign, batches[-1:])):
             raise InputError(
                 f"{self.scores} holds other files than detect's; name a new `--output`"
             )

@@ -202,7 +202,8 @@ def _checked(
     notes = admission.notes
     if (new := admission.new) is not None:
         state.check_unscored(new.layout.time_axis)
-        notes += gap_note(model, new.layout.time_axis)
+        if state.journal.unlearnt is None or state.checkpointed:  # Else the gap has its scores.
+            notes += gap_note(model, new.layout.time_axis)
     left_out = state.journal.settings.left_out
     if left_out is not None and (added := [name for name in unread if name not in left_out]):
         names = words.some(added)

@@ -45,6 +45,8 @@ def roll_back(runtime: Runtime, directory: Location, count: int, draw: DrawRepor
         if apply(places, head) and head.is_rollback:
             notes = ("the last rollback had been stopped, so this one has only finished that",)
             count = 0
+        if count and not head.journal.undoable:
+            raise InputError(f"the journal of {directory} has no earlier state to go back to")
         if count > head.journal.undoable:
             most = words.plural(head.journal.undoable, "window")
             raise InputError(f"only {most} of {directory} can be undone; lower `--windows`")

@@ -194,6 +194,7 @@ def score_window(
         times = entries.layout.axes[roles.time]
         observed = observe(model, growth, entries, options, detail(roles, per), roles, times)
         all_rows = functools.reduce(lambda rows, more: rows.union(more), observed.findings.rows)
+        all_rows = _without_revised(all_rows, entries, growth, observed.labels)
         rows = pooled(tensor.engine, all_rows, roles, per, threshold)
         tallies = rows.map(lambda part: _tally(part, threshold)).collect()
     count, alerts = sum(tallies, np.zeros(2, int)).tolist()
@@ -208,6 +209,23 @@ def score_window(
     summary = _with_lists(summary, observed, labels, _unknown_labels(growth, tensor))
     summary = summary.with_incidents(described(observed, labels))
     return Scored(summary, rows, labels, None if borrowed else observed)
+
+
+def _without_revised(
+    rows: Dataset[ScoreRows], entries: NewEntries, growth: Growth, labels: ScoreLabels
+) -> Dataset[ScoreRows]:
+    """Drop the rows of buckets that seemed full, were scored, and have had more rows since."""
+    if not entries.replaced.count:
+        return rows
+    roles = labels.roles
+    index = entries.replaced.index
+    hosts = 0 if roles.host is None else growth.window[roles.host][index[roles.host]]
+    revised = np.unique(labels.steps[index[roles.time]] * roles.hosts + hosts)
+
+    def first_time(part: ScoreRows) -> ScoreRows:
+        return part.take(np.flatnonzero(~np.isin(part.step * roles.hosts + part.host, revised)))
+
+    return rows.map(first_time)
 
 
 def _with_lists(

@@ -57,11 +57,13 @@ class StoredState:
             return
         advice = "leave those times out, as rollback has no copy of a model that has them"
         if self.journal.checkpoints and not self.checkpointed:
-            advice = f"to put back the latest model, run: {rollback_command(self.places, 0)}"
+            advice = (
+                f"to put back the latest model, run: {rollback_command(self.places, 0)}\n"
+                f"If the scores are from a backup too, delete {self.places.journal} instead"
+            )
         raise InputError(
             f"the times after {after} up to {until} have scores, which this window would double, "
-            f"since {self.places.model} was replaced by a model without them; {advice}\n"
-            f"If the scores are from a backup too, delete {self.places.journal} instead"
+            f"since {self.places.model} was replaced by a model without them; {advice}"
         )
 
     def with_warnings(self, warnings: tuple[str, ...], notes: tuple[str, ...]) -> StoredState:

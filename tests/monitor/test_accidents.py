@@ -6,6 +6,7 @@ import re
 import shlex
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -211,11 +212,60 @@ def test_a_host_whose_clock_is_far_off_is_set_aside(copy, days):
     assert [silence.label for silence in result.scores.silent] == ["h6"]
 
 
+@pytest.mark.parametrize("hosts", [HOSTS, HOSTS[:2]], ids=len)
+@pytest.mark.parametrize(
+    ("rows", "shift"), [([40], "20h"), ([5, 60, 90], "365D"), (range(DAY), "365D")], ids=str
+)
+def test_other_mistyped_rows_are_set_aside_and_let_nothing_expire(tmp_path, hosts, rows, shift):
+    detect(steps(0, 2 * DAY, hosts), tmp_path, ranks=2)
+    window = day(2, hosts)
+    window.loc[rows, "time"] += pd.Timedelta(shift)
+    result = detect(window, tmp_path, keep="30d")
+    assert noted(result, f"set aside {2 * len(rows)} cells")
+    assert result.model.shape[2] == 3 * DAY
+    later = detect(day(3, hosts), tmp_path)
+    assert (later.late, later.scores.silent, later.notes) == (0, (), ())
+
+
+def test_a_log_s_quiet_nights_are_no_gaps_and_a_burst_in_one_is_no_wrong_clock(tmp_path):
+    random = np.random.default_rng(0)
+
+    def log(number):
+        times = time_of(number * DAY + random.uniform(16, 38, 1500))
+        return pd.DataFrame({"time": times, "host": random.choice(HOSTS, len(times))})
+
+    detect(pd.concat(map(log, range(4))), tmp_path, count=True, time_bucket="30min", ranks=2)
+    burst = pd.DataFrame({"time": time_of(4 * DAY + np.linspace(44, 44.99, 300)), "host": "h1"})
+    result = detect(pd.concat([log(4), burst]), tmp_path)
+    assert not noted(result, "gap|set aside|clock")
+    assert scores_in(tmp_path).set_index(["host", "time"]).alert["h1", time_of(4 * DAY + 44)]
+
+
+def test_a_whole_window_from_a_year_back_is_named(copy):
+    window = day(3).assign(time=day(3).time - pd.Timedelta("365D"))
+    assert noted(
+        detect(window, copy("out")), f"gap.*{window.time.max()} and {time_of(0)}.*rollback"
+    )
+
+
+def test_a_bucket_that_seemed_full_and_gets_another_row_is_scored_once(copy):
+    out = copy("out", day(3))
+    straggler = steps(4 * DAY - 1, 4 * DAY, ["h3"])
+    straggler["time"] += pd.Timedelta("20min")
+    assert detect(pd.concat([straggler, day(4)]), out).late == 0
+    assert len(scores_in(out)) == 3 * DAY * len(HOSTS)
+
+
+def test_a_column_that_is_delivered_later_gets_a_warning(copy):
+    warnings = detect(day(3), copy("out", day(3).assign(cpu=np.nan))).warnings
+    assert any("a row in two batches" in warning and "rollback" in warning for warning in warnings)
+
+
 def test_a_file_of_one_stray_row_is_set_aside(copy):
     out = copy("out")
     result = detect(day(400)[:1], out)
     assert result.warnings[0].startswith("nothing was watched")
-    assert noted(result, "set aside 2 values of host h0")
+    assert noted(result, "set aside 2 cells of host h0")
     assert load(out / "model").shape[2] == 3 * DAY
 
 
@@ -226,7 +276,7 @@ def test_a_stray_row_of_a_first_table_is_set_aside_too(tmp_path, numbered):
     if numbered:
         table["step"] = (table.pop("time") - time_of(0)) // (time_of(1) - time_of(0))
     result = detect(table, tmp_path, ranks=2)
-    assert noted(result, "set aside 2 values of host h0")
+    assert noted(result, "set aside 2 cells of host h0")
     assert result.model.shape[2] == 2 * DAY
 
 
