@@ -231,7 +231,8 @@ def test_a_commit_whose_connection_breaks_is_tried_until_it_is_settled(
     mach_spark.decompose(day(0), (2, 2, 2), output=f"{bucket}/model", **TABLE)
     with broken_commit(os.environ["AWS_ENDPOINT_URL"], "/_current.json", conflicts) as proxy:
         monkeypatch.setenv("AWS_ENDPOINT_URL", proxy.url)
-        updated = mach_spark.update(f"{bucket}/model", day(1)).model
+        # A running Spark session would keep the endpoint that it started with.
+        updated = mach_spark.update(f"{bucket}/model", day(1), engine="local").model
         assert proxy.landed
         assert_same_model(mach_spark.load(f"{bucket}/model"), updated)
         assert_one_version(f"{bucket}/model")
