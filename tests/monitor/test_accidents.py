@@ -3,18 +3,14 @@
 import itertools
 import json
 import re
-import shlex
-import shutil
 
-import numpy as np
 import pandas as pd
 import pytest
 
-from mach_spark import InputError, decompose, detect, load, rollback, update
+from mach_spark import InputError, detect
 from mach_spark.cli import main
 from mach_spark.report import page
 from mach_spark.storage.local import LocalLocation
-from tests.comparing import contents
 from tests.monitor.watching import (
     DAY,
     HOSTS,
@@ -22,7 +18,9 @@ from tests.monitor.watching import (
     day,
     journal_of,
     killed_at,
+    noted,
     raised,
+    run_suggested,
     scores_in,
     steps,
     time_of,
@@ -31,36 +29,6 @@ from tests.report.pages import Page
 
 pytestmark = pytest.mark.usefixtures("plain_report")
 RENDER = page.render
-
-
-@pytest.fixture(scope="module")
-def three_days(tmp_path_factory):
-    directory = tmp_path_factory.mktemp("three-days")
-    detect(steps(0, 3 * DAY), directory, ranks=2, warm_up=2 * DAY)
-    return directory
-
-
-@pytest.fixture
-def copy(three_days, tmp_path):
-    """Make a directory that has had the first three days and then some windows."""
-
-    def make(name, *windows):
-        directory = shutil.copytree(three_days, tmp_path / name)
-        for window in windows:
-            detect(window, directory)
-        return directory
-
-    return make
-
-
-def noted(result, pattern):
-    return [note for note in result.notes if re.search(pattern, note)]
-
-
-def run_suggested(message):
-    """Run the first rollback that a message names."""
-    command = re.search(r"mach-spark (rollback .*? --windows \d+)", str(message))[1]
-    assert main(shlex.split(command)) == 0
 
 
 # Kills
@@ -188,147 +156,6 @@ def test_a_late_file_that_cannot_be_compared_names_rollback(copy):
     assert re.match("nothing was watched: all 96 entries are late.*rollback", warning)
 
 
-# Wrong times
-
-
-@pytest.mark.parametrize("days", [3, 365, 30_000, -365, -20_000])
-def test_a_row_with_a_wrong_date_is_set_aside(copy, days):
-    window = day(3)
-    window.loc[7, "time"] += pd.Timedelta(days=days)
-    result = detect(window, out := copy("out"))
-    assert noted(result, f"set aside.*{window.time[7]}")
-    assert result.model.shape[2] == 4 * DAY
-    assert detect(day(4), out).late == 0
-    assert_same_directory(out, copy("clean", day(3).drop(7), day(4)))
-
-
-@pytest.mark.parametrize("days", [365, -20_000])
-def test_a_host_whose_clock_is_far_off_is_set_aside(copy, days):
-    window = day(3)
-    window.loc[window.host == "h6", "time"] += pd.Timedelta(days=days)
-    result = detect(window, copy("out"))
-    assert noted(result, "set aside")
-    assert (result.model.shape[2], result.scores.rows) == (4 * DAY, 7 * DAY)
-    assert [silence.label for silence in result.scores.silent] == ["h6"]
-
-
-@pytest.mark.parametrize("hosts", [HOSTS, HOSTS[:2]], ids=len)
-@pytest.mark.parametrize(
-    ("rows", "shift"), [([40], "20h"), ([5, 60, 90], "365D"), (range(DAY), "365D")], ids=str
-)
-def test_other_mistyped_rows_are_set_aside_and_let_nothing_expire(tmp_path, hosts, rows, shift):
-    detect(steps(0, 2 * DAY, hosts), tmp_path, ranks=2)
-    window = day(2, hosts)
-    window.loc[rows, "time"] += pd.Timedelta(shift)
-    result = detect(window, tmp_path, keep="30d")
-    assert noted(result, f"set aside {2 * len(rows)} cells")
-    assert result.model.shape[2] == 3 * DAY
-    later = detect(day(3, hosts), tmp_path)
-    assert (later.late, later.scores.silent, later.notes) == (0, (), ())
-
-
-def test_a_log_s_quiet_nights_are_no_gaps_and_a_burst_in_one_is_no_wrong_clock(tmp_path):
-    random = np.random.default_rng(0)
-
-    def log(number):
-        times = time_of(number * DAY + random.uniform(16, 38, 1500))
-        return pd.DataFrame({"time": times, "host": random.choice(HOSTS, len(times))})
-
-    detect(pd.concat(map(log, range(4))), tmp_path, count=True, time_bucket="30min", ranks=2)
-    burst = pd.DataFrame({"time": time_of(4 * DAY + np.linspace(44, 44.99, 300)), "host": "h1"})
-    result = detect(pd.concat([log(4), burst]), tmp_path)
-    assert not noted(result, "gap|set aside|clock")
-    assert scores_in(tmp_path).set_index(["host", "time"]).alert["h1", time_of(4 * DAY + 44)]
-
-
-def test_a_whole_window_from_a_year_back_is_named(copy):
-    window = day(3).assign(time=day(3).time - pd.Timedelta("365D"))
-    assert noted(
-        detect(window, copy("out")), f"gap.*{window.time.max()} and {time_of(0)}.*rollback"
-    )
-
-
-def test_a_bucket_that_seemed_full_and_gets_another_row_is_scored_once(copy):
-    out = copy("out", day(3))
-    straggler = steps(4 * DAY - 1, 4 * DAY, ["h3"])
-    straggler["time"] += pd.Timedelta("20min")
-    assert detect(pd.concat([straggler, day(4)]), out).late == 0
-    assert len(scores_in(out)) == 3 * DAY * len(HOSTS)
-
-
-def test_a_column_that_is_delivered_later_gets_a_warning(copy):
-    warnings = detect(day(3), copy("out", day(3).assign(cpu=np.nan))).warnings
-    assert any("a row in two batches" in warning and "rollback" in warning for warning in warnings)
-
-
-def test_a_file_of_one_stray_row_is_set_aside(copy):
-    out = copy("out")
-    result = detect(day(400)[:1], out)
-    assert result.warnings[0].startswith("nothing was watched")
-    assert noted(result, "set aside 2 cells of host h0")
-    assert load(out / "model").shape[2] == 3 * DAY
-
-
-@pytest.mark.parametrize("numbered", [False, True])
-def test_a_stray_row_of_a_first_table_is_set_aside_too(tmp_path, numbered):
-    table = steps(0, 2 * DAY)
-    table.loc[7, "time"] += pd.Timedelta(days=200)
-    if numbered:
-        table["step"] = (table.pop("time") - time_of(0)) // (time_of(1) - time_of(0))
-    result = detect(table, tmp_path, ranks=2)
-    assert noted(result, "set aside 2 cells of host h0")
-    assert result.model.shape[2] == 2 * DAY
-
-
-def test_a_stray_reading_does_not_become_a_counter_s_last(tmp_path):
-    table = steps(0, 4 * DAY)
-    table["cpu"] = table.groupby("host").cpu.cumsum()
-    detect(table[table.time < time_of(2 * DAY)], tmp_path, counters="cpu", ranks=2)
-    window = table[table.time.between(time_of(2 * DAY), time_of(3 * DAY - 1))]
-    detect(pd.concat([window, window[:1].assign(time=time_of(300 * DAY))]), tmp_path)
-    result = detect(table[table.time >= time_of(3 * DAY)], tmp_path)
-    assert (result.entries, result.scores.alerts) == (2 * len(HOSTS) * DAY, 0)
-
-
-def test_the_whole_fleet_may_go_on_after_a_long_pause(copy):
-    result = detect(pd.concat([day(3), steps(20 * DAY, 20 * DAY + 5)]), copy("out"))
-    assert result.scores.rows == len(HOSTS) * (DAY + 5)
-
-
-@pytest.mark.parametrize(("lead", "length"), [(8, DAY), (20, DAY), (8, 8)])
-def test_a_fast_clock_is_named_and_nobody_else_is_silent(copy, lead, length):
-    out = copy("out")
-    for start in range(3 * DAY, 3 * DAY + 3 * length, length):
-        others = steps(start, start + length, HOSTS[:-1])
-        result = detect(
-            pd.concat([others, steps(start + lead, start + lead + length, ["h7"])]), out
-        )
-        assert noted(result, f"host h7 runs {lead // 2} h ahead")
-        assert (result.late, result.scores.rows) == (0, len(HOSTS) * length)
-        assert not result.scores.silent
-        assert {host for found in result.scores.incidents for host in found.hosts} <= {"h7"}
-    assert len(scores_in(out)) == len(HOSTS) * (DAY + 3 * length)
-
-
-def test_a_bucket_behind_a_fast_clock_is_pending_too(tmp_path):
-    def window(start, stop):
-        return pd.concat([steps(start, stop, HOSTS[:-1]), steps(start + 8, stop + 8, ["h7"])])
-
-    options = {"modes": "host,metric,time", "time_bucket": "1h", "duplicates": "sum", "ranks": 2}
-    for start, stop in itertools.pairwise([0, 4 * DAY + 1, 5 * DAY + 1, 6 * DAY]):
-        result = detect(window(start, stop), tmp_path, warm_up=72, **options)
-        assert (result.late, result.scores.alerts, result.scores.silent) == (0, 0, ())
-    assert len(scores_in(tmp_path)) == len(HOSTS) * 72 + 4
-
-
-def test_hosts_that_stop_together_are_silent_though_one_goes_on(copy):
-    window = pd.concat([steps(3 * DAY, 4 * DAY - 10, HOSTS[:-1]), day(3, ["h7"])])
-    result = detect(window, copy("out"))
-    assert [silence.label for silence in result.scores.silent] == list(HOSTS[:-1])
-    assert result.critical_count == 1
-    assert noted(result, "only host h7 has rows after")
-
-
 # What is said first
 
 
@@ -374,121 +201,6 @@ def test_control_characters_in_labels_are_shown_as_text(copy, tmp_path, capsys):
     printed = "".join(capsys.readouterr()) + repr(detect(file, out).scores)
     assert r"\x1b]0;title\x07\x1b[2J\rfine\u202e\x9b" in printed
     assert all(line.isprintable() for line in printed.split("\n"))
-
-
-# Damage and backups
-
-
-@pytest.mark.parametrize("file", ["part-00000.parquet", "_scores.json", "_incidents.parquet"])
-def test_a_damaged_old_batch_is_noted_and_stops_nothing(copy, file):
-    out = copy("out", day(3))
-    damaged = out / "scores" / "batch=000001" / file
-    damaged.write_bytes(damaged.read_bytes()[:99])
-    result = detect(raised(day(4), "h2", 4 * DAY + 5, 4 * DAY + 15), out)
-    assert len(noted(result, "batch=000001 is damaged")) == 1
-    assert str(time_of(4 * DAY + 5)) in (out / "report.html").read_text()
-    assert len(noted(detect(day(3), out), "batch=000001 is damaged")) == 1
-    shutil.rmtree(damaged.parent)
-    assert not detect(day(5), out).notes
-
-
-def test_a_report_that_cannot_be_drawn_stops_nothing(copy):
-    out = copy("out")
-    (out / "report.html").unlink()
-    (out / "report.html" / "mine").mkdir(parents=True)
-    assert noted(detect(day(3), out), "report.html could not be drawn")
-    assert_same_directory(out, copy("clean", day(3)))
-
-
-@pytest.mark.parametrize("damaged", ["*/digest/_spans.parquet", "head/journal.json"])
-def test_what_the_journal_has_is_made_again_from_the_batches(copy, damaged):
-    faulty = raised(day(3), "h2", 3 * DAY + 5, 3 * DAY + 15)
-    out = copy("out", faulty)
-    for file in (out / "_journal").glob(damaged):
-        file.write_bytes(b"cut short")
-    if damaged.startswith("head"):
-        with pytest.raises(InputError, match=r"delete .*_journal"):
-            detect(day(4), out)
-        shutil.rmtree(out / "_journal")
-    assert detect(faulty, out).batch.endswith("batch=000001")
-    detect(day(4), out)
-    clean = copy("clean", faulty, day(4))
-    assert_same_directory(out, clean)
-    assert journal_of(out) == journal_of(clean)
-
-
-@pytest.mark.parametrize("damage", ["factor-1.parquet", "model.json", ".", "no header"])
-def test_a_damaged_model_is_answered_with_a_rollback_that_loses_nothing(copy, damage):
-    out = copy("it's out", day(3))
-    if damage == ".":
-        shutil.rmtree(out / "model")
-    elif damage == "no header":
-        (out / "model" / "model.json").unlink()
-    else:
-        (out / "model" / damage).write_bytes(b"cut short")
-    with pytest.raises(InputError, match="rollback") as refusal:
-        detect(day(4), out)
-    run_suggested(refusal.value)
-    detect(day(4), out)
-    assert_same_directory(out, copy("clean", day(3), day(4)))
-
-
-def restore(backup, out):
-    shutil.rmtree(out / "model")
-    shutil.copytree(backup / "model", out / "model")
-
-
-def test_a_restored_model_is_refused_with_the_rollback_that_matches_it(copy, three_days):
-    out = copy("out", day(3), day(4))
-    restore(three_days, out)
-    before = contents(out)
-    with pytest.raises(InputError, match="before the last 2 windows") as refusal:
-        detect(day(3), out)
-    assert contents(out) == before
-    run_suggested(refusal.value)
-    for number in 3, 4:
-        assert not detect(day(number), out).repeated
-    assert_same_directory(out, copy("clean", day(3), day(4)))
-
-
-@pytest.mark.parametrize("has_journal", [True, False])
-def test_a_model_from_elsewhere_never_doubles_scores(copy, has_journal):
-    out = copy("out", day(3), day(4))
-    table = {"modes": "host,metric,time", "metrics": "cpu,mem", "time_bucket": "30min"}
-    decompose(steps(0, 2 * DAY), 2, output=out / "model", overwrite=True, **table)
-    if not has_journal:
-        shutil.rmtree(out / "_journal")
-    assert detect(day(3), out).repeated
-    for _ in range(2):
-        with pytest.raises(InputError, match=r"would double.*rollback"):
-            detect(steps(4 * DAY + 1, 5 * DAY), out)
-        detect(day(5), out)
-    assert len(scores_in(out)) == 4 * DAY * len(HOSTS)
-
-
-def test_an_old_backup_of_the_model_and_the_scores_is_not_taken_for_the_present(copy):
-    windows = [steps(3 * DAY + 4 * number, 3 * DAY + 4 * number + 4) for number in range(9)]
-    out = copy("out", *windows)
-    restore(copy("backup"), out)
-    for batch in sorted(out.glob("scores/batch=*"))[1:]:
-        shutil.rmtree(batch)
-    with pytest.raises(InputError, match=r"rollback.*\n.*delete .*_journal"):
-        detect(windows[0], out)
-    shutil.rmtree(out / "_journal")
-    detect(windows[0], out)
-    assert_same_directory(out, copy("clean", windows[0]))
-
-
-def test_an_update_between_two_windows_survives_a_rollback(copy):
-    out = copy("out")
-    update(out / "model", day(3))
-    updated = contents(out / "model")
-    detect(day(4), out)
-    rollback(out)
-    assert contents(out / "model") == updated
-    update(out / "model", day(4))
-    assert noted(rollback(out, windows=0), "had been changed")
-    assert contents(out / "model") == updated
 
 
 # Age

@@ -1,6 +1,8 @@
 """Windows of a small synthetic fleet, and ways to look at a directory and to kill its writer."""
 
 import json
+import re
+import shlex
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 import pytest
 
 from mach_spark import load
+from mach_spark.cli import main
 from mach_spark.storage.local import LocalLocation
 from tests.comparing import assert_same_model
 from tests.fleets import assert_same_scores
@@ -97,3 +100,13 @@ def killed_at(write, swaps=True):
         for name in ("write_bytes", "create", "upload", "rename", "replace", "remove"):
             patch.setattr(LocalLocation, name, guarded(getattr(LocalLocation, name)))
         yield refused
+
+
+def noted(result, pattern):
+    return [note for note in result.notes if re.search(pattern, note)]
+
+
+def run_suggested(message):
+    """Run the first rollback that a message names."""
+    command = re.search(r"mach-spark (rollback .*? --windows \d+)", str(message))[1]
+    assert main(shlex.split(command)) == 0
