@@ -107,16 +107,16 @@ def _assembled(engine: Engine, read: UnmergedBlocks, options: ScanOptions) -> Sc
     """Add all blocks into one array, and scan that in slabs along its longest mode."""
     box = tuple((0, length) for length in read.shape)
     accumulator = DenseAccumulator(box, outer=read.longest, counts=read.counts.type)
-    slabs = _slabs(accumulator.block, read.longest)
     # The first touch of memory is slow, and would otherwise fall to one thread that holds a lock.
-    engine.distribute(slabs).map(lambda slab: slab.values.fill(0)).collect()
+    parts = engine.budget.slots
+    engine.distribute(range(parts)).map(lambda part: accumulator.touch(part, parts)).collect()
 
     def add(block: RawBlock) -> int:
         accumulator.add(block)
         return block.rows
 
     rows = sum(read.blocks.map(add).collect())
-    slabs = [slab for slab in slabs if slab.count]
+    slabs = [slab for slab in _slabs(accumulator.total(), read.longest) if slab.count]
     held = engine.distribute(slabs).cache(spill=False)  # so that the budget counts them
     found = scan(engine, held, read.shape, options, mean=read.mean)
     found.summary.rows = rows  # The counts in the array stop at their type's limit.

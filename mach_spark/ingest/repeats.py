@@ -16,7 +16,7 @@ from mach_spark.ingest.fields import Field, ModeField
 from mach_spark.readers.table import RowBatch
 from mach_spark.tensor.arrow import to_arrow, to_numpy
 
-_FEWEST_ROWS = 1 << 12
+FEWEST_ROWS = 1 << 12
 _LONG_RUN = 32
 
 
@@ -31,25 +31,14 @@ class Repeats:
     @classmethod
     def of(cls, column: pa.Array) -> Repeats:
         """A column that shows no pattern is its own one period."""
-        codes, rows = _codes(column), len(column)
-        if codes is None or rows < _FEWEST_ROWS:
+        codes, rows = codes_of(column), len(column)
+        if codes is None or rows < FEWEST_ROWS:
             return cls(column, rows)
-        glance = codes[:_FEWEST_ROWS]
+        glance = codes[:FEWEST_ROWS]
         if np.count_nonzero(glance[1:] != glance[:-1]) * _LONG_RUN > len(glance):
             return cls(column.slice(0, _period(codes)), rows)
         starts = np.r_[0, np.flatnonzero(codes[1:] != codes[:-1]) + 1]
         return cls(column.take(to_arrow(starts)), rows, np.diff(starts, append=rows))
-
-    def ascending_steps(self) -> int:
-        """How often the value changes, if it comes in runs and only rises; or else `rows`."""
-        import pyarrow.compute as pc
-
-        if self.counts is None:
-            return self.rows
-        values = self.values
-        values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
-        rises = (to_numpy(pc.sort_indices(values)) == np.arange(len(values))).all()
-        return len(values) - 1 if rises else self.rows
 
     def expand(self, found: np.ndarray) -> np.ndarray:
         """For each row, what was found for its value."""
@@ -61,27 +50,21 @@ class Repeats:
 
 
 def condensed(batch: RowBatch, keys: Sequence[ModeField]) -> list[tuple[RowBatch, Repeats]]:
-    """Each key's column as a batch of its few values, if some column repeats and none has a fault.
-
-    Faults are left to the whole batch, which knows their rows.
-    """
+    """Return each key's column as a batch of its few values, if some column repeats."""
     columns = [Repeats.of(batch.columns[key.name]) for key in keys]
     if all(len(column.values) == batch.rows for column in columns):
         return []
-    found = []
-    for key, column in zip(keys, columns, strict=True):
-        few = RowBatch({key.name: column.values}, batch.place)
-        if has_faults(few, [key]):
-            return []
-        found.append((few, column))
-    return found
+    return [
+        (RowBatch({key.name: column.values}, batch.place), column)
+        for key, column in zip(keys, columns, strict=True)
+    ]
 
 
 def has_faults(batch: RowBatch, fields: Sequence[Field]) -> bool:
     return any(rows.any() for field in fields for rows, _ in field.faults(batch))
 
 
-def _codes(column: pa.Array) -> np.ndarray | None:
+def codes_of(column: pa.Array) -> np.ndarray | None:
     """Integers that are equal where the column's values are, if it has them at no cost."""
     if column.null_count:
         return None
@@ -94,7 +77,7 @@ def _codes(column: pa.Array) -> np.ndarray | None:
 
 def _period(codes: np.ndarray) -> int:
     """The distance at which the first change recurs, if all values do; or else the length."""
-    change, reach = int(np.argmax(codes[:_FEWEST_ROWS] != codes[0])), _FEWEST_ROWS
+    change, reach = int(np.argmax(codes[:FEWEST_ROWS] != codes[0])), FEWEST_ROWS
     while reach < 8 * len(codes):
         window = codes[change : change + reach]
         again = (window[1:] == codes[change]) & (window[:-1] == codes[0])

@@ -43,6 +43,15 @@ class RowBatch:
         columns = {name: to_arrow(cycle.column()) for name, cycle in self.cycles.items()}
         return replace(self, columns=self.columns | columns, cycles={})
 
+    def slice(self, start: int, count: int) -> RowBatch:
+        """Return `count` rows from `start` on. The batch must have no cycles."""
+        return RowBatch(
+            {name: column.slice(start, count) for name, column in self.columns.items()},
+            self.place,
+            None if self.first_row is None else self.first_row + start,
+            None if self.lines is None else self.lines.slice(start, count),
+        )
+
     def without(self, dropped: np.ndarray) -> RowBatch:
         keep = to_arrow(~dropped)
         return replace(self, columns={n: c.filter(keep) for n, c in self.columns.items()})

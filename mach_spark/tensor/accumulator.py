@@ -1,38 +1,56 @@
 """Adding blocks up in a dense array."""
 
+import mmap
 import threading
 from collections.abc import Sequence
 
 import numpy as np
 
 from mach_spark.tensor.blocks import Block, DenseBlock
-from mach_spark.tensor.geometry import Box, positions, steps_of, volume
+from mach_spark.tensor.geometry import FLOAT, Box, positions, steps_of, volume
 from mach_spark.tensor.kernels.scatter import scatter_add, scatter_count
 from mach_spark.tensor.wide import RawBlock, WideBlock
 
+_MOST_COPIED = 1 << 13  # Comparing a block with more boxes costs more than counting does.
+
 
 class DenseAccumulator:
-    """A dense box into which threads add blocks. Mode `outer` varies slowest in memory."""
+    """A dense box into which threads add blocks. Mode `outer` varies slowest in memory.
+
+    Full blocks that lie apart are just copied. Each cell's rows are counted only from the first
+    block on that is not of that kind.
+    """
 
     def __init__(self, box: Box, *, outer: int = 0, counts: type = np.int32) -> None:
         order = [outer, *(mode for mode in range(len(box)) if mode != outer)]
-        stored, axes = [box[mode][1] - box[mode][0] for mode in order], np.argsort(order)
+        stored = [box[mode][1] - box[mode][0] for mode in order]
+        axes = np.argsort(order)
+        self._origin = tuple(start for start, _ in box)
         self._steps = steps_of(box, order)
         self._sums = np.zeros(volume(box))
-        self._counts: np.ndarray = np.zeros(volume(box), counts)
-        self._summing, self._counting = threading.Lock(), threading.Lock()
+        self._counts: np.ndarray = np.zeros(volume(box), counts)  # Untouched, it takes no memory.
         self._most = int(np.iinfo(counts).max)
+        self._values = self._sums.reshape(stored).transpose(axes)
         self._weights = self._counts.reshape(stored).transpose(axes)
-        values = self._sums.reshape(stored).transpose(axes)
-        self.block = DenseBlock(tuple(start for start, _ in box), values, self._weights)
+        self._copied: np.ndarray | None = np.zeros((0, len(box), 2), np.int64)  # boxes
+        self._summing = threading.Lock()
+        self._counting = threading.Lock()
+
+    def touch(self, part: int, parts: int) -> None:
+        """Have the system supply the pages of one of some equal parts of the box."""
+        np.array_split(self._sums, parts)[part][:: mmap.PAGESIZE // FLOAT] = 0
 
     def add(self, block: RawBlock) -> None:
+        with self._summing:
+            if self._copy(block):
+                return
+            self._start_counting()
         if isinstance(block, DenseBlock):
             with self._summing, self._counting:
                 self._add_dense(block)
             return
         block = block if isinstance(block, WideBlock) else block.entries()
-        cells = positions(block.index, self._steps, self.block.origin)
+        cells = positions(block.index, self._steps, self._origin)
         step = int(self._steps[block.mode]) if isinstance(block, WideBlock) else 0
         values = np.atleast_2d(block.values)
         with self._summing:
@@ -44,9 +62,38 @@ class DenseAccumulator:
                 added = np.add(self._counts[cells], block.weights, dtype=np.int64)
                 self._counts[cells] = np.minimum(added, self._most)
 
+    def total(self) -> DenseBlock:
+        """Return the sums, with the rows behind each as weights unless all have exactly one."""
+        if self._copied is not None and np.diff(self._copied).prod(axis=1).sum() == self._sums.size:
+            return DenseBlock(self._origin, self._values)
+        self._start_counting()
+        return DenseBlock(self._origin, self._values, self._weights)
+
+    def _copy(self, block: RawBlock) -> bool:
+        """Copy a block in, and return True, if that needs no counting."""
+        if self._copied is None or not isinstance(block, DenseBlock) or block.weights is not None:
+            return False
+        inside = self._relative(block)
+        box = np.array(inside.box)
+        meets = (self._copied[:, :, 0] < box[:, 1]) & (box[:, 0] < self._copied[:, :, 1])
+        if len(meets) == _MOST_COPIED or meets.all(axis=1).any():
+            return False
+        self._values[inside.slices] = block.values
+        self._copied = np.concatenate([self._copied, [box]])
+        return True
+
+    def _start_counting(self) -> None:
+        for box in [] if self._copied is None else self._copied.tolist():
+            self._weights[tuple(slice(*span) for span in box)] = 1
+        self._copied = None
+
+    def _relative(self, block: DenseBlock) -> DenseBlock:
+        return block.moved([-start for start in self._origin])
+
     def _add_dense(self, block: DenseBlock) -> None:
-        where = block.moved([-start for start in self.block.origin]).slices
-        values, counts = self.block.values[where], self._weights[where]
+        where = self._relative(block).slices
+        values = self._values[where]
+        counts = self._weights[where]
         if block.weights is None and not counts.any():
             values[...], counts[...] = block.values, 1
         else:
@@ -60,7 +107,7 @@ def densify(blocks: Sequence[RawBlock], box: Box, outer: int = 0) -> DenseBlock:
     accumulator = DenseAccumulator(box, outer=outer)
     for block in blocks:
         accumulator.add(block)
-    return accumulator.block
+    return accumulator.total()
 
 
 def with_nans(blocks: Sequence[Block], box: Box) -> np.ndarray:

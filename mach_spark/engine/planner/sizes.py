@@ -11,6 +11,11 @@ def read_entries(engine: Engine) -> int:
     return max(1 << 12, min(BLOCK_ENTRIES, engine.budget.task // 64))
 
 
+def kept_label_bytes(engine: Engine) -> int:
+    """How much of a regular table's labels to keep between scans, where tasks can share them."""
+    return engine.budget.task // 32 if engine.shares_memory else 0
+
+
 def tile_entries(engine: Engine) -> int:
     """How many entries a task can merge or sort at once."""
     most = BLOCK_ENTRIES if engine.shares_memory else 4 * BLOCK_ENTRIES
