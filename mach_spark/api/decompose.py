@@ -5,10 +5,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
-from mach_spark.engine.base import ForcedRoutes
+from mach_spark.engine.base import Engine, ForcedRoutes
 from mach_spark.ingest.open import open_tensor
 from mach_spark.models.base import MODEL, Model, write_model
-from mach_spark.monitor.training import train
+from mach_spark.monitor.watermark import with_last_cells
+from mach_spark.decomposition.solvers import fit_model
+from mach_spark.ingest.source import TensorSource
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.fit import FitOptions
 from mach_spark.options.keywords import JobKeywords, documented
@@ -110,8 +112,18 @@ def decompose(
         if location is not None:
             check_output(location, overwrite=run.overwrite, marker=MODEL.marker)
         with open_tensor(runtime, data, table) as source:
-            model = train(runtime.engine, source, fitting)
+            model = _fit(runtime.engine, source, fitting)
         model = replace(model, fit=replace(model.fit, seconds=time.perf_counter() - started))
         if location is not None:
             write_model(model, location, overwrite=run.overwrite)
     return model
+
+
+def _fit(engine: Engine, source: TensorSource, options: FitOptions) -> Model:
+    """Fit a model. The detector's many modules are imported only if one is wanted."""
+    if options.detector and source.layout.has_steps:
+        from mach_spark.monitor.training import train
+
+        return train(engine, source, options)
+    model, loaded = fit_model(engine, source, options, None)
+    return with_last_cells(model, source, loaded)

@@ -1,16 +1,10 @@
 """The list of solvers: for each kind of model, how it is fitted and how it is updated."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+import pkgutil
+from typing import NamedTuple
 
 import numpy as np
 
-from mach_spark.decomposition.cp.solver import fit_cp
-from mach_spark.decomposition.tucker.incremental import update_tucker
-from mach_spark.decomposition.tucker.non_negative import fit_non_negative_tucker
-from mach_spark.decomposition.tucker.solver import fit_tucker
-from mach_spark.decomposition.tucker.wavelet import fit_wavelet
 from mach_spark.decomposition.window import Window
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
@@ -23,34 +17,24 @@ from mach_spark.options.fit import FitOptions
 
 
 class Solver(NamedTuple):
-    # Its first scan also brings the slices to the driver. It returns that scan with the model.
-    fit: Callable[[Engine, TensorSource, FitOptions, Slices | None], tuple[Model, LoadedTensor]]
-    # Takes the widened labels, the window, each step's weight and whether to hold the patterns.
-    update: Callable[[Model, Growth, Window, np.ndarray, bool], Model]
+    """The functions of a kind of model, by name, so that a job imports only those that it runs."""
 
-
-@dataclass(frozen=True)
-class NoUpdate:
-    """In the place of an update: why a kind has none."""
-
-    reason: str
-
-    def __call__(self, model: Model, *_: object) -> NoReturn:
-        raise InputError(
-            f"a {model.title} model can't be updated, as {self.reason}; decompose all the data "
-            "again, or use a plain Tucker model"
-        )
+    fit: str  # Takes the arguments of `fit_model`, and returns what that does.
+    update: str | None = None  # Likewise for `updated_model`.
+    why_no_update: str = ""
 
 
 _ROTATES = "an update turns the components into orthogonal ones"
 SOLVERS = {
-    "tucker": Solver(fit_tucker, update_tucker),
-    "cp": Solver(fit_cp, NoUpdate(f"{_ROTATES}, which would mix CP's")),
+    "tucker": Solver("tucker.solver:fit_tucker", "tucker.incremental:update_tucker"),
+    "cp": Solver("cp.solver:fit_cp", why_no_update=f"{_ROTATES}, which would mix CP's"),
     "non-negative-tucker": Solver(
-        fit_non_negative_tucker, NoUpdate(f"{_ROTATES}, which have negative entries")
+        "tucker.non_negative:fit_non_negative_tucker",
+        why_no_update=f"{_ROTATES}, which have negative entries",
     ),
     "wavelet": Solver(
-        fit_wavelet, NoUpdate("a longer time mode needs the coefficients that were dropped")
+        "tucker.wavelet:fit_wavelet",
+        why_no_update="a longer time mode needs the coefficients that were dropped",
     ),
 }
 
@@ -58,16 +42,33 @@ SOLVERS = {
 def fit_model(
     engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
 ) -> tuple[Model, LoadedTensor]:
-    """Fit the kind of model that the options ask for."""
+    """Fit the kind of model that the options ask for, and return it with its first scan.
+
+    That scan also brings `slices` to the driver.
+    """
     if options.variant and source.origin is not None and source.origin.sampler.p < 1:
         raise InputError(f"{options.variant} needs the full data, and {source.place} is a sample")
     kind = options.kind
     if kind == "tucker" and options.variant:
         kind = "non-negative-tucker" if options.non_negative else "wavelet"
-    return SOLVERS[kind].fit(engine, source, options, slices)
+    fit = pkgutil.resolve_name(f"{__package__}.{SOLVERS[kind].fit}")
+    return fit(engine, source, options, slices)
+
+
+def updated_model(
+    model: Model, growth: Growth, window: Window, weights: np.ndarray, held: bool
+) -> Model:
+    """Fold a window into a model, with a weight for each step. `held` keeps the patterns."""
+    check_updatable(model)
+    update = pkgutil.resolve_name(f"{__package__}.{SOLVERS[model.kind].update}")
+    return update(model, growth, window, weights, held)
 
 
 def check_updatable(model: Model) -> None:
     """Refuse a kind of model that has no update, before any data is read."""
-    if isinstance(update := SOLVERS[model.kind].update, NoUpdate):
-        update(model)
+    solver = SOLVERS[model.kind]
+    if solver.update is None:
+        raise InputError(
+            f"a {model.title} model can't be updated, as {solver.why_no_update}; decompose all "
+            "the data again, or use a plain Tucker model"
+        )

@@ -20,6 +20,7 @@ from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.cycles import as_grids
 from mach_spark.tensor.geometry import MAX_MODE_LENGTH
 from mach_spark.tensor.layout import Axis
+from mach_spark.tensor.norms import sum_of_squares
 from mach_spark.tensor.packing import without_nans
 
 RowFault = tuple[np.ndarray, Complaint]  # the rows at fault, and what is wrong with them
@@ -128,7 +129,7 @@ class ValueField(Field):
 
     def faults(self, batch: RowBatch) -> Iterator[RowFault]:
         array = numbers(batch, self.name, "numbers")
-        if pa.types.is_floating(array.type):
+        if pa.types.is_floating(array.type) and not math.isfinite(sum_of_squares(to_numpy(array))):
             infinite = np.isinf(to_numpy(array))
             spelled = is_text(batch.columns[self.name].type)
             complaint = "is not a finite number" if spelled else "is an infinite value"
@@ -167,7 +168,7 @@ def faultless_grids(
     if not all(key.holds((cycle.low, cycle.high)) for key, cycle in cycles):
         return None
     grids = as_grids([cycle.less(key.base) for key, cycle in cycles], value.read(batch))
-    doubtful = [grid for grid in grids if not math.isfinite(grid.squares[0])]
+    doubtful = [grid for grid in grids if not math.isfinite(grid.squares)]
     if not grids or any(np.isinf(grid.values).any() for grid in doubtful):
         return None
     return [block for grid in grids for block in without_nans(grid)]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mach_spark.decomposition.sample_size import choose_p
-from mach_spark.decomposition.solvers import SOLVERS, check_updatable
+from mach_spark.decomposition.solvers import check_updatable, updated_model
 from mach_spark.decomposition.window import Past, Window
 from mach_spark.distributed.scan import ScanOptions, scan
 from mach_spark.distributed.tensor import Tensor
@@ -131,7 +131,7 @@ def _fold_entries(
     history, new_labels = advanced(before, growth, last, options.forget), growth.new_labels()
     held = not new_labels and is_partial(model, before, growth, last)
     with step("updating"):
-        fitted = SOLVERS[model.kind].update(model, growth, window, history.weights, held)
+        fitted = updated_model(model, growth, window, history.weights, held)
 
     changes, sampled = history_of(fitted).rank_changes, (window.sample or window.tensor).entries
     record = replace(

@@ -1,5 +1,6 @@
 """The list of readers, and the choice of one for whatever a user hands over as data."""
 
+import importlib
 import os
 from collections.abc import Collection
 from contextlib import ExitStack
@@ -11,24 +12,7 @@ import pyarrow as pa
 from mach_spark import words
 from mach_spark.errors import EmptyInput, InputError
 from mach_spark.options.table import TableOptions
-from mach_spark.readers import (
-    array_like,
-    arrow_table,
-    json,
-    lake,
-    matlab,
-    npy,
-    numpy_array,
-    orc,
-    pandas_frame,
-    parquet,
-    polars_lazy,
-    spark_frame,
-    sparse_array,
-    spreadsheet,
-    stored_tensor,
-    text,
-)
+from mach_spark.readers import lake, parquet
 from mach_spark.readers.base import (
     File,
     FileList,
@@ -40,34 +24,25 @@ from mach_spark.readers.base import (
     mixed_files,
 )
 from mach_spark.readers.changes import verify_unchanged
-from mach_spark.readers.grids import netcdf, xarray_object, zarr_store
 from mach_spark.readers.lake.finding import real_path
 from mach_spark.runtime import Runtime
-from mach_spark.storage.location import FileInfo, PathLike
+from mach_spark.storage.location import FileInfo, Location, PathLike
 from mach_spark.storage.output import published
 
-# The first that recognizes an input reads it. Text takes any file, and so comes last.
-READERS: list[Reader] = [
-    stored_tensor,
-    zarr_store,
-    parquet,
-    orc,
-    npy,
-    matlab,
-    netcdf,
-    spreadsheet,
-    json,
-    numpy_array,
-    sparse_array,
-    spark_frame,
-    pandas_frame,
-    polars_lazy,
-    xarray_object,
-    arrow_table,
-    array_like,
-    text,
-]
-
+# Modules of this package, by what they read. They are imported in turn, until one recognizes the
+# input. Text takes any file, and so comes last.
+DIRECTORY_READERS = ("stored_tensor", "grids.zarr_store")
+FILE_READERS = ("parquet", "orc", "npy", "matlab", "grids.netcdf", "spreadsheet", "json", "text")
+OBJECT_READERS = (
+    "numpy_array",
+    "sparse_array",
+    "spark_frame",
+    "pandas_frame",
+    "polars_lazy",
+    "grids.xarray_object",
+    "arrow_table",
+    "array_like",
+)
 
 Paths = PathLike | Collection[PathLike] | FileList
 
@@ -102,7 +77,14 @@ def first_rows(runtime: Runtime, data: Any, options: TableOptions, rows: int) ->
 
 
 def _reader_of(candidate: Any) -> Reader | None:
-    return next((reader for reader in READERS if reader.recognize(candidate)), None)
+    names: tuple[str, ...] = OBJECT_READERS
+    if isinstance(candidate, Location | File):
+        names = FILE_READERS if isinstance(candidate, File) else DIRECTORY_READERS
+    for name in names:
+        reader: Any = importlib.import_module(f"{__package__}.{name}")
+        if reader.recognize(candidate):
+            return reader
+    return None
 
 
 def _open_files(data: Paths, job: ReadJob) -> OpenTable | OpenArray:

@@ -9,6 +9,7 @@ import numpy as np
 _NOISE = 1e-7
 _SMALL_PRODUCT = 1 << 19  # multiplications
 _QR_ROWS = 1 << 14
+_ROUGH_STEPS = 7
 
 
 def mode_product(array: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarray:
@@ -109,16 +110,25 @@ def tall_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return q, r
 
 
-def leading_vectors(matrix: np.ndarray, k: int) -> np.ndarray:
+def rough_eigenpairs(symmetric: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Like `top_eigenpairs`, but quicker, and good only as a start where eigenvalues lie close."""
+    if len(symmetric) <= _ROUGH_STEPS * (k + 2):
+        return top_eigenpairs(symmetric, k)
+    size = len(symmetric)
+    return krylov_eigenpairs(symmetric.__matmul__, size, k, steps=_ROUGH_STEPS, tolerance=1e-10)
+
+
+def leading_vectors(matrix: np.ndarray, k: int, *, rough: bool = False) -> np.ndarray:
     """The k leading left singular vectors, completed if the matrix has lower rank."""
+    eigenpairs = rough_eigenpairs if rough else top_eigenpairs
     if len(matrix) <= matrix.shape[1]:
-        return orthonormal(above_noise(*top_eigenpairs(matrix @ matrix.T, k))[1], k)
-    values, vectors = above_noise(*top_eigenpairs(matrix.T @ matrix, k))
+        return orthonormal(above_noise(*eigenpairs(matrix @ matrix.T, k))[1], k)
+    values, vectors = above_noise(*eigenpairs(matrix.T @ matrix, k))
     return orthonormal(matrix @ (vectors / values), k)
 
 
 def sequential_bases(
-    array: np.ndarray, ranks: Sequence[int], modes: Iterable[int]
+    array: np.ndarray, ranks: Sequence[int], modes: Iterable[int], *, rough: bool = False
 ) -> dict[int, np.ndarray]:
     """The factors of the sequentially truncated HOSVD in some modes, from the shortest on.
 
@@ -126,7 +136,7 @@ def sequential_bases(
     """
     bases = {}
     for mode in sorted(modes, key=array.shape.__getitem__):
-        bases[mode] = leading_vectors(unfold(array, mode), ranks[mode])
+        bases[mode] = leading_vectors(unfold(array, mode), ranks[mode], rough=rough)
         array = mode_product(array, bases[mode], mode)
     return bases
 

@@ -77,6 +77,11 @@ def steps_of(box: Box, order: Sequence[int]) -> np.ndarray:
     return steps
 
 
+def as_slice(indices: np.ndarray) -> np.ndarray | slice:
+    """Return consecutive indices as a slice, which selects without a copy, and others unchanged."""
+    return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
+
+
 def stored_order(array: np.ndarray) -> list[int]:
     """An array's axes as they lie in memory, slowest first."""
     return np.argsort([-abs(stride) for stride in array.strides], kind="stable").tolist()

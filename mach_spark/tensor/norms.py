@@ -8,13 +8,20 @@ SAFE_SQUARES = (1e-200, 1e200)
 _SAFE_NORMS = (1e-30, 1e30)
 
 
+def sum_of_squares(values: np.ndarray) -> float:
+    """Return the sum of the squares. It is finite only if all values are, and NaN if any is."""
+    flat = values.ravel(order="K")
+    with np.errstate(all="ignore"):
+        return float(flat @ flat)
+
+
 def norm(values: np.ndarray) -> float:
     """The Frobenius norm, also of values whose squares overflow or underflow."""
     flat = values.ravel(order="K")
+    squares = sum_of_squares(flat)
+    if SAFE_SQUARES[0] < squares < SAFE_SQUARES[1] or not flat.any():
+        return math.sqrt(squares)
     with np.errstate(all="ignore"):
-        squares = float(flat @ flat)
-        if SAFE_SQUARES[0] < squares < SAFE_SQUARES[1] or not flat.any():
-            return math.sqrt(squares)
         peak = float(np.abs(flat).max())
         return peak * float(np.linalg.norm(flat / peak))
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mach_spark.tensor.blocks import DenseBlock
-from mach_spark.tensor.geometry import Shape, stored_order
+from mach_spark.tensor.geometry import Shape, as_slice, stored_order
 
 _CELLS_PER_PIECE = 1 << 14  # Fewer are handled faster row by row.
 _SPARE_PIECES = 16  # for the ends of a batch, which cut through the slices that they fall in
-_FIRST_LOOK = 1 << 12  # rows that are compared before the outcome is looked at
+_FIRST_LOOK = 1 << 14  # rows that are compared before the outcome is looked at
 
 
 @dataclass(frozen=True)
@@ -76,12 +76,11 @@ def as_blocks(indices: Sequence[np.ndarray], cells: np.ndarray) -> list[DenseBlo
     if math.prod(map(len, runs)) > _most_pieces(cells.size):
         return None
     blocks = []
-    for places in itertools.product(*runs):
+    for chosen in itertools.product(*runs):
         part = cells
-        for mode, place in enumerate(places):
-            part = _take(part, mode, place)
-        origin = (int(index[place[0]]) for index, place in zip(indices, places, strict=True))
-        blocks.append(DenseBlock(tuple(origin), part))
+        for mode, (_, places) in enumerate(chosen):
+            part = _take(part, mode, places)
+        blocks.append(DenseBlock(tuple(first for first, _ in chosen), part))
     return blocks
 
 
@@ -120,7 +119,7 @@ def _equal_prefix(first: np.ndarray, second: np.ndarray) -> int:
     width = math.prod(first.shape[1:])
     start = 0
     while start < len(first):
-        stop = 8 * start + math.ceil(_FIRST_LOOK / width)
+        stop = 3 * start + math.ceil(_FIRST_LOOK / width)
         differs = (first[start:stop] != second[start:stop]).ravel()
         if differs[place := int(differs.argmax())]:
             return start + place // width
@@ -128,16 +127,19 @@ def _equal_prefix(first: np.ndarray, second: np.ndarray) -> int:
     return len(first)
 
 
-def _consecutive_runs(index: np.ndarray) -> list[np.ndarray]:
-    """Return the places of each run of consecutive numbers that the sorted `index` has."""
+def _consecutive_runs(index: np.ndarray) -> list[tuple[int, np.ndarray | slice]]:
+    """Return each run of consecutive numbers that `index` has once sorted: its first and places."""
+    if (index[1:] - index[:-1] == 1).all():
+        return [(int(index[0]), slice(None))]
     order = np.argsort(index, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(index[order]) != 1) + 1)
+    runs = np.split(order, np.flatnonzero(np.diff(index[order]) != 1) + 1)
+    return [(int(index[places[0]]), as_slice(places)) for places in runs]
 
 
-def _take(array: np.ndarray, axis: int, places: np.ndarray) -> np.ndarray:
-    """Like `take`, but the layout in memory is kept, and consecutive places need no copy."""
-    if (np.diff(places) == 1).all():
-        return array[(slice(None),) * axis + (slice(places[0], places[-1] + 1),)]
+def _take(array: np.ndarray, axis: int, places: np.ndarray | slice) -> np.ndarray:
+    """Like `take`, but the layout in memory is kept, and a slice needs no copy."""
+    if isinstance(places, slice):
+        return array[(slice(None),) * axis + (places,)]
     order = stored_order(array)
     taken = array.transpose(order).take(places, order.index(axis))
     return taken.transpose(np.argsort(order))

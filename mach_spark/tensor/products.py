@@ -89,7 +89,9 @@ def _add_dense(
     stored, lengths = stored_order(block.values), np.array(block.values.shape)
     axis_of = np.argsort(stored)
     idle = {m for m in factors.identities if lengths[m] == factors.widths[m]}
-    shrinking = np.argsort(factors.widths / lengths, kind="stable").tolist()
+    ratios = factors.widths / lengths
+    # A mode that is no target goes first if it shrinks, since all targets then share its product.
+    shrinking = sorted(range(len(lengths)), key=lambda m: (m in outs or ratios[m] > 0.5, ratios[m]))
     partial: dict[tuple[int, ...], np.ndarray] = {(): block.values.transpose(stored)}
     for target, out in outs.items():
         done: tuple[int, ...] = ()

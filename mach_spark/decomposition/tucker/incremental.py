@@ -33,7 +33,7 @@ from mach_spark.models.tucker import TuckerModel
 from mach_spark.models.tucker_form import Tucker, canonical, contracted, expanded, with_orthonormal
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Block
-from mach_spark.tensor.geometry import FLOAT, Shape
+from mach_spark.tensor.geometry import FLOAT, Shape, as_slice
 from mach_spark.tensor.norms import accuracy_of, energy
 from mach_spark.tensor.products import predict, projection_width
 
@@ -220,7 +220,7 @@ def projected(old: Tucker, window: Window, onto: Tucker, ranks: Sequence[int]) -
     patterns = np.linalg.qr(dense.unfold(core, time).T)[0]
     patterns = dense.orthonormal(patterns, min(len(patterns), ranks[time]))
     rows = old.factors[time] @ (_turned(old, factors, time) @ patterns)
-    rows[_as_slice(steps)] += _times(window, factors, time, patterns)
+    rows[as_slice(steps)] += _times(window, factors, time, patterns)
     core = dense.fold(patterns.T, time, core.shape)
     return _with_rank(Tucker(core, _replaced(factors, time, rows)), time, ranks[time])
 
@@ -251,7 +251,7 @@ def filled(model: Tucker, growth: Growth, window: Window, noise: float) -> tuple
 def _projection(old: Tucker, window: Window, factors: list[np.ndarray], mode: int) -> Matrix:
     of_window = _times(window, factors, mode, None)
     total = old.factors[mode] @ _turned(old, factors, mode)
-    total[_as_slice(window.positions[mode])] += of_window
+    total[as_slice(window.positions[mode])] += of_window
     return DriverMatrix(window.tensor.engine, total)
 
 
@@ -267,7 +267,7 @@ def _times(
 ) -> np.ndarray:
     pairs = enumerate(zip(factors, window.positions, strict=True))
     own = [
-        factor[:0] if other == mode else factor[_as_slice(index)]
+        factor[:0] if other == mode else factor[as_slice(index)]
         for other, (factor, index) in pairs
     ]
     [matrix] = project(window.tensor, own, [mode])
@@ -297,11 +297,6 @@ def _with_rank(model: Tucker, mode: int, rank: int) -> Tucker:
     return Tucker(
         dense.mode_product(core, factors[mode].T @ wider, mode), _replaced(factors, mode, wider)
     )
-
-
-def _as_slice(indices: np.ndarray) -> np.ndarray | slice:
-    """Return consecutive indices as a slice, which selects the rows of a factor without a copy."""
-    return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
 
 
 def _replaced(arrays: Sequence[np.ndarray], mode: int, array: np.ndarray) -> list[np.ndarray]:
