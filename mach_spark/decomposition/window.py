@@ -1,7 +1,7 @@
 """A window of new data, as the update of any kind of model takes it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,3 +44,12 @@ class Window:
     past: Past
     replaces: Callable[[Block], np.ndarray] | None  # which values take the place of earlier ones
     max_rank: int | None  # up to which ranks may rise to keep the model's `max_error`
+    sample_steps: np.ndarray | None = None  # if the sample is whole steps and has only those
+
+    def sampled(self) -> "Window":
+        """Return the window that the sample makes."""
+        assert self.sample is not None
+        positions = list(self.positions)
+        if self.sample_steps is not None:
+            positions[self.time] = positions[self.time][self.sample_steps]
+        return replace(self, tensor=self.sample, positions=positions, sample=None)

@@ -11,6 +11,7 @@ import numpy as np
 
 from mach_spark.decomposition.sample_size import choose_p
 from mach_spark.decomposition.solvers import check_updatable, updated_model
+from mach_spark.decomposition.tucker.slices import SLICES_PER_COMPONENT, stratified
 from mach_spark.decomposition.window import Past, Window
 from mach_spark.distributed.scan import ScanOptions, scan
 from mach_spark.distributed.tensor import Tensor
@@ -36,7 +37,7 @@ from mach_spark.runtime import Runtime
 from mach_spark.storage.location import Location
 from mach_spark.storage.output import check_output, exclusive, is_published
 from mach_spark.tensor.buckets import Cells, SeriesCells
-from mach_spark.tensor.geometry import FLOAT, Shape
+from mach_spark.tensor.geometry import FLOAT, Shape, is_dense
 from mach_spark.tensor.layout import Scaling
 from mach_spark.tensor.norms import norm
 from mach_spark.tensor.sampling import HashSampler
@@ -182,19 +183,41 @@ def _window(
     raw = new.tensor.take(time, used)
     positions = [own[used] if mode == time else own for mode, own in enumerate(growth.window)]
     p = choose_p(engine, options.p or "auto", raw.shape, model.ranks, raw.entries, True)
-    sampler = HashSampler(p, options.seed) if p < 1 and model.fit.missing == "zero" else None
+    sampler = None
+    steps = None
+    if p < 1 and model.fit.missing == "zero":
+        if options.p in (None, "auto") and is_dense(raw.entries, math.prod(raw.shape)):
+            steps = _sampled_steps(len(used), p, model.ranks[time], options.seed)
+        else:
+            sampler = HashSampler(p, options.seed)
     blocks = raw.blocks if scaling is None else raw.blocks.map(scaling.at(positions).apply)
     found = scan(engine, blocks.cache(), raw.shape, ScanOptions(sampler))
     if not math.isfinite(math.hypot(found.tensor.norm, past.norm)):
         raise InputError("the new values are too large for the model's scale")
-    sample = found.sample if found.sample and found.sample.entries else None
+    sample = found.sample if steps is None else _at_steps(found.tensor, time, steps)
+    sample = sample if sample and sample.entries else None
     sample = sample and sample.collect_if_small("the sample", is_sample=True)
 
     replaces = None
     for cells in new.replaced.take(time, used):
         replaces = SeriesCells.of(Cells.closed(cells), raw.shape, time).holds
     tensor = found.tensor.collect_if_small("the window")
-    return Window(tensor, sample, positions, time, past, replaces, options.max_rank)
+    return Window(tensor, sample, positions, time, past, replaces, options.max_rank, steps)
+
+
+def _sampled_steps(length: int, p: float, rank: int, seed: int) -> np.ndarray | None:
+    """Return the steps that stand for a mostly full window, or None if it has too few.
+
+    Whole steps go through BLAS, which a sample of single entries does not.
+    """
+    count = max(math.ceil(p * length), SLICES_PER_COMPONENT * rank)
+    return stratified(length, count, seed) if 2 * count <= length else None
+
+
+def _at_steps(window: Tensor, time: int, steps: np.ndarray) -> Tensor:
+    """Return some steps of a window, scaled up to about the energy of all."""
+    part = window.take(time, steps).scaled(math.sqrt(window.shape[time] / len(steps))).cache()
+    return scan(part.engine, part.blocks, part.shape, ScanOptions()).tensor
 
 
 def _notes(model: Model, held: bool) -> list[str]:

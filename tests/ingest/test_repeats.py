@@ -57,24 +57,33 @@ def test_a_fault_in_a_regular_table_is_named_by_its_row(prepared, tmp_path):
         prepared(tmp_path / "t.parquet", **OPTIONS)
 
 
-def test_a_labelled_table_is_fitted_without_the_slow_imports(tmp_path):
+def test_a_fit_imports_only_what_it_runs(tmp_path):
     table(["time", "host", "metric"]).to_parquet(tmp_path / "t.parquet")
     options = OPTIONS | {"standardize": "host,metric", "output": "model", "overwrite": True}
+    slow = {"pandas", "scipy", "matplotlib", "pyspark", "numba"}
+    unused = {"decomposition.cp", "decomposition.tucker.wavelet", "readers.json", "readers.text"}
+    unused = slow | {f"mach_spark.{name}" for name in unused}
     program = (
-        f"import sys, mach_spark; mach_spark.decompose('t.parquet', 2, **{options})\n"
-        "print(sorted({'pandas', 'scipy', 'matplotlib', 'pyspark'} & set(sys.modules)))"
+        "import sys, mach_spark\n"
+        f"mach_spark.decompose('t.parquet', 2, detector=False, **{options})\n"
+        "print(sorted({'llvmlite', 'mach_spark.monitor.detector'} & set(sys.modules)))\n"
+        f"mach_spark.decompose('t.parquet', 2, **{options})\n"
+        f"print(sorted({unused} & set(sys.modules)))"
     )
     run = [sys.executable, "-c", program]
     subprocess.run(run, cwd=tmp_path, check=True)  # Compiling a kernel imports more.
-    assert subprocess.check_output(run, cwd=tmp_path, text=True).strip() == "[]"
+    assert subprocess.check_output(run, cwd=tmp_path, text=True).split() == ["[]", "[]"]
 
 
-@pytest.mark.parametrize(("shuffled", "assembled"), [(False, False), (True, True)])
-def test_a_sorted_table_with_gaps_is_read_as_it_lies(prepared, caplog, shuffled, assembled):
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize(("memory", "assembled"), [("200k", False), ("1g", True)])
+def test_a_table_with_gaps_is_its_pivot_in_one_array_or_not(
+    prepared, caplog, shuffled, memory, assembled
+):
     rows = table(["host", "metric", "time"]).sample(frac=0.9, random_state=0)
     rows = rows if shuffled else rows.sort_values(OPTIONS["modes"])
     rows = rows.astype({"host": "category", "metric": "category"})
     with caplog.at_level("INFO", "mach_spark"):
-        cells, _ = prepared(rows, **OPTIONS)
+        cells, _ = prepared(rows, memory=memory, **OPTIONS)
     assert_same(cells, pivot(rows.astype({"host": str, "metric": str}), modes=OPTIONS["modes"]))
     assert ("one dense array" in caplog.text) == assembled

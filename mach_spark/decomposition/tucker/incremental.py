@@ -16,14 +16,13 @@ from typing import Any
 import numpy as np
 
 from mach_spark.decomposition.prior import Prior
-from mach_spark.decomposition.tucker.hooi import hooi_of_array, iterate
+from mach_spark.decomposition.tucker.hooi import SWEEPS, hooi_of_array, iterate
 from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, working_ranks
 from mach_spark.decomposition.tucker.rescaled import error_gain, rescaled
 from mach_spark.decomposition.tucker.tracking import onset, rank_caps, tracked
 from mach_spark.decomposition.window import Window
 from mach_spark.distributed.matrix import DriverMatrix, Matrix
 from mach_spark.distributed.projection import project
-from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
 from mach_spark.models.base import Model
 from mach_spark.models.form import normal_equations, residual_energy
@@ -162,42 +161,54 @@ def fold_in(old: Tucker, window: Window, weights: np.ndarray, ranks: Sequence[in
 
     The factors of `old` have the widened lengths, and need not be orthonormal.
     """
-    return projected(old, window, _patterns(old, window, weights, ranks), ranks)
+    time = window.time
+    start = [
+        np.zeros((0, rank)) if mode == time else _start(factor, rank)
+        for mode, (factor, rank) in enumerate(zip(old.factors, ranks, strict=True))
+    ]
+    sweeps = SWEEPS
+    if window.sample is not None:
+        start = _patterns(old, window.sampled(), weights, start, ranks[time], SWEEPS).factors
+        sweeps = _EXACT_SWEEPS
+    return projected(
+        old, window, _patterns(old, window, weights, start, ranks[time], sweeps), ranks
+    )
 
 
-def _patterns(old: Tucker, window: Window, weights: np.ndarray, ranks: Sequence[int]) -> Tucker:
-    """Return the core and the factors of `fold_in`, but for the rows of the time factor."""
-    time, steps = window.time, window.positions[window.time]
+def _patterns(
+    old: Tucker,
+    window: Window,
+    weights: np.ndarray,
+    start: Sequence[np.ndarray],
+    time_rank: int,
+    sweeps: int,
+) -> Tucker:
+    """Return the core and the factors of `fold_in`, but for the rows of the time factor.
+
+    `start` has the factors of the other modes that the sweeps begin with.
+    """
+    time = window.time
+    steps = window.positions[time]
     roots = np.sqrt(np.nan_to_num(weights))
     stacked = Tucker(
         old.core, _replaced(old.factors, time, _stacked(old.factors[time], roots, steps))
     )
-    inner = replace(window, positions=_replaced(window.positions, time, np.arange(len(steps))))
     scales = roots[steps].reshape([-1 if mode == time else 1 for mode in range(old.core.ndim)])
-
-    def projector(tensor: Tensor) -> functools.partial[Matrix]:
-        if (scales != 1).any():
-            tensor = tensor.map(lambda b: b.with_values(b.values * b.look_up(scales)))
-        return functools.partial(_projection, stacked, replace(inner, tensor=tensor))
-
-    exact = projector(window.tensor)
-    rough = exact if window.sample is None else projector(window.sample)
+    weighted = window.tensor
+    if (scales != 1).any():
+        weighted = weighted.map(
+            lambda block: block.with_values(block.values * block.look_up(scales))
+        )
+    positions = _replaced(window.positions, time, np.arange(len(steps)))
+    inner = replace(window, tensor=weighted, positions=positions)
+    projector = functools.partial(_projection, stacked, inner)
     norm = math.sqrt(stacked.energy() + window.tensor.norm**2) or 1.0
 
-    def start() -> list[np.ndarray]:
-        factors = [
-            np.zeros((0, min(rank, len(factor)))) if mode == time else _start(factor, rank)
-            for mode, (factor, rank) in enumerate(zip(stacked.factors, ranks, strict=True))
-        ]
-        factors[time] = rough(factors, time).left_singular(factors[time].shape[1])
-        return factors
+    def with_time_factor() -> list[np.ndarray]:
+        rank = min(time_rank, len(stacked.factors[time]))
+        return _replaced(start, time, projector(list(start), time).left_singular(rank))
 
-    if window.sample is None:
-        core, factors = iterate(exact, start(), norm)[0]
-    else:
-        core, factors = iterate(
-            exact, iterate(rough, start(), norm)[0].factors, norm, sweeps=_EXACT_SWEEPS
-        )[0]
+    core, factors = iterate(projector, with_time_factor(), norm, sweeps=sweeps)[0]
     return Tucker(core, _replaced(factors, time, np.zeros((0, core.shape[time]))))
 
 
@@ -267,8 +278,7 @@ def _times(
 ) -> np.ndarray:
     pairs = enumerate(zip(factors, window.positions, strict=True))
     own = [
-        factor[:0] if other == mode else factor[as_slice(index)]
-        for other, (factor, index) in pairs
+        factor[:0] if other == mode else factor[as_slice(index)] for other, (factor, index) in pairs
     ]
     [matrix] = project(window.tensor, own, [mode])
     try:

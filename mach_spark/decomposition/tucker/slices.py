@@ -20,7 +20,7 @@ from mach_spark.tensor.geometry import Shape
 
 _CELLS = 1 << 21  # in all the slices together
 _MOST_CELLS = 1 << 22  # For more, their Gram matrices cost more than a sample of entries does.
-_SLICES_PER_COMPONENT = 8
+SLICES_PER_COMPONENT = 8
 _NOTICEABLE_SHARE = 1e-4  # of the tensor's energy
 
 
@@ -37,14 +37,19 @@ def has_short_modes(shape: Shape) -> bool:
 
 
 def choose_slices(shape: Shape, ranks: Sequence[int], seed: int) -> Slices | None:
-    """One slice at random from each of many equal ranges, or None if slices are too large."""
+    """Return slices from all over the longest mode, or None if they are too large."""
     mode, length = shape.index(max(shape)), max(shape)
     cells = math.prod(shape) // length
-    count = min(length // 2, max(_CELLS // cells, _SLICES_PER_COMPONENT * ranks[mode]))
+    count = min(length // 2, max(_CELLS // cells, SLICES_PER_COMPONENT * ranks[mode]))
     if count * cells > _MOST_CELLS or not has_short_modes(shape):
         return None
+    return mode, stratified(length, count, seed)
+
+
+def stratified(length: int, count: int, seed: int) -> np.ndarray:
+    """Return one index at random from each of `count` equal ranges of a mode."""
     cuts = np.arange(count + 1) * length // count
-    return mode, np.random.default_rng(seed).integers(cuts[:-1], cuts[1:])
+    return np.random.default_rng(seed).integers(cuts[:-1], cuts[1:])
 
 
 def bases_of_slices(sample: SliceSample, shape: Shape, widths: Sequence[int]) -> list[np.ndarray]:
