@@ -20,6 +20,14 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
+def short(label: object, most: int = 28) -> str:
+    """Return a label on one line, with its middle left out if it is long."""
+    text = str(label)
+    if len(text) > most:
+        text = f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
+    return "".join(letter if letter.isprintable() else "\ufffd" for letter in text)
+
+
 def size(nbytes: float) -> str:
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if nbytes < 999.5:  # From there, three digits would round to 1e+03.

@@ -1,4 +1,4 @@
-"""Components drawn by Matplotlib, for `Model.plot` and the report. Labels are never interpreted."""
+"""Components drawn by Matplotlib, for `Model.plot`. Labels are never interpreted."""
 
 from collections.abc import Sequence
 from datetime import UTC
@@ -9,11 +9,13 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mach_spark.models.curves import MOST_POINTS, Band, places_of
 from mach_spark.tensor.layout import Axis
+from mach_spark.words import short
 
-INK, MUTED, RULE, BLUE, RED = "#1d2733", "#5d6b7a", "#d9dfe6", "#2563a8", "#c8372d"
-MOST_POINTS = 4000  # on one line; more are drawn as a band
-_BANDS = 500
+RULE = "#d9dfe6"
+BLUE = "#2563a8"
+RED = "#c8372d"
 _MOST_BARS = 8
 
 
@@ -36,8 +38,8 @@ def component_grid(modes: Sequence[tuple[Axis, bool, list[str], np.ndarray]]) ->
                 axes.spines[["top", "right"]].set_visible(False)
                 if is_curve:
                     places, texts = places_of(axis)
-                    curve(axes, places, column)
-                    mark_times(axes, places, texts, 5)
+                    _curve(axes, places, column)
+                    _mark_times(axes, places, texts, 5)
                 else:
                     _bars(axes, axis, column)
     return figure
@@ -50,36 +52,20 @@ def _bars(axes: Axes, axis: Axis, column: np.ndarray) -> None:
     axes.set_yticks(range(len(rows)), [short(label, 20) for label in axis.text(rows)])
 
 
-def places_of(axis: Axis) -> tuple[np.ndarray, np.ndarray | None]:
-    """Where each label lies along a curve, and the labels themselves if they are text."""
-    labels = axis.shown()
-    return (np.arange(axis.size), labels) if labels.dtype == object else (labels, None)
-
-
-def curve(axes: Axes, places: np.ndarray, values: np.ndarray) -> None:
+def _curve(axes: Axes, places: np.ndarray, values: np.ndarray) -> None:
     if len(places) <= MOST_POINTS:
         axes.plot(places, values, color=BLUE, marker="." if len(places) < 50 else "")
     else:
-        starts = np.linspace(0, len(places), _BANDS, endpoint=False).astype(int)
-        low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-        means = np.add.reduceat(values, starts) / np.diff(starts, append=len(places))
-        axes.fill_between(places[starts], low, high, color=BLUE, alpha=0.3, linewidth=0)
-        axes.plot(places[starts], means, color=BLUE, linewidth=0.8)
+        band = Band.of(places, values)
+        axes.fill_between(band.places, band.low, band.high, color=BLUE, alpha=0.3, linewidth=0)
+        axes.plot(band.places, band.mean, color=BLUE, linewidth=0.8)
     axes.margins(x=0)
     axes.yaxis.set_major_locator(ticker.MaxNLocator(3))
     axes.yaxis.set_major_formatter("{x:.3g}")
     axes.grid(axis="x", color=RULE, linewidth=0.5)
 
 
-def short(label: object, most: int = 28) -> str:
-    """A label on one line, with its middle left out if it is long."""
-    text = str(label)
-    if len(text) > most:
-        text = f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
-    return "".join(letter if letter.isprintable() else "\ufffd" for letter in text)
-
-
-def mark_times(axes: Axes, places: np.ndarray, names: np.ndarray | None, most: int) -> None:
+def _mark_times(axes: Axes, places: np.ndarray, names: np.ndarray | None, most: int) -> None:
     """Label the x axis, whose `places` are dates, numbers, or positions among `names`."""
     if places.dtype.kind == "M":
         locator = dates.AutoDateLocator(UTC, minticks=3, maxticks=max(most, 7))

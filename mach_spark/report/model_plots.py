@@ -1,29 +1,36 @@
 """Plots of a model's components. Their size in bytes does not grow with the modes' lengths."""
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
+from markupsafe import Markup
 
-from mach_spark.models.drawing import (
-    BLUE,
-    INK,
-    MOST_POINTS,
-    RED,
-    RULE,
-    curve,
-    mark_times,
-    places_of,
-    short,
+from mach_spark.models.curves import MOST_POINTS, Band, places_of
+from mach_spark.report.charts import (
+    FULL_WIDTH,
+    GAP,
+    HALF_WIDTH,
+    LINE,
+    Plot,
+    Scale,
+    colour_key,
+    colour_key_width,
+    figure,
+    text_width,
 )
 from mach_spark.report.components import Components
-from mach_spark.report.figures import svg
+from mach_spark.report.pixels import shaded
+from mach_spark.report.ticks import Ticks, number_ticks, padded_range, step_range, step_ticks
+from mach_spark.words import short
 
 MOST_CURVES = 6
 CLOSE_UP = 600
+_CURVE_HEIGHT = 76
+_MARKED_POINTS = 50  # A shorter curve has a dot at each point.
 _SCALOGRAM_COLUMNS = 600
-_MOST_DOTS = 20_000
+_AMPLITUDES = ("#ffffd9", "#c7e9b4", "#41b6c4", "#225ea8", "#081d58")  # ColorBrewer's YlGnBu
 _NAMED_DOTS = 4
+_SCATTER_HEIGHT = 320
+_AGREEMENT_SIZE = 310
+_FOOT = 2.2 * LINE  # the room under a plot for its labels and its title
 
 
 def has_close_up(shown: Components) -> bool:
@@ -31,98 +38,171 @@ def has_close_up(shown: Components) -> bool:
     return shown.is_time and axis.size > MOST_POINTS and axis.at(slice(0, 1)).dtype != object
 
 
-@svg
-def curves(shown: Components) -> Figure:
-    """Components along their mode. A long time mode also gets a close-up of its end."""
-    count, (places, names) = min(MOST_CURVES, len(shown.names)), places_of(shown.axis)
-    figure = Figure(figsize=(10.5, 0.45 + 0.75 * count))
-    widths = [2, 1] if has_close_up(shown) else [1]
-    grid = figure.subplots(count, len(widths), sharex="col", squeeze=False, width_ratios=widths)
-    for row, name, column in zip(grid, shown.names, shown.columns.T, strict=False):
-        for axes, first in zip(row, (0, -CLOSE_UP), strict=False):
-            curve(axes, places[first:], column[first:])
-        row[0].set_ylabel(short(name, 12), color=INK)
-    for axes, most in zip(grid[-1], (10, 5), strict=False):
-        mark_times(axes, places, names, most)
-    figure.align_ylabels()
-    return figure
+def curves(shown: Components) -> Markup:
+    """Draw components along their mode. A long time mode also gets a close-up of its end."""
+    places, names = places_of(shown.axis)
+    columns = shown.columns[:, :MOST_CURVES]
+    titles = [short(name, 12) for name in shown.names[:MOST_CURVES]]
+    right = FULL_WIDTH * 2 / 3 if has_close_up(shown) else FULL_WIDTH
+    plots = _stacked_curves(places, names, columns, text_width(titles), right)
+    for plot, title in zip(plots, titles, strict=True):
+        plot.text(0, (plot.top + plot.bottom) / 2, title, "name")
+    if has_close_up(shown):
+        plots += _stacked_curves(places[-CLOSE_UP:], None, columns[-CLOSE_UP:], right, FULL_WIDTH)
+    return figure(FULL_WIDTH, plots[-1].bottom + _FOOT, plots)
 
 
-@svg
-def scalogram(shown: Components) -> Figure:
-    """The amplitude of a wavelet model's details, by time and by the span of one detail."""
-    (places, names), levels = places_of(shown.axis), shown.details
-    starts = np.unique(np.linspace(0, len(places), _SCALOGRAM_COLUMNS, endpoint=False).astype(int))
-    image = np.zeros((len(levels), len(starts)))
-    for row, energies in enumerate(levels):
-        span, power = 2 ** (row + 1), np.zeros(len(places))
-        power[: span * len(energies)] = np.repeat(energies / span, span)
-        image[row] = np.sqrt(np.maximum.reduceat(power, starts) * len(places))
-    figure = Figure(figsize=(10.5, 0.9 + 0.2 * len(levels)))
-    axes, top = figure.subplots(), image.max() or 1.0
-    mesh = axes.pcolormesh(
-        np.append(places[starts], places[-1]),
-        np.arange(len(levels) + 1) - 0.5,
-        np.ma.masked_equal(image, 0),
-        norm=LogNorm(min(image[image > 0].min(initial=top), top / 10), top),
-        cmap="YlGnBu",
-        rasterized=True,
+def _stacked_curves(
+    places: np.ndarray, names: np.ndarray | None, columns: np.ndarray, left: float, right: float
+) -> list[Plot]:
+    """Plot each column under the one before, with their labels, between two pixels."""
+    ranges = [padded_range(column) for column in columns.T]
+    y_ticks = [number_ticks(low, high, 3) for low, high in ranges]
+    left += 3 * GAP + text_width(label for ticks in y_ticks for label in ticks.labels)
+    x = Scale(*step_range(places), left, right - GAP)
+    x_ticks = _ticks_along(x, names)
+    plots = []
+    for row, column in enumerate(columns.T):
+        top = row * _CURVE_HEIGHT
+        plot = Plot(x, Scale(*ranges[row], top + _CURVE_HEIGHT, top + LINE * 2 / 3))
+        plot.x_grid(x_ticks)
+        plot.y_grid(y_ticks[row])
+        plot.y_labels(y_ticks[row])
+        _draw_curve(plot, places, column)
+        plots.append(plot)
+    plots[-1].x_axis(x_ticks)
+    plots[-1].x_title(x_ticks.period)
+    return plots
+
+
+def _draw_curve(plot: Plot, places: np.ndarray, values: np.ndarray) -> None:
+    if len(places) > MOST_POINTS:
+        band = Band.of(places, values)
+        plot.band(band.places, band.low, band.high, "range")
+        plot.line(band.places, band.mean, "curve")
+        return
+    plot.line(places, values, "curve")
+    if len(places) < _MARKED_POINTS:
+        plot.dots(places, values, 2.2, "points")
+
+
+def _ticks_along(x: Scale, names: np.ndarray | None) -> Ticks:
+    most = int((x.end - x.start) / text_width(["Mar 00 Mar"]))
+    return step_ticks(x.low, x.high, names, max(most, 3), whole=isinstance(x.low, np.integer))
+
+
+def scalogram(shown: Components) -> Markup:
+    """Draw the amplitude of a wavelet model's details, by time and by the span of one detail."""
+    places, names = places_of(shown.axis)
+    amplitudes = _amplitudes(shown.details, places)
+    kept = amplitudes > 0
+    top = amplitudes.max() or 1.0
+    least = min(amplitudes[kept].min(initial=top), top / 10)
+    pixels = np.zeros((*amplitudes.shape, 4), np.uint8)
+    pixels[kept] = shaded(np.log(amplitudes[kept] / least) / np.log(top / least), _AMPLITUDES)
+
+    levels = len(shown.details)
+    spans = Ticks(np.arange(levels) + 0.5, [f"{2 ** (row + 1):,}" for row in range(levels)])
+    key_labels = [f"{amplitude:.2g}" for amplitude in np.geomspace(least, top, 3)]
+    key_ticks = Ticks(np.linspace(0, 1, 3), key_labels)
+    left = LINE + text_width(spans.labels) + 2 * GAP
+    right = FULL_WIDTH - colour_key_width(key_ticks) - LINE - GAP
+    bottom = LINE / 2 + LINE * max(levels, 7)
+    plot = Plot(Scale(*step_range(places), left, right), Scale(0, levels, bottom, LINE / 2))
+    plot.image(pixels[::-1], "cells")
+    plot.y_labels(spans)
+    plot.y_title("span in steps")
+    x_ticks = _ticks_along(plot.x, names)
+    plot.x_axis(x_ticks)
+    plot.x_title(x_ticks.period)
+    key = colour_key(plot, shaded(np.linspace(0, 1, 256), _AMPLITUDES), key_ticks)
+    key.y_title("relative amplitude", FULL_WIDTH - LINE / 2)
+    return figure(FULL_WIDTH, bottom + _FOOT, [plot, key])
+
+
+def _amplitudes(details: list[np.ndarray], places: np.ndarray) -> np.ndarray:
+    """Return each level's largest amplitude in columns of equal length in time."""
+    steps = len(places)
+    columns = min(steps, _SCALOGRAM_COLUMNS)
+    positions = Scale(*step_range(places), 0, columns)(places)
+    # A zone's clocks may go back. A column without a step takes the next one.
+    starts = np.searchsorted(np.maximum.accumulate(positions), np.arange(columns)).clip(
+        max=steps - 1
     )
-    spans = [f"{2 ** (row + 1):,}" for row in range(len(levels))]
-    axes.set_yticks(range(len(levels)), spans)
-    axes.set_ylabel("span in steps")
-    mark_times(axes, places, names, 10)
-    bar = figure.colorbar(mesh, ax=axes, pad=0.01, format="{x:.2g}", label="relative amplitude")
-    bar.minorticks_off()
-    return figure
+    amplitudes = np.zeros((len(details), columns))
+    for row, energies in enumerate(details):
+        span = 2 ** (row + 1)
+        power = np.zeros(steps)
+        power[: span * len(energies)] = np.repeat(energies / span, span)
+        amplitudes[row] = np.sqrt(np.maximum.reduceat(power, starts) * steps)
+    return amplitudes
 
 
-@svg
-def scatter(shown: Components, outliers: np.ndarray) -> Figure:
-    """Every label by its first two components, or by its position and its only one."""
-    figure = Figure(figsize=(4.9, 3.3))
-    axes, single = figure.subplots(), len(shown.names) == 1
-    x = np.arange(shown.axis.size) if single else shown.columns[:, 0]
-    y = shown.columns[:, 0 if single else 1]
-    _dots(axes, x, y)
+def scatter(shown: Components, outliers: np.ndarray) -> Markup:
+    """Draw every label by its first two components, or by its position and its only one."""
+    if len(shown.names) == 1:
+        x = np.arange(shown.axis.size)
+        y = shown.columns[:, 0]
+        titles = ["position", short(shown.names[0])]
+    else:
+        x = shown.columns[:, 0]
+        y = shown.columns[:, 1]
+        titles = [short(name) for name in shown.names[:2]]
+    plot = _plane(padded_range(x), padded_range(y), titles, HALF_WIDTH, _SCATTER_HEIGHT)
+    plot.cloud(x, y)
     named = outliers[:_NAMED_DOTS]
-    axes.plot(x[named], y[named], "o", color=RED, markersize=5)
-    axes.margins(0.08)
-    written: list[np.ndarray] = []
-    for row, label in zip(named, shown.axis.text(named), strict=True):
-        spot = np.array([(v[row] - v.min()) / (np.ptp(v) or 1) for v in (x, y)])
-        if not any((np.abs(spot - other) < (0.3, 0.06)).all() for other in written):
-            written.append(spot)
-            side, offset = ("right", -5) if spot[0] > 0.5 else ("left", 5)
-            dot, text = (x[row], y[row]), short(label, 20)
-            tag = axes.annotate(text, dot, (offset, 4), textcoords="offset points", ha=side)
-            tag.set_bbox({"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1})
-    axes.set_xlabel("position" if single else short(shown.names[0]))
-    axes.set_ylabel(short(shown.names[0 if single else 1]))
-    return figure
+    plot.dots(x[named], y[named], 3.5, "outliers")
+    _name_dots(plot, x[named], y[named], [short(label, 20) for label in shown.axis.text(named)])
+    return figure(HALF_WIDTH, _SCATTER_HEIGHT, [plot])
 
 
-@svg
-def agreement(ours: np.ndarray, theirs: np.ndarray, our_name: str, their_name: str) -> Figure:
-    """One model's component against another's, as in the MACH paper."""
-    figure = Figure(figsize=(3.3, 3.0))
-    axes = figure.subplots()
+def _name_dots(plot: Plot, x: np.ndarray, y: np.ndarray, labels: list[str]) -> None:
+    """Write each label beside its dot, towards the middle, unless an earlier one is in the way."""
+    written: list[tuple[float, float, float]] = []
+    for across, down, label in zip(plot.x(x), plot.y(y), labels, strict=True):
+        width = text_width([label])
+        before = across > (plot.left + plot.right) / 2
+        left = across - GAP - width if before else across + GAP
+        if any(
+            abs(down - middle) < LINE and left < end and start < left + width
+            for start, end, middle in written
+        ):
+            continue
+        written.append((left, left + width, down))
+        if before:
+            plot.text(across - GAP, down, label, "tag before")
+        else:
+            plot.text(across + GAP, down, label, "tag after")
+
+
+def agreement(ours: np.ndarray, theirs: np.ndarray, our_name: str, their_name: str) -> Markup:
+    """Draw one model's component against another's, as in the MACH paper."""
     ours = ours if ours @ theirs >= 0 else -ours  # Signs are arbitrary.
-    low, high = min(ours.min(), theirs.min()), max(ours.max(), theirs.max())
+    low, high = padded_range(np.concatenate([ours, theirs]))
     margin = 0.01 * max(-low, high)  # so that a flat component is not magnified into its rounding
-    ends = [low - margin, high + margin]
-    axes.plot(ends, ends, color=RULE)
-    _dots(axes, theirs, ours)
-    axes.set(xlabel=their_name, ylabel=our_name)
-    return figure
+    ends = low - margin, high + margin
+    plot = _plane(ends, ends, [their_name, our_name], _AGREEMENT_SIZE, _AGREEMENT_SIZE)
+    plot.line(np.array(ends), np.array(ends), "axis")
+    plot.cloud(theirs, ours)
+    return figure(_AGREEMENT_SIZE, _AGREEMENT_SIZE, [plot])
 
 
-def _dots(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
-    if len(x) > _MOST_DOTS:  # One dot for each pixel that has any, so that no stray one is lost.
-        across, up = (((v - v.min()) / (np.ptp(v) or 1) * 400).astype(int) for v in (x, y))
-        kept = np.unique(across * 401 + up, return_index=True)[1]
-        x, y = x[kept], y[kept]
-    many = len(x) > 300
-    size, alpha = (2.5, 0.4) if many else (5, 0.7)
-    axes.plot(x, y, "o", color=BLUE, markersize=size, alpha=alpha, mew=0, rasterized=many)
-    axes.locator_params(nbins=4)
+def _plane(
+    x_range: tuple[float, float],
+    y_range: tuple[float, float],
+    titles: list[str],
+    width: float,
+    height: float,
+) -> Plot:
+    """Return an empty plot that fills a figure, with numbers and a title on both axes."""
+    x_ticks = number_ticks(*x_range, 5)
+    y_ticks = number_ticks(*y_range, 5)
+    left = LINE + text_width(y_ticks.labels) + 2 * GAP
+    plot = Plot(Scale(*x_range, left, width - GAP), Scale(*y_range, height - _FOOT, LINE / 2))
+    plot.x_grid(x_ticks)
+    plot.y_grid(y_ticks)
+    plot.x_axis(x_ticks)
+    plot.y_labels(y_ticks)
+    plot.x_title(titles[0])
+    plot.y_title(titles[1])
+    return plot

@@ -11,7 +11,7 @@ import numpy as np
 from mach_spark import __version__, words
 from mach_spark.models.base import Model
 from mach_spark.models.compare import Agreement, shared_rows
-from mach_spark.models.drawing import short
+from mach_spark.models.curves import MOST_POINTS
 from mach_spark.monitor.digest import Digest
 from mach_spark.monitor.journal import RECENT_WINDOWS, Journal
 from mach_spark.monitor.results import Scores
@@ -75,7 +75,9 @@ def render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(short=short, dims=words.dims, plural=words.plural, number=_number)
+    templates.filters.update(
+        short=words.short, dims=words.dims, plural=words.plural, number=_number
+    )
     templates.filters.update(some=words.some, percent="{:.1%}".format, commas="{:,}".format)
     time = model.layout.time_axis
     return templates.get_template(
@@ -119,7 +121,7 @@ def _mode(model: Model, mode: int, shares: np.ndarray) -> dict[str, Any]:
         "curves": model_plots.curves(shown) if shown.is_curve else None,
         "scalogram": model_plots.scalogram(shown) if shown.details else None,
         "curve_count": min(model_plots.MOST_CURVES, len(shown.names)),
-        "banded": axis.size > model_plots.MOST_POINTS,
+        "banded": axis.size > MOST_POINTS,
         "close_up": model_plots.has_close_up(shown),
         "loadings": list(zip(axis.text(rows), cells, strict=True)),
         "outliers": list(zip(axis.text(outliers), distances.tolist(), strict=True)),

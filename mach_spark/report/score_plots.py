@@ -1,85 +1,108 @@
 """Plots of scores: the heat map, and an incident's actual and expected values."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
-from matplotlib import dates
-from matplotlib.colors import LinearSegmentedColormap, TwoSlopeNorm
-from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from markupsafe import Markup
 
-from mach_spark.models.drawing import BLUE, INK, RED, mark_times, short
-from mach_spark.report.figures import svg
+from mach_spark.monitor.results import Incident, Trace
+from mach_spark.report.charts import (
+    FULL_WIDTH,
+    GAP,
+    HALF_WIDTH,
+    LINE,
+    Plot,
+    Scale,
+    colour_key,
+    colour_key_width,
+    figure,
+    text_width,
+)
 from mach_spark.report.heat_map import HeatMap
+from mach_spark.report.pixels import shaded
+from mach_spark.report.ticks import Ticks, number_ticks, padded_range, step_range, step_ticks
 from mach_spark.tensor.layout import TIME, Axis
+from mach_spark.words import short
 
-if TYPE_CHECKING:
-    from mach_spark.monitor.results import Incident, Trace
-
-# The jump in the middle is the threshold: blues are quiet, and yellow to red are alerts.
-_COLOURS = LinearSegmentedColormap.from_list(
-    "scores",
-    [(0, "#ffffff"), (0.5, "#b4cde6"), (0.5, "#f6b73c"), (0.75, "#d8432b"), (1, "#6d0f1c")],
-).with_extremes(bad="#b9bec5")
+_QUIET = ("#ffffff", "#b4cde6")  # from 0 to the threshold
+_ALERT = ("#f6b73c", "#d8432b", "#6d0f1c")  # from there up
+_NO_DATA = ("#b9bec5",)
+_ROW_HEIGHT = 13
+_TRACE_HEIGHT = 170
 
 
-@svg
-def heat_map(heat: HeatMap, threshold: float, time: Axis) -> Figure:
+def heat_map(heat: HeatMap, threshold: float, time: Axis) -> Markup:
+    """Draw each row's scores over time. `time` is the model's time mode."""
     labels = [short(label) for label in heat.labels]
-    labels += [f"the other {heat.left_out:,}"] * bool(heat.left_out)
-    figure = Figure(figsize=(10.5, max(1.5, 0.6 + 0.125 * len(labels))))
-    axes = figure.subplots()
-    middle = max(threshold, 1e-9)
-    top = float(np.clip(np.nanmax(heat.grid), 1.5 * middle, 10 * middle))
-    dated = heat.span.dtype.kind == "M"
-    span = time.with_labels(heat.span).shown() if dated else heat.span
-    left, right = dates.date2num(span) if dated else span
-    image = axes.imshow(
-        heat.grid.clip(0, top),
-        cmap=_COLOURS,
-        norm=TwoSlopeNorm(middle, 0, top),
-        extent=(left, right, len(labels) - 0.5, -0.5),
-        aspect="auto",
-        interpolation="none",
-    )
-    axes.set_yticks(range(len(labels)), labels, fontsize=7.5)
-    axes.tick_params(axis="y", length=0)
     if heat.left_out:
-        axes.axhline(len(labels) - 1.5, color=INK, linewidth=0.6)
-    mark_times(axes, span, heat.names, 10)
-    bar = figure.colorbar(image, pad=0.012, fraction=0.015, aspect=40)
-    highest = f"{top:.3g}{'+' * bool(np.nanmax(heat.grid) > top)}"
-    bar.set_ticks([0, middle, top], labels=["0", f"{threshold:.3g}\nalert", highest])
-    return figure
+        labels.append(f"the other {heat.left_out:,}")
+    middle = max(threshold, 1e-9)
+    highest = np.nanmax(heat.grid)
+    top = float(np.clip(highest, 1.5 * middle, 10 * middle))
+    top_label = f"{top:.3g}+" if highest > top else f"{top:.3g}"
+    key_ticks = Ticks(np.array([0, 0.5, 1]), ["0", f"{threshold:.3g} alert", top_label])
+
+    span = time.with_labels(heat.span).shown() if heat.span.dtype.kind == "M" else heat.span
+    start, end = step_range(span)
+    ticks = step_ticks(start, end, heat.names, 12, whole=heat.ends.dtype.kind in "iu")
+    bottom = LINE / 2 + max(5, len(labels)) * _ROW_HEIGHT
+    plot = Plot(
+        Scale(start, end, text_width(labels) + GAP, FULL_WIDTH - colour_key_width(key_ticks)),
+        Scale(len(labels), 0, bottom, LINE / 2),
+    )
+    plot.image(_score_colours(heat.grid, middle, top), "cells")
+    plot.y_labels(Ticks(np.arange(len(labels)) + 0.5, labels), "small")
+    if heat.left_out:
+        plot.line(np.array([start, end]), np.full(2, len(heat.labels)), "divider")
+    plot.x_axis(ticks)
+    plot.x_title(ticks.period)
+    key_scores = np.interp(np.linspace(0, 1, 256), key_ticks.places, [0, middle, top])
+    key = colour_key(plot, _score_colours(key_scores, middle, top), key_ticks)
+    return figure(FULL_WIDTH, bottom + 2.2 * LINE, [plot, key])
 
 
-@svg
-def incident_trace(incident: Incident, trace: Trace, time: Axis) -> Figure:
-    """`time` is the model's time mode, which tells what kind of label the times are."""
-    figure = Figure(figsize=(4.9, 1.75))
-    axes, kind = figure.subplots(), time.at(slice(0, 1)).dtype.kind
+def _score_colours(scores: np.ndarray, threshold: float, top: float) -> np.ndarray:
+    """Return the pixels of some scores. Their colour jumps at the threshold."""
+    absent = np.isnan(scores)
+    scores = np.where(absent, 0, scores)
+    alerts = scores > threshold
+    pixels = shaded(scores / threshold, _QUIET)
+    pixels[alerts] = shaded((scores[alerts] - threshold) / (top - threshold), _ALERT)
+    pixels[absent] = shaded(np.zeros(1), _NO_DATA)
+    return pixels
+
+
+def incident_trace(incident: Incident, trace: Trace, time: Axis) -> Markup:
+    """Draw the actual and expected values around an incident. `time` is the model's time mode."""
+    kind = time.at(slice(0, 1)).dtype.kind
     names = np.array(trace.times, object) if kind == "O" else None
     if names is None:
-        # Without their offsets, the times of a zone are those of its clocks.
         spelled = [*trace.times, str(incident.start), str(incident.end)]
-        spelled = [text[: -len("+00:00")] for text in spelled] if time.zone else spelled
+        if time.zone:  # Without their offsets, the times of a zone are those of its clocks.
+            spelled = [text[: -len("+00:00")] for text in spelled]
         times = np.array(spelled, TIME if kind == "M" else float)
-        places, (start, end) = times[:-2], times[-2:]
+        places = times[:-2]
+        lasting = times[-2:]
     else:
         places = np.arange(len(names))
-        start, end = np.searchsorted(names, np.array([incident.start, incident.end], object))
-    if len(places) > 1:
-        half = np.diff(places).min() / 2
-        axes.axvspan(start - half, end + half, color=RED, alpha=0.09, linewidth=0)
-        axes.set_xlim(places[0] - half, places[-1] + half)
-    axes.plot(places, trace.expected, color=BLUE, linestyle=(0, (4, 2)))
-    axes.plot(places, np.array(trace.actual, float), color=RED, marker=".", markersize=2.5)
-    axes.locator_params(axis="y", nbins=4)
-    if np.ptp(limits := axes.get_ylim()) > 1e4 and np.ptp(limits) > 1e-3 * np.abs(limits).max():
-        axes.yaxis.set_major_formatter(EngFormatter(sep=""))
-    mark_times(axes, places, names, 6)
-    if kind == "M":  # It would be the last tick's date; the caption has the incident's.
-        axes.xaxis.get_offset_text().set_visible(False)
-    return figure
+        lasting = np.searchsorted(names, np.array([incident.start, incident.end], object))
+    first, last = step_range(places)
+    half_step = (last - first) / (2 * max(1, len(places) - 1))
+    start = first - half_step
+    end = last + half_step
+    shade = np.array([lasting[0] - half_step, lasting[1] + half_step]).clip(start, end)
+
+    actual = np.array(trace.actual, float)
+    expected = np.array(trace.expected, float)
+    low, high = padded_range(np.concatenate([actual, expected]))
+    y_ticks = number_ticks(low, high, 5)
+    plot = Plot(
+        Scale(start, end, text_width(y_ticks.labels) + GAP, HALF_WIDTH - GAP),
+        Scale(low, high, _TRACE_HEIGHT - LINE - GAP, LINE / 2),
+    )
+    plot.y_grid(y_ticks)
+    plot.band(shade, np.full(2, low), np.full(2, high), "incident")
+    plot.line(places, expected, "expected")
+    plot.line(places, actual, "actual")
+    plot.dots(places, actual, 1.5, "readings")
+    plot.y_labels(y_ticks)
+    plot.x_axis(step_ticks(start, end, names, 7, whole=kind in "iu"))
+    return figure(HALF_WIDTH, _TRACE_HEIGHT, [plot])
