@@ -10,6 +10,7 @@ from mach_spark.monitor.detector.findings import Gaps, ScoreRows
 from mach_spark.monitor.detector.window import Roles, ValueList
 from mach_spark.monitor.results import EVERY, MOST_LISTED, Silence
 from mach_spark.tensor.arrow import to_arrow
+from mach_spark.tensor.groups import numbered
 from mach_spark.tensor.layout import TIME, Axis
 
 COLUMNS = ("score", "alert", "culprits")
@@ -60,30 +61,41 @@ class ScoreLabels:
         return pa.schema([*labels, *zip(COLUMNS, kinds, strict=True)])
 
     def table(self, rows: ScoreRows, threshold: float) -> pa.Table:
-        index, columns = self.roles.indices(rows.host, rows.culprits[:, 0].clip(0)), []
-        for mode in self.per:
-            if mode == self.roles.time:
-                axis, own = self.clock, np.searchsorted(self.steps, rows.step)
-            else:
-                axis, own = self.axes[mode], index[mode]
-            columns.append(to_arrow(axis.at()).take(to_arrow(own)))
+        return self.coded_table(rows, threshold).cast(self.schema())
+
+    def coded_table(self, rows: ScoreRows, threshold: float) -> pa.Table:
+        """Like `table`, but with dictionaries for text, which are quicker to make and to write."""
         scores = rows.score.astype(float)
-        arrays = [*columns, to_arrow(scores), to_arrow(scores > threshold), self._culprits(rows)]
-        return pa.Table.from_arrays(arrays, schema=self.schema())
+        arrays = [self._labels(rows, mode) for mode in self.per]
+        arrays += [to_arrow(scores), to_arrow(scores > threshold), self._culprits(rows)]
+        names = [self.axes[mode].name for mode in self.per]
+        return pa.Table.from_arrays(arrays, [*names, *COLUMNS])
+
+    def _labels(self, rows: ScoreRows, mode: int) -> pa.Array:
+        axis = self.axes[mode]
+        if mode == self.roles.time:
+            axis = self.clock
+            index = np.searchsorted(self.steps, rows.step)
+        elif mode == self.roles.host:
+            index = rows.host
+        else:
+            index = self.roles.indices(rows.host, rows.culprits[:, 0].clip(0))[mode]
+        if axis.at(slice(0)).dtype != object:
+            return to_arrow(axis.at()).take(to_arrow(index))
+        distinct, codes = numbered(index)
+        return _coded_text(codes, axis.at(distinct))
 
     def _culprits(self, rows: ScoreRows) -> pa.Array:
         named = (rows.culprits >= 0) & bool(self.rest)
-        keys, series = rows.culprits.take(np.flatnonzero(named)), self.roles.series
+        keys = rows.culprits[named]
+        series = self.roles.series
         counts = sum(named.T, np.zeros(len(named), np.int32))  # NumPy is slow along a short axis.
         if self.roles.host in self.rest:
             keys = keys + series * np.repeat(rows.host.astype(np.int64), counts)
-        if (most := int(keys.max(initial=0))) < len(keys):  # Naming them all is then quicker.
-            distinct, inverse = np.arange(most + 1), keys
-        else:
-            distinct, inverse = np.unique(keys, return_inverse=True)
-        names = to_arrow(np.array(self.names(self.rest, *np.divmod(distinct, series)), object))
+        distinct, codes = numbered(keys)
+        names = np.array(self.names(self.rest, *np.divmod(distinct, series)), object)
         ends = np.r_[0, counts.cumsum()].astype(np.int32)
-        return pa.ListArray.from_arrays(to_arrow(ends), names.take(to_arrow(inverse)))
+        return pa.ListArray.from_arrays(to_arrow(ends), _coded_text(codes, names))
 
     def host_names(self, hosts: np.ndarray) -> list[str]:
         """Return the labels of some hosts. The fleet has "*", and so has a table's only host."""
@@ -127,3 +139,8 @@ class ScoreLabels:
                 gaps.series, gaps.until, *texts, strict=True
             )
         )
+
+
+def _coded_text(codes: np.ndarray, texts: np.ndarray) -> pa.Array:
+    indices = to_arrow(codes.astype(np.int32))
+    return pa.DictionaryArray.from_arrays(indices, to_arrow(texts), safe=False)

@@ -14,17 +14,18 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from mach_spark.errors import InputError
+from mach_spark.monitor.aggregating import aggregated
 from mach_spark.monitor.results import Scores
 from mach_spark.storage.location import Location
 from mach_spark.storage.names import is_hidden
 from mach_spark.storage.output import published
-from mach_spark.tensor.arrow import is_text, to_arrow, to_numpy
+from mach_spark.tensor.arrow import is_text, one_chunk, strings, to_arrow, to_numpy
 
 ROWS = 40  # of the heat map
 COLUMNS = 340  # likewise, so that one bad step is still a few pixels wide
 _BATCH = 1 << 17
 _WORST_FIRST = [("alerts", "descending"), ("peak", "descending"), ("label", "ascending")]
-_TOTALS = {"alerts": "sum", "peak": "max"}
+_TOTALS = {"alerts": np.add, "peak": np.fmax}
 
 SpanSource = Callable[[], Iterator[pa.Table]]  # Each call goes through all the spans again.
 
@@ -52,14 +53,14 @@ def totals(read_spans: SpanSource) -> tuple[pa.Table, pa.Array | None]:
     labels: list[pa.Table] = []
     times: list[pa.Array] = []
     for spans in read_spans():
-        labels.append(_grouped(spans, ["label"], _TOTALS))
+        labels.append(aggregated(spans, ["label"], _TOTALS))
         if "time" in spans.schema.names:
-            times += [_distinct(spans["time"]), _distinct(spans["until"])]
+            times += [pc.unique(spans["time"]), pc.unique(spans["until"])]
         if sum(map(len, labels[1:])) + sum(map(len, times[1:])) > 8 * _BATCH:
-            labels = [_grouped(pa.concat_tables(labels), ["label"], _TOTALS)]
+            labels = [aggregated(pa.concat_tables(labels), ["label"], _TOTALS)]
             times = times and [_distinct(pa.chunked_array(times))]
     distinct = _distinct(pa.chunked_array(times)) if times else None
-    return _grouped(pa.concat_tables(labels), ["label"], _TOTALS).sort_by(_WORST_FIRST), distinct
+    return aggregated(pa.concat_tables(labels), ["label"], _TOTALS).sort_by(_WORST_FIRST), distinct
 
 
 def condensed(read_spans: SpanSource) -> pa.Table:
@@ -70,22 +71,32 @@ def condensed(read_spans: SpanSource) -> pa.Table:
     """
     labels, times = totals(read_spans)
     if times is None:
-        return _grouped(pa.concat_tables(read_spans()), ["window", "label"], _TOTALS)
+        parts = [aggregated(spans, ["window", "label"], _TOTALS) for spans in read_spans()]
+        return aggregated(pa.concat_tables(parts), ["window", "label"], _TOTALS)
     shown = labels["label"].slice(0, ROWS).combine_chunks()
     ends = _places(times.take(to_arrow(np.array([0, len(times) - 1]))), times)
     # A power of two, so that the columns of a longer period are unions of today's.
     width = 2.0 ** np.floor(np.log2((ends[1] - ends[0]) / COLUMNS or 1))
     keys = ["window", "label", "alerting", "column"]
-    functions = _TOTALS | {"time": "min", "until": "max"}
+    functions = _TOTALS | {"time": np.fmin, "until": np.fmax}
     parts = []
     for spans in read_spans():
         alerting = to_numpy(spans["alerts"]) > 0
-        detailed = alerting | to_numpy(pc.is_in(spans["label"], shown))
-        columns = np.where(detailed, _places(spans["time"], times) // width, np.inf)
+        detailed = alerting | (label_positions(spans, shown) < len(shown))
+        columns = np.floor(_places(spans["time"], times) / width) - np.floor(ends[0] / width)
+        columns = np.where(detailed, columns.astype(np.int64), -1)
         spans = spans.append_column("alerting", to_arrow(alerting))
-        parts.append(_grouped(spans.append_column("column", to_arrow(columns)), keys, functions))
-    merged = parts[0] if len(parts) == 1 else _grouped(pa.concat_tables(parts), keys, functions)
+        parts.append(aggregated(spans.append_column("column", to_arrow(columns)), keys, functions))
+    merged = parts[0] if len(parts) == 1 else aggregated(pa.concat_tables(parts), keys, functions)
     return merged.drop_columns(["alerting", "column"])
+
+
+def label_positions(spans: pa.Table, labels: pa.Array) -> np.ndarray:
+    """Return the position of each span's label among some, or their number if it is not there."""
+    coded = pc.dictionary_encode(one_chunk(spans["label"]))
+    found = pc.index_in(coded.dictionary, labels)
+    positions = np.where(to_numpy(found.is_valid()), to_numpy(found), len(labels))
+    return positions.take(to_numpy(coded.indices))
 
 
 def _distinct(times: pa.ChunkedArray) -> pa.Array:
@@ -103,15 +114,12 @@ def _places(times: pa.Array | pa.ChunkedArray, distinct: pa.Array) -> np.ndarray
     return to_numpy(times).astype(float)
 
 
-def _grouped(spans: pa.Table, keys: list[str], functions: dict[str, str]) -> pa.Table:
-    groups = spans.group_by(keys, use_threads=False).aggregate(list(functions.items()))
-    columns = {name: groups[f"{name}_{function}"] for name, function in functions.items()}
-    return pa.table({key: groups[key] for key in keys} | columns)
-
-
 def _read_rows(path: Path, name: str, scores: Scores) -> Iterator[pa.RecordBatch]:
+    labels = [mode for mode in scores.per if mode != scores.time]
     try:
-        with pq.ParquetFile(path, buffer_size=1 << 20, page_checksum_verification=True) as parquet:
+        with pq.ParquetFile(
+            path, read_dictionary=labels, buffer_size=1 << 20, page_checksum_verification=True
+        ) as parquet:
             yield from parquet.iter_batches(_BATCH, columns=[*scores.per, "score", "alert"])
     except (pa.ArrowInvalid, KeyError, OSError) as error:
         raise InputError(f"{name} is not a file of scores ({error}); score again") from error
@@ -120,15 +128,22 @@ def _read_rows(path: Path, name: str, scores: Scores) -> Iterator[pa.RecordBatch
 def _as_spans(rows: pa.RecordBatch, scores: Scores, window: int) -> pa.Table:
     if lacking := {*scores.per, "score", "alert"} - set(rows.schema.names):
         raise InputError(f"some scores lack the column {min(lacking)!r}; score again")
-    parts = [rows[name].cast(pa.string()) for name in scores.per if name != scores.time]
-    if len(parts) > 1:
-        parts = [pc.binary_join_element_wise(*parts, " / ")]
     columns = {
         "window": to_arrow(np.full(len(rows), window)),
-        "label": parts[0] if parts else pa.repeat("all", len(rows)),
+        "label": _labels(rows, [name for name in scores.per if name != scores.time]),
         "alerts": rows["alert"].cast(pa.int64()),
         "peak": rows["score"],
     }
     if scores.time is not None:
         columns |= dict.fromkeys(["time", "until"], rows[scores.time])
-    return pa.table(columns)
+    return pa.Table.from_arrays(list(columns.values()), list(columns))
+
+
+def _labels(rows: pa.RecordBatch, modes: list[str]) -> pa.Array:
+    """Return each row's labels in some modes as one text. A dictionary is kept, for speed."""
+    if not modes:
+        return pa.repeat(strings("all")[0], len(rows))
+    if len(modes) == 1 and rows[modes[0]].type == pa.dictionary(pa.int32(), pa.string()):
+        return rows[modes[0]]
+    parts = [rows[mode].cast(pa.string()) for mode in modes]
+    return pc.binary_join_element_wise(*parts, strings(" / ")[0])

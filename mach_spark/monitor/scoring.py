@@ -67,9 +67,9 @@ class Scored:
     def write(self, output: Location, remark: Header | None) -> None:
         """Write the rows and the summary, with the keys of `remark`, into a directory."""
         if self.rows is not None and self.labels is not None:
-            write_parts(
-                self.rows.flat_map(_row_groups), self.to_table, self.labels.schema(), output
-            )
+            to_table = functools.partial(self.labels.coded_table, threshold=self.summary.threshold)
+            groups = self.rows.flat_map(_row_groups)
+            write_parts(groups, to_table, self.labels.schema(), output, varied=["score"])
         write_scores(output, self.summary, remark)
 
     def collected(self, engine: Engine) -> Scores:
@@ -87,7 +87,8 @@ class Scored:
 
 def _row_groups(rows: ScoreRows) -> Iterator[ScoreRows]:
     for start in range(0, len(rows.score), _ROW_GROUP):
-        yield rows.take(np.arange(start, min(start + _ROW_GROUP, len(rows.score))))
+        group = slice(start, start + _ROW_GROUP)
+        yield ScoreRows(rows.step[group], rows.host[group], rows.score[group], rows.culprits[group])
 
 
 def score_in(

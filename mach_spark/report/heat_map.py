@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mach_spark.monitor.score_spans import COLUMNS, ROWS, SpanSource, totals
-from mach_spark.tensor.arrow import is_text, to_numpy
+from mach_spark.monitor.score_spans import COLUMNS, ROWS, SpanSource, label_positions, totals
+from mach_spark.tensor.arrow import is_text, strings, to_numpy
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def _heat(
 
     grid = np.full((len(labels) + 1 if left_out else len(labels)) * columns, -np.inf)
     for spans in read_spans():
-        row = to_numpy(pc.index_in(spans["label"], pa.array(labels)).fill_null(len(labels)))
+        row = label_positions(spans, strings(*labels))
         first = column_of(spans["time"])
         lengths = column_of(spans["until"]) - first + 1
         _paint(grid, row * columns + first, lengths, _sided(spans, threshold))

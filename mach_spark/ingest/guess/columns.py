@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from mach_spark.readers.times.parsing import is_time, looks_like_times
 from mach_spark.tensor.arrow import is_text, plain, to_numpy
+from mach_spark.tensor.groups import numbered
 from mach_spark.tensor.merge import sort_keys
 
 
@@ -134,7 +135,7 @@ def groups(keys: Sequence[np.ndarray], rows: int) -> np.ndarray:
     """For each row, a number from 0 up that it shares with the rows that have the same keys."""
     if not keys:
         return np.zeros(rows, np.int64)
-    return np.unique(sort_keys(keys), return_inverse=True)[1]
+    return numbered(sort_keys(keys))[1]
 
 
 def count_groups(keys: Sequence[np.ndarray]) -> int:

@@ -24,8 +24,10 @@ def find_counters(
         if metric is not None and len(values) == 1:
             names, groups = list(map(str, metric.array.unique().to_pylist())), metric.codes
         named = np.array([bool(_COUNTER.search(name)) for name in names])
-        numbers = to_numpy(column.array.cast("float64", safe=False).fill_null(np.nan))
-        rows = named[groups] & ~np.isnan(numbers)
+        if not named.any():
+            continue
+        numbers = to_numpy(column.array.cast("float64", safe=False))
+        rows = named[groups] & to_numpy(column.array.is_valid()) & ~np.isnan(numbers)
         readings = Readings(series[None], times, numbers).at(rows)
         if readings.count:
             growing = only_grows(readings, groups[rows], len(names))

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from mach_spark.ingest.guess.cadence import gaps
 from mach_spark.ingest.guess.columns import STEPS, TIMES, Column, count_groups, groups
-from mach_spark.tensor.arrow import is_text
+from mach_spark.tensor.arrow import is_text, strings
 
 _FEWEST_STEPS = 16
 # A column is a label if, without it, the distinct cells would be fewer by at least this factor.
@@ -48,8 +48,9 @@ def _plainly_named(columns: list[Column]) -> list[Column]:
 
 def joined(parts: Sequence[Column]) -> Column:
     """The column that `--modes` calls first+second."""
-    text = [part.array.cast("string").fill_null("") for part in parts]
-    return Column("+".join(part.name for part in parts), pc.binary_join_element_wise(*text, " "))
+    name = "+".join(part.name for part in parts)
+    text = [part.array.cast("string").fill_null(strings("")[0]) for part in parts]
+    return Column(name, pc.binary_join_element_wise(*text, strings(" ")[0]))
 
 
 def label_columns(columns: Sequence[Column], times: np.ndarray, *, events: bool) -> list[Column]:
