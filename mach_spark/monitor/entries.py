@@ -110,7 +110,11 @@ def last_steps(
     with tensor.engine.broadcast(indices[time].astype(float)) as steps:
 
         def add(found: list[np.ndarray], block: Block) -> None:
-            of_values = np.broadcast_to(block.look_up(steps()), block.values.shape)
+            of_values = block.look_up(steps())
+            if isinstance(
+                block, SparseBlock
+            ):  # A dense block need not repeat them for each series.
+                of_values = np.broadcast_to(of_values, block.values.shape)
             for last in found:
                 block.reduce_into(last, np.maximum, of_values)
 

@@ -75,7 +75,7 @@ class ScoreLabels:
         axis = self.axes[mode]
         if mode == self.roles.time:
             axis = self.clock
-            index = np.searchsorted(self.steps, rows.step)
+            index = self._clock_index(rows.step)
         elif mode == self.roles.host:
             index = rows.host
         else:
@@ -84,6 +84,11 @@ class ScoreLabels:
             return to_arrow(axis.at()).take(to_arrow(index))
         distinct, codes = numbered(index)
         return _coded_text(codes, axis.at(distinct))
+
+    def _clock_index(self, steps: np.ndarray) -> np.ndarray:
+        if len(steps) and (np.diff(self.steps) == 1).all():
+            return steps - self.steps[0]
+        return np.searchsorted(self.steps, steps)
 
     def _culprits(self, rows: ScoreRows) -> pa.Array:
         named = (rows.culprits >= 0) & bool(self.rest)

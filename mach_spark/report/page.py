@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -68,6 +69,24 @@ def digest_section(digest: Digest, journal: Journal) -> ScoresSection:
 def render(
     model: Model, name: str | None, scored: ScoresSection | None, comparison: Comparison | None
 ) -> str:
+    time = model.layout.time_axis
+    energies = model.component_energies()
+    return _template().render(
+        name=name,
+        version=__version__,
+        model=model,
+        compression=model.compression(),
+        clock=" UTC" if time.is_time and time.zone is None else "",  # A zone's times have offsets.
+        rank_changes=model.history and model.history.rank_changes[::-1][:_MOST_RANK_CHANGES],
+        modes=[_mode(model, mode, shares) for mode, shares in enumerate(energies)],
+        scores=scored and _scores(model, scored),
+        comparison=comparison and _comparison(model, comparison),
+    )
+
+
+@functools.cache
+def _template() -> jinja2.Template:
+    """Return the page's template, which takes longer to compile than to fill."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -79,22 +98,7 @@ def render(
         short=words.short, dims=words.dims, plural=words.plural, number=_number
     )
     templates.filters.update(some=words.some, percent="{:.1%}".format, commas="{:,}".format)
-    time = model.layout.time_axis
-    return templates.get_template(
-        "report.html"
-    ).render(
-        name=name,
-        version=__version__,
-        model=model,
-        compression=model.compression(),
-        clock=" UTC" if time.is_time and time.zone is None else "",  # A zone's times have offsets.
-        rank_changes=model.history and model.history.rank_changes[::-1][:_MOST_RANK_CHANGES],
-        modes=[
-            _mode(model, mode, shares) for mode, shares in enumerate(model.component_energies())
-        ],
-        scores=scored and _scores(model, scored),
-        comparison=comparison and _comparison(model, comparison),
-    )
+    return templates.get_template("report.html")
 
 
 def _number(value: float) -> str:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_DOT_OPACITY = 0.45
 _RGBA = 6  # PNG's colour type
 
 
@@ -31,9 +32,10 @@ def dotted(
     padded = np.pad(centres, 1)
     down = padded[:-2] + padded[1:-1] + padded[2:]
     layers = down[:, :-2] + down[:, 1:-1] + down[:, 2:]
-    image = np.tile(shaded(np.zeros(1), [colour]), (height, width, 1))
-    image[layers > 0, 3] = 255 * (1 - 0.55 ** layers[layers > 0])
-    image[layers == 0, 3] = 0
+    covered = layers > 0
+    image = np.zeros((height, width, 4), np.uint8)
+    image[covered] = shaded(np.zeros(1), [colour])
+    image[covered, 3] = 255 * (1 - (1 - _DOT_OPACITY) ** layers[covered])
     return image
 
 

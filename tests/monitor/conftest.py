@@ -29,7 +29,7 @@ def saved(model, tmp_path):
 
 @pytest.fixture
 def plain_report(monkeypatch):
-    """Drawing takes most of a run's time, and has tests of its own."""
+    """Show the model and the summary as text. Drawing has tests of its own."""
     monkeypatch.setattr(
         page, "render", lambda model, _, scored, __: f"{model}{scored and scored.summary}"
     )

@@ -25,6 +25,7 @@ def spans_of(directory, scores, times):
     rows = rows.assign(alert=rows.score > 2).sample(frac=1, random_state=0)
     for part in range(2):
         rows.iloc[part::2].to_parquet(directory / f"part-{part}.parquet", index=False)
+    rows[:0].to_parquet(directory / "part-2.parquet", index=False)
     summary = SimpleNamespace(per=("host", "time"), time="time", rows=len(rows), threshold=2)
     return stored_spans([locate(directory)], summary)
 

@@ -12,8 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mach_spark.readers.times.parsing import is_time, looks_like_times
-from mach_spark.tensor.arrow import is_text, plain, to_numpy
-from mach_spark.tensor.groups import numbered
+from mach_spark.tensor.arrow import is_text, plain, to_arrow, to_numpy
 from mach_spark.tensor.merge import sort_keys
 
 
@@ -135,7 +134,7 @@ def groups(keys: Sequence[np.ndarray], rows: int) -> np.ndarray:
     """For each row, a number from 0 up that it shares with the rows that have the same keys."""
     if not keys:
         return np.zeros(rows, np.int64)
-    return numbered(sort_keys(keys))[1]
+    return to_numpy(pc.dictionary_encode(to_arrow(sort_keys(keys))).indices).astype(np.int64)
 
 
 def count_groups(keys: Sequence[np.ndarray]) -> int:
