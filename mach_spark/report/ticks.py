@@ -85,7 +85,8 @@ def time_ticks(low: np.datetime64, high: np.datetime64, most: int) -> Ticks:
             break
     times = np.array(numbers, np.int64).astype(kind)
     labels = [_time_label(time, unit) for time in times]
-    ends = np.datetime_as_string(times, "Y" if unit in "DM" else "D").tolist()
+    has_dates = (times == times.astype("datetime64[D]")).any()
+    ends = np.datetime_as_string(times, "Y" if has_dates else "D").tolist()
     period = "" if unit == "Y" else " to ".join(dict.fromkeys(ends[:1] + ends[-1:]))
     return Ticks(times.astype(low.dtype), labels, period)
 
