@@ -108,14 +108,7 @@ def _compact(schema: pa.Schema) -> dict[str, Any]:
         if field.name in ("index", "position", "label")
         and (pa.types.is_integer(field.type) or pa.types.is_timestamp(field.type))
     ]
-    # Packed arrays are large, and mostly noise. At level -1 they take a third of the time to write
-    # and to read, for a few percent more bytes.
-    packed = any(pa.types.is_large_binary(field.type) for field in schema)
-    return {
-        "compression": "zstd",
-        "compression_level": -1 if packed else None,
-        "column_encoding": dict.fromkeys(rising, "DELTA_BINARY_PACKED"),
-    }
+    return {"compression": "zstd", "column_encoding": dict.fromkeys(rising, "DELTA_BINARY_PACKED")}
 
 
 def to_record(item: object, keys: Sequence[str]) -> Header:
