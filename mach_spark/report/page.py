@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from mach_spark import __version__, words
 from mach_spark.models.base import Model
 from mach_spark.models.compare import Agreement, shared_rows
-from mach_spark.models.drawing import short
+from mach_spark.models.curves import MOST_POINTS
 from mach_spark.monitor.digest import Digest
 from mach_spark.monitor.journal import RECENT_WINDOWS, Journal
 from mach_spark.monitor.results import Scores
@@ -68,6 +69,24 @@ def digest_section(digest: Digest, journal: Journal) -> ScoresSection:
 def render(
     model: Model, name: str | None, scored: ScoresSection | None, comparison: Comparison | None
 ) -> str:
+    time = model.layout.time_axis
+    energies = model.component_energies()
+    return _template().render(
+        name=name,
+        version=__version__,
+        model=model,
+        compression=model.compression(),
+        clock=" UTC" if time.is_time and time.zone is None else "",  # A zone's times have offsets.
+        rank_changes=model.history and model.history.rank_changes[::-1][:_MOST_RANK_CHANGES],
+        modes=[_mode(model, mode, shares) for mode, shares in enumerate(energies)],
+        scores=scored and _scores(model, scored),
+        comparison=comparison and _comparison(model, comparison),
+    )
+
+
+@functools.cache
+def _template() -> jinja2.Template:
+    """Return the page's template, which takes longer to compile than to fill."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -75,24 +94,11 @@ def render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(short=short, dims=words.dims, plural=words.plural, number=_number)
-    templates.filters.update(some=words.some, percent="{:.1%}".format, commas="{:,}".format)
-    time = model.layout.time_axis
-    return templates.get_template(
-        "report.html"
-    ).render(
-        name=name,
-        version=__version__,
-        model=model,
-        compression=model.compression(),
-        clock=" UTC" if time.is_time and time.zone is None else "",  # A zone's times have offsets.
-        rank_changes=model.history and model.history.rank_changes[::-1][:_MOST_RANK_CHANGES],
-        modes=[
-            _mode(model, mode, shares) for mode, shares in enumerate(model.component_energies())
-        ],
-        scores=scored and _scores(model, scored),
-        comparison=comparison and _comparison(model, comparison),
+    templates.filters.update(
+        short=words.short, dims=words.dims, plural=words.plural, number=_number
     )
+    templates.filters.update(some=words.some, percent="{:.1%}".format, commas="{:,}".format)
+    return templates.get_template("report.html")
 
 
 def _number(value: float) -> str:
@@ -119,7 +125,7 @@ def _mode(model: Model, mode: int, shares: np.ndarray) -> dict[str, Any]:
         "curves": model_plots.curves(shown) if shown.is_curve else None,
         "scalogram": model_plots.scalogram(shown) if shown.details else None,
         "curve_count": min(model_plots.MOST_CURVES, len(shown.names)),
-        "banded": axis.size > model_plots.MOST_POINTS,
+        "banded": axis.size > MOST_POINTS,
         "close_up": model_plots.has_close_up(shown),
         "loadings": list(zip(axis.text(rows), cells, strict=True)),
         "outliers": list(zip(axis.text(outliers), distances.tolist(), strict=True)),
