@@ -20,6 +20,7 @@ MODULES = {
     "kinds": ["kinds", "cp_speed", "cp_sparse", "wavelets"],
     "table": ["table", "real_table", "long_table", "spark_table", "text"],
     "speed": ["kernel", "shuffled", "sparse", "spark", "taxi"],
+    "release": ["release"],
     "prepare": ["prepare"],
     "sampling": ["sampling"],
     "scaling": ["size", "cores", "routes", "long_mode"],

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -70,12 +70,21 @@ def measure(
     return Run(seconds, peak, ([{}, *printed])[-1], failure)
 
 
-def compare(commands: Mapping[str, Command], repeats: int = 3, **limits: Any) -> dict[str, Run]:
-    """Each command's median time and memory. One that fails is not run again."""
+def compare(
+    commands: Mapping[str, Command],
+    repeats: int = 3,
+    before: Callable[[str], object] = lambda _: None,
+    **limits: Any,
+) -> dict[str, Run]:
+    """Each command's median time and memory. One that fails is not run again.
+
+    `before` is called with a command's name ahead of each of its runs, and is not timed.
+    """
     runs: dict[str, list[Run]] = {name: [] for name in commands}
     for _ in range(repeats):
         for name, command in commands.items():
             if not any(run.failure for run in runs[name]):
+                before(name)
                 runs[name].append(run := measure(command, **limits))
                 print(f"{name}: {run.failure or f'{run.seconds:.2f} s'}", file=sys.stderr)
     return {name: _median(own) for name, own in runs.items()}

@@ -1,7 +1,6 @@
 """Long tables with text labels and timestamps, against the script that a user might write."""
 
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,21 +13,13 @@ from benchmarks.measure import Command, compare, measure, print_table
 from benchmarks.peers import SPARK_MOMENTS
 from benchmarks.script import FLOOR, LABELS, SOLVERS
 from benchmarks.speed import OURS, show
-from benchmarks.workloads import Bench
+from benchmarks.workloads import Bench, derived
 
 OPTIONS = "--modes host,metric,time --time-bucket 5min --standardize host,metric"
 _TEXT_ROWS = 10_000_000
 
 
-def _derived(path: Path, write: Callable[[Path], object]) -> Path:
-    """Written on first use, and kept for later runs."""
-    if not path.exists():
-        write(partial := path.with_name(f"partial-{path.name}"))
-        partial.rename(path)
-    return path
-
-
-def _write(rows: pa.Table, path: Path) -> None:
+def write_table(rows: pa.Table, path: Path) -> None:
     """Labels are stored as plain text, as a lake has them."""
     text = [pa.field(own.name, pa.string()) if own.name in LABELS else own for own in rows.schema]
     with pq.ParquetWriter(path, pa.schema(text)) as writer:
@@ -39,16 +30,20 @@ def _write(rows: pa.Table, path: Path) -> None:
 def _by_time(bench: Bench) -> Path:
     def write(path: Path) -> None:
         rows = pq.read_table(bench.input("table"), read_dictionary=LABELS).unify_dictionaries()
-        _write(rows.take(np.argsort(rows["time"].to_numpy(), kind="stable")), path)
+        write_table(rows.take(np.argsort(rows["time"].to_numpy(), kind="stable")), path)
 
-    return _derived(bench.work / "table-by-time.parquet", write)
+    return derived(bench.work / "table-by-time.parquet", write)
 
 
 def _against_scripts(bench: Bench, title: str, path: Path, ranks: str) -> None:
-    measure(ours := bench.ours(path, ranks, OPTIONS))  # compiles the kernels
-    script, output = [sys.executable, "-m", "benchmarks.script"], bench.work / "peer"
-    commands = {name: [*script, name, path, ranks, output] for name in [*SOLVERS, FLOOR]}
-    show(f"{title}, ranks {ranks}", compare({OURS: ours} | commands, bench.repeats, limit=60))
+    ours = {
+        OURS: bench.ours(path, ranks, OPTIONS),
+        "`--no-detector`": bench.ours(path, ranks, f"{OPTIONS} --no-detector"),
+    }
+    measure(ours[OURS])  # compiles the kernels
+    script = [sys.executable, "-m", "benchmarks.script"]
+    peers = {name: [*script, name, path, ranks, bench.work / "peer"] for name in [*SOLVERS, FLOOR]}
+    show(f"{title}, ranks {ranks}", compare(ours | peers, bench.repeats, limit=60))
 
 
 def table(bench: Bench) -> None:
@@ -57,17 +52,25 @@ def table(bench: Bench) -> None:
     _against_scripts(bench, "Sorted by host", bench.input("table"), "64,8,64")
 
 
+def _write_long(wide: pd.DataFrame, path: Path) -> None:
+    rows = wide.melt(["host", "time"], var_name="metric").dropna()
+    rows = rows.astype({"host": str, "time": "datetime64[us]", "value": float})
+    rows = rows.sort_values(["time", "host"], kind="stable")
+    write_table(pa.Table.from_pandas(rows, preserve_index=False), path)
+
+
 def real_table(bench: Bench) -> None:
-    def write(path: Path) -> None:
+    def write_jumpstarter(path: Path) -> None:
         wide = pd.read_parquet(bench.data / "jumpstarter/jumpstarter.parquet")
         wide["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(5 * wide.pop("step"), "min")
-        rows = wide.drop(columns="anomaly").melt(["host", "time"], var_name="metric")
-        rows = rows.astype({"host": str, "time": "datetime64[us]", "value": float})
-        rows = rows.sort_values(["time", "host"], kind="stable")
-        _write(pa.Table.from_pandas(rows, preserve_index=False), path)
+        _write_long(wide.drop(columns="anomaly"), path)
 
-    path = _derived(bench.work / "jumpstarter.parquet", write)
-    _against_scripts(bench, "JumpStarter as a long table", path, "8,4,8")
+    def write_bitbrains(path: Path) -> None:
+        _write_long(pd.read_parquet(bench.data / "bitbrains/fleet.parquet"), path)
+
+    for name, write in {"JumpStarter": write_jumpstarter, "Bitbrains": write_bitbrains}.items():
+        path = derived(bench.work / f"{name.lower()}.parquet", write)
+        _against_scripts(bench, f"{name} as a long table", path, "8,4,8")
 
 
 def long_table(bench: Bench) -> None:
@@ -103,7 +106,7 @@ def text(bench: Bench) -> None:
         rows = rows.set_column(2, "time", rows["time"].cast(pa.timestamp("s")))
         csv.write_csv(rows, path, csv.WriteOptions(quoting_style="none"))
 
-    parquet = _derived(bench.work / "rows.parquet", lambda path: _write(first_rows(), path))
+    parquet = derived(bench.work / "rows.parquet", lambda path: write_table(first_rows(), path))
     cases = {
         "Sparse tensor, .tns": (bench.work / "sparse.tns", write_tns, bench.input("sparse"), ""),
         "10M rows of the table, CSV": (bench.work / "rows.csv", write_csv, parquet, OPTIONS),
@@ -111,7 +114,7 @@ def text(bench: Bench) -> None:
     rows = []
     for name, (path, write, same, options) in cases.items():
         commands: dict[str, Command] = {
-            "text": bench.ours(_derived(path, write), "8,4,8", options),
+            "text": bench.ours(derived(path, write), "8,4,8", options),
             "Parquet": bench.ours(same, "8,4,8", options),
             "parse": [sys.executable, "-c", _PARSE, path, " " if path.suffix == ".tns" else ","],
         }

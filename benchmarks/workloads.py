@@ -2,7 +2,7 @@
 
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,9 +17,18 @@ _GENERATE = {
     "monitoring": "monitoring --shape 500,10,8640 --indices",
     "table": "monitoring --shape 500,10,8640",
     "table-10x": "monitoring --shape 500,10,86400",
+    "fleet": "monitoring --shape 1000,10,2028",
     "sparse": "sparse --shape 200000,50000,1000 --entries 10000000",
     "long-mode": "sparse --shape 5000000,1000,100 --entries 30000000",
 }
+
+
+def derived(path: Path, write: Callable[[Path], object]) -> Path:
+    """Return a file or directory that is written on first use, and kept for later runs."""
+    if not path.exists():
+        write(partial := path.with_name(f"partial-{path.name}"))
+        partial.rename(path)
+    return path
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def test_a_regular_table_is_its_pivot(prepared, tmp_path, caplog, order, acciden
     with caplog.at_level("INFO", "mach_spark"):
         cells, _ = prepared(tmp_path / "t.parquet", **OPTIONS)
     assert SHORT_ROUTE in caplog.text
-    assert_same(cells, pivot(rows.assign(time=rows.time.dt.floor("5min")), modes=MODES))
+    assert_same(cells, pivot(rows.assign(time=rows.time.dt.floor("5min")), modes=MODES, how="mean"))
 
 
 def test_a_regular_wide_table_is_its_pivot(prepared, tmp_path, caplog):
@@ -122,4 +122,6 @@ def test_series_that_single_precision_would_lose_keep_their_true_accuracy(tmp_pa
     fitted = np.einsum("abc,ia,jb,kc->ijk", model.core, *model.factors, optimize=True)
     accuracy = 1 - np.linalg.norm(scores - fitted) / np.linalg.norm(scores)
     assert model.accuracy == pytest.approx(accuracy, abs=1e-6)
-    assert accuracy > 0.6
+    singular = np.linalg.svd(scores.reshape(36, -1), compute_uv=False)
+    best = 1 - np.linalg.norm(singular[2:]) / np.linalg.norm(singular)
+    assert accuracy == pytest.approx(best, abs=1e-6)

@@ -33,9 +33,9 @@ def test_a_column_comes_back_from_its_repeats(values, run, start, changed, encod
         assert len(found.values) <= 100
 
 
-def table(order):
+def table(order, steps=900):
     """Complete, with labels that are not in the alphabet's order."""
-    times = pd.date_range("2025-01-01", periods=900, freq="5min")
+    times = pd.date_range("2025-01-01", periods=steps, freq="5min")
     labels = {"host": ["b", "d", "a", "c"], "metric": ["mem", "cpu", "disk"], "time": times}
     rows = pd.MultiIndex.from_product([labels[name] for name in order], names=order).to_frame(False)
     return rows.assign(value=np.random.default_rng(0).random(len(rows)))
@@ -66,7 +66,7 @@ def test_a_fit_imports_only_what_it_runs(tmp_path):
     program = (
         "import sys, mach_spark\n"
         f"mach_spark.decompose('t.parquet', 2, detector=False, **{options})\n"
-        "print(sorted({'llvmlite', 'mach_spark.monitor.detector'} & set(sys.modules)))\n"
+        "print(sorted({'llvmlite', 'mach_spark.monitor.detector.base'} & set(sys.modules)))\n"
         f"mach_spark.decompose('t.parquet', 2, **{options})\n"
         f"print(sorted({unused} & set(sys.modules)))"
     )
@@ -76,11 +76,11 @@ def test_a_fit_imports_only_what_it_runs(tmp_path):
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
-@pytest.mark.parametrize(("memory", "assembled"), [("200k", False), ("1g", True)])
+@pytest.mark.parametrize(("memory", "assembled"), [("1m", False), ("1g", True)])
 def test_a_table_with_gaps_is_its_pivot_in_one_array_or_not(
     prepared, caplog, shuffled, memory, assembled
 ):
-    rows = table(["host", "metric", "time"]).sample(frac=0.9, random_state=0)
+    rows = table(["host", "metric", "time"], steps=4000).sample(frac=0.9, random_state=0)
     rows = rows if shuffled else rows.sort_values(OPTIONS["modes"])
     rows = rows.astype({"host": "category", "metric": "category"})
     with caplog.at_level("INFO", "mach_spark"):
