@@ -14,7 +14,7 @@ from mach_spark.engine.progress import log
 from mach_spark.tensor.accumulator import DenseAccumulator, densify
 from mach_spark.tensor.blocks import BLOCK_ENTRIES, Block, DenseBlock
 from mach_spark.tensor.geometry import FLOAT, Box, Shape
-from mach_spark.tensor.merge import enclosing_box, even_cuts, merge, merged_early, overlapping_boxes
+from mach_spark.tensor.merge import enclosing_box, even_cuts, merge, merged_early, overlapping_boxes, settle
 from mach_spark.tensor.wide import RawBlock
 
 
@@ -117,8 +117,11 @@ def _assembled(engine: Engine, read: UnmergedBlocks, options: ScanOptions) -> Sc
 
     rows = sum(read.blocks.map(add).collect())
     slabs = [slab for slab in _slabs(accumulator.total(), read.longest) if slab.count]
+    if read.mean:  # Every later pass would otherwise divide again.
+        settled = engine.distribute(slabs).map(lambda slab: settle(slab, mean=True, in_place=True))
+        slabs = settled.collect()
     held = engine.distribute(slabs).cache(spill=False)  # so that the budget counts them
-    found = scan(engine, held, read.shape, options, mean=read.mean)
+    found = scan(engine, held, read.shape, options)
     found.summary.rows = rows  # The counts in the array stop at their type's limit.
     return found
 

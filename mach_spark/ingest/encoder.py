@@ -110,13 +110,12 @@ class Encoder:
             yield from self._grid_blocks(grid, self._values(batch))
             return
         elif (few := self._condensed(batch)) and not has_faults(batch, self.values):
-            pairs = zip(self.keys, few, strict=True)
-            keys = [column.expand(key.read(own)) for key, (own, column) in pairs]
-            yield from packed(keys, self._values(batch), self.wide_mode)
+            yield from packed(self._expanded(few), self._values(batch), self.wide_mode)
             return
         batch = self._without_strays(good_rows(batch.written_out(), self.fields, skip=self.skip))
         if batch.rows:
-            yield from packed(*self._columns(batch), self.wide_mode)
+            keys = [key.read(batch) for key in self.keys]
+            yield from packed(keys, self._values(batch), self.wide_mode)
 
     def blocks_of_values(self, batch: RowBatch, kept: KeptLabels) -> Iterator[RawBlock]:
         """Like `blocks`, for a batch that has the values alone."""
@@ -150,18 +149,27 @@ class Encoder:
                     yield from without_nans(block)
 
     def timed_rows(self, batch: RowBatch, clock: Axis) -> Iterator[TimedRows]:
-        batch = self._without_strays(good_rows(batch, self.fields, skip=self.skip))
-        if not batch.rows:
-            return
-        keys, values = self._columns(batch)
         position = [key.name for key in self.keys].index(clock.name)
-        if (times := self.keys[position].times(batch)) is None:
+        if (few := self._condensed(batch)) and not has_faults(batch, self.values):
+            keys = self._expanded(few)
+            few_times, repeats = few[position]
+            times = self.keys[position].times(few_times)
+            times = None if times is None else repeats.expand(times)
+        else:
+            batch = self._without_strays(good_rows(batch, self.fields, skip=self.skip))
+            if not batch.rows:
+                return
+            keys = [key.read(batch) for key in self.keys]
+            times = self.keys[position].times(batch)
+        if times is None:
             times = clock.at(keys[position])
             times = times.view(np.int64) if clock.is_time else times
-        yield TimedRows(keys, values, self.wide_mode, times)
+        yield TimedRows(keys, self._values(batch), self.wide_mode, times)
 
-    def _columns(self, batch: RowBatch) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        return [key.read(batch) for key in self.keys], self._values(batch)
+    def _expanded(self, few: list[tuple[RowBatch, Repeats]]) -> list[np.ndarray]:
+        """Return each row's index in each mode, from the keys' few values."""
+        pairs = zip(self.keys, few, strict=True)
+        return [column.expand(key.read(values)) for key, (values, column) in pairs]
 
     def _values(self, batch: RowBatch) -> list[np.ndarray]:
         return [value.read(batch) for value in self.values] or [np.ones(batch.rows)]

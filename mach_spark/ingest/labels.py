@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mach_spark.errors import InputError
-from mach_spark.ingest.fields import ModeField, RowFault, label_faults
+from mach_spark.ingest.fields import ModeField, RowFault, label_faults, nulls
 from mach_spark.ingest.times import TimeField
 from mach_spark.readers.changes import changed
 from mach_spark.readers.table import RowBatch
@@ -93,13 +93,16 @@ class LabelField(ModeField):
     def read(self, batch: RowBatch) -> np.ndarray:
         assert self.labels is not None
         array = batch.columns[self.name]
+        if array.null_count:
+            raise changed(batch.place)
         encoded = pa.types.is_dictionary(array.type)
         values = self._plain(array.dictionary if encoded else array, batch)
         index = pc.index_in(self._cast(values, self.labels.type), self.labels)
-        index = index.take(array.indices) if encoded else index
-        if index.null_count:
+        found = np.where(nulls(index), -1, to_numpy(index)) if index.null_count else to_numpy(index)
+        found = found.take(to_numpy(array.indices)) if encoded else found
+        if index.null_count and (found < 0).any():
             raise changed(batch.place)
-        return to_numpy(index)
+        return found
 
     def _plain(self, array: pa.Array, batch: RowBatch) -> pa.Array:
         """Labels as one of four types, so that files of different widths agree."""

@@ -69,8 +69,7 @@ class TimeField(ModeField):
         return replace(self, lenient=True, trusted=(first, last))
 
     def look(self, batch: RowBatch) -> SeenTimes:
-        buckets = self._buckets(self.times(batch))
-        distinct = pc.unique(to_arrow(buckets[np.r_[True, buckets[1:] != buckets[:-1]]]))
+        distinct = _distinct(self._buckets(self.times(batch)))
         return distinct, TimeEvidence.of(batch.columns[self.name], self.rules)
 
     def combine(self, first: SeenTimes, second: SeenTimes) -> SeenTimes:
@@ -166,3 +165,14 @@ class TimeField(ModeField):
 
     def _place(self, batch: RowBatch) -> str:
         return f"column {self.name!r} of {batch.place}"
+
+
+def _distinct(numbers: np.ndarray) -> pa.Array:
+    """Return each of some integers once. Marking them beats hashing where they lie close."""
+    low = int(numbers.min())
+    span = int(numbers.max()) - low + 1
+    if span > len(numbers):
+        return pc.unique(to_arrow(numbers[np.r_[True, numbers[1:] != numbers[:-1]]]))
+    marked = np.zeros(span, bool)
+    marked[numbers - low] = True
+    return to_arrow(np.flatnonzero(marked) + low)

@@ -11,14 +11,13 @@ from mach_spark.tensor.geometry import FLOAT, Box, positions, steps_of, volume
 from mach_spark.tensor.kernels.scatter import scatter_add, scatter_count
 from mach_spark.tensor.wide import RawBlock, WideBlock
 
-_MOST_COPIED = 1 << 13  # Comparing a block with more boxes costs more than counting does.
+_MOST_BOXES = 1 << 13  # Comparing a block with more boxes costs more than counting does.
 
 
 class DenseAccumulator:
     """A dense box into which threads add blocks. Mode `outer` varies slowest in memory.
 
-    Full blocks that lie apart are just copied. Each cell's rows are counted only from the first
-    block on that is not of that kind.
+    Dense blocks that lie apart are just copied. If they fill the box, no row is ever counted.
     """
 
     def __init__(self, box: Box, *, outer: int = 0, counts: type = np.int32) -> None:
@@ -32,7 +31,9 @@ class DenseAccumulator:
         self._most = int(np.iinfo(counts).max)
         self._values = self._sums.reshape(stored).transpose(axes)
         self._weights = self._counts.reshape(stored).transpose(axes)
-        self._copied: np.ndarray | None = np.zeros((0, len(box), 2), np.int64)  # boxes
+        # The boxes written to, unless a list of entries has been added anywhere.
+        self._reached: np.ndarray | None = np.zeros((0, len(box), 2), np.int64)
+        self._uncounted: list[Box] = []  # whose cells have one row each, and no count yet
         self._summing = threading.Lock()
         self._counting = threading.Lock()
 
@@ -41,14 +42,13 @@ class DenseAccumulator:
         np.array_split(self._sums, parts)[part][:: mmap.PAGESIZE // FLOAT] = 0
 
     def add(self, block: RawBlock) -> None:
-        with self._summing:
-            if self._copy(block):
-                return
-            self._start_counting()
         if isinstance(block, DenseBlock):
             with self._summing, self._counting:
-                self._add_dense(block)
+                self._add_dense(block.moved([-start for start in self._origin]))
             return
+        with self._summing, self._counting:
+            self._write_counts()
+            self._reached = None
         block = block if isinstance(block, WideBlock) else block.entries()
         cells = positions(block.index, self._steps, self._origin)
         step = int(self._steps[block.mode]) if isinstance(block, WideBlock) else 0
@@ -64,42 +64,40 @@ class DenseAccumulator:
 
     def total(self) -> DenseBlock:
         """Return the sums, with the rows behind each as weights unless all have exactly one."""
-        if self._copied is not None and np.diff(self._copied).prod(axis=1).sum() == self._sums.size:
+        if sum(volume(box) for box in self._uncounted) == self._sums.size:
             return DenseBlock(self._origin, self._values)
-        self._start_counting()
+        self._write_counts()
         return DenseBlock(self._origin, self._values, self._weights)
 
-    def _copy(self, block: RawBlock) -> bool:
-        """Copy a block in, and return True, if that needs no counting."""
-        if self._copied is None or not isinstance(block, DenseBlock) or block.weights is not None:
-            return False
-        inside = self._relative(block)
-        box = np.array(inside.box)
-        meets = (self._copied[:, :, 0] < box[:, 1]) & (box[:, 0] < self._copied[:, :, 1])
-        if len(meets) == _MOST_COPIED or meets.all(axis=1).any():
-            return False
-        self._values[inside.slices] = block.values
-        self._copied = np.concatenate([self._copied, [box]])
-        return True
-
-    def _start_counting(self) -> None:
-        for box in [] if self._copied is None else self._copied.tolist():
-            self._weights[tuple(slice(*span) for span in box)] = 1
-        self._copied = None
-
-    def _relative(self, block: DenseBlock) -> DenseBlock:
-        return block.moved([-start for start in self._origin])
-
     def _add_dense(self, block: DenseBlock) -> None:
-        where = self._relative(block).slices
-        values = self._values[where]
-        counts = self._weights[where]
-        if block.weights is None and not counts.any():
-            values[...], counts[...] = block.values, 1
-        else:
+        """Add a block whose origin is counted from the accumulator's."""
+        values = self._values[block.slices]
+        counts = self._weights[block.slices]
+        if not self._claim(block.box):
+            self._write_counts()
             values += block.values
             added = 1 if block.weights is None else block.weights
             counts[...] = np.minimum(np.add(counts, added, dtype=np.int64), self._most)
+            return
+        values[...] = block.values
+        if block.weights is None:
+            self._uncounted.append(block.box)
+        else:
+            counts[...] = np.minimum(block.weights, self._most, dtype=np.int64)
+
+    def _claim(self, box: Box) -> bool:
+        """Note that a box is written to, and return whether it is known to have been empty."""
+        if self._reached is None or len(self._reached) == _MOST_BOXES:
+            return False
+        starts, stops = np.array(box).T
+        meets = (self._reached[:, :, 0] < stops) & (starts < self._reached[:, :, 1])
+        self._reached = np.concatenate([self._reached, [box]])
+        return not meets.all(axis=1).any()
+
+    def _write_counts(self) -> None:
+        """Write out the counts that have been put off."""
+        while self._uncounted:
+            self._weights[tuple(slice(*span) for span in self._uncounted.pop())] = 1
 
 
 def densify(blocks: Sequence[RawBlock], box: Box, outer: int = 0) -> DenseBlock:

@@ -78,13 +78,13 @@ def sorted_with_order(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return packed & ((1 << bits) - 1), packed >> bits
 
 
-def settle(block: Block, *, mean: bool) -> Block:
+def settle(block: Block, *, mean: bool, in_place: bool = False) -> Block:
     """A merged block with its final values, and weights that only mark absent cells."""
     if block.weights is None:
         return block
     values = block.values
     if mean and block.weights.max() > 1:
-        values = values / np.maximum(block.weights, 1)
+        values = np.divide(values, np.maximum(block.weights, 1), out=values if in_place else None)
     if isinstance(block, SparseBlock):
         return SparseBlock(block.index, values)
     return DenseBlock(block.origin, values, None if block.weights.all() else block.present)

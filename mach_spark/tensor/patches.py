@@ -14,7 +14,7 @@ import numpy as np
 from mach_spark.tensor.blocks import DenseBlock
 from mach_spark.tensor.geometry import Shape, as_slice, stored_order
 
-_CELLS_PER_PIECE = 1 << 14  # Fewer are handled faster row by row.
+_CELLS_PER_PIECE = 1 << 15  # Fewer are handled faster row by row.
 _SPARE_PIECES = 16  # for the ends of a batch, which cut through the slices that they fall in
 _FIRST_LOOK = 1 << 14  # rows that are compared before the outcome is looked at
 
@@ -60,7 +60,7 @@ def find_patches(columns: Sequence[np.ndarray]) -> list[Patch] | None:
     patches: list[Patch] = []
     start = 0
     while start < rows:
-        if len(patches) == _most_pieces(rows):
+        if len(patches) >= _most_pieces(start):
             return None
         patches.append(_largest_patch(columns, start))
         start = patches[-1].rows.stop
@@ -72,9 +72,10 @@ def as_blocks(indices: Sequence[np.ndarray], cells: np.ndarray) -> list[DenseBlo
 
     There is one for each combination of the modes' runs of consecutive indices.
     """
-    runs = [_consecutive_runs(index) for index in indices]
-    if math.prod(map(len, runs)) > _most_pieces(cells.size):
+    breaks = [np.count_nonzero(np.diff(np.sort(index)) != 1) for index in indices]
+    if math.prod(int(count) + 1 for count in breaks) > _most_pieces(cells.size):
         return None
+    runs = [_consecutive_runs(index) for index in indices]
     blocks = []
     for chosen in itertools.product(*runs):
         part = cells
