@@ -184,6 +184,8 @@ def with_last_cells(model: Model, source: TensorSource, loaded: LoadedTensor) ->
     """Return a model that was just fitted, ready for a window that continues its last step."""
     last = source.layout.time_axis.size - 1
     cells, tolerance = _first_cells(source, loaded.scan.tensor, loaded, last)
+    if _can_continue(source, loaded.scan.tensor, loaded) and _has_open_buckets(source, loaded):
+        model = replace(model, fit=replace(model.fit, setup_scans=model.fit.setup_scans + 1))
     if not len(cells):
         return model
     cells = replace(cells, pending=np.zeros(len(cells), bool))
@@ -304,6 +306,18 @@ def _last_cells(cells: Cells, time: int, each_series: bool) -> Cells:
     return cells.at(cells.index[time] == cells.index[time].max(initial=-1))
 
 
+def _can_continue(source: TensorSource, tensor: Tensor, loaded: LoadedTensor) -> bool:
+    """Return whether a window could add to the last steps of a first table."""
+    layout = source.layout
+    complete = tensor.entries == math.prod(layout.shape) and not loaded.duplicates
+    return not complete and "modes" in layout.table and layout.series_count <= _MOST_SERIES
+
+
+def _has_open_buckets(source: TensorSource, loaded: LoadedTensor) -> bool:
+    """Return whether time buckets merge rows, whose own times then take a scan to find."""
+    return source.timed_rows is not None and bool(loaded.duplicates or source.merging == "sum")
+
+
 def _first_cells(
     source: TensorSource, tensor: Tensor, loaded: LoadedTensor, since: int
 ) -> tuple[Cells, int | None]:
@@ -315,10 +329,9 @@ def _first_cells(
     time = layout.time_mode
     clock = layout.time_axis
     none = Cells.empty(tensor.order)
-    complete = tensor.entries == math.prod(layout.shape) and not loaded.duplicates
-    if complete or "modes" not in layout.table or layout.series_count > _MOST_SERIES:
+    if not _can_continue(source, tensor, loaded):
         return none, None
-    if source.timed_rows is None or not (loaded.duplicates or source.merging == "sum"):
+    if source.timed_rows is None or not _has_open_buckets(source, loaded):
         offset = [since if mode == time else 0 for mode in range(tensor.order)]
         blocks: Dataset[Block] = tensor.take(time, np.arange(since, clock.size)).blocks
         parts = blocks.map(lambda block: Cells.closed(block.moved(offset))).collect()
