@@ -16,9 +16,8 @@ from benchmarks.labelled import SETS, Labelled, Quality, Received
 from benchmarks.measure import print_table
 from benchmarks.outages import Pages, planted
 from benchmarks.workloads import Bench
-from mach_spark.monitor.detector import calibration, constants, fleet
+from mach_spark.monitor.detector import calibration, constants, fleet, rhythm
 from mach_spark.monitor.detector.calibration import Calibration
-from mach_spark.monitor.detector.rhythm import Rhythm
 
 CANDIDATES = 60
 # The constants that average precision depends on. The others are set by what they mean.
@@ -42,7 +41,7 @@ def returning(owner: object, name: str, value: object) -> Patch:
 SWITCHED_OFF: dict[str, Patch] = {
     "Nothing": with_constants(BLOCK=constants.BLOCK),
     "The daily profile": with_constants(HARMONICS=0),
-    "Rhythms": returning(Rhythm, "_are_usual", value=False),
+    "Rhythms": returning(rhythm, "follow_bursts", 0),
     "The fleet's patterns": returning(fleet, "_pattern_count", 0),
     "The innovation": with_constants(INNOVATION_WEIGHT=0),
     "The level": with_constants(LEVEL_WEIGHT=0),

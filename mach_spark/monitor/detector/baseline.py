@@ -16,9 +16,11 @@ import numpy as np
 
 from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, step_array
-from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock
+from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock, counted, masked
 from mach_spark.monitor.detector.clock import Clock
-from mach_spark.tensor.kernels.following import follow_baselines
+from mach_spark.tensor.kernels.cells import rescale
+from mach_spark.tensor.kernels.following import follow_baselines, follow_covariance
+from mach_spark.tensor.kernels.series import by_step
 from mach_spark.tensor.time_grid import DAY
 
 LEVEL = 0
@@ -55,12 +57,10 @@ def gain_table(
     covariance = np.eye(coefficients) * outlier**2
     covariance[LEVEL, LEVEL] = _UNKNOWN_VARIANCE
     covariance[SLOPE, SLOPE] /= ages**2
+    growth = np.zeros(coefficients)
+    growth[LEVEL] = drift**2
     gains = np.empty((ages, coefficients))
-    for age in range(ages):
-        spread = covariance @ observed
-        gains[age] = spread / (observed @ spread + 1)
-        covariance = transition @ (covariance - np.outer(gains[age], spread)) @ transition.T
-        covariance[LEVEL, LEVEL] += drift**2
+    follow_covariance(transition, observed, growth, covariance, np.empty_like(covariance), gains)
     return gains
 
 
@@ -123,61 +123,57 @@ class Baseline(Arrays):
         floor = np.maximum(constants.LEAST_NOISE, rules.least_noise / self.scale)
         self.floor = floor.astype(np.float32)
 
-    def regress(self, history: ValueBlock, rules: Rules) -> np.ndarray:
+    def regress(self, history: ScaledBlock, rules: Rules) -> np.ndarray:
         """Make a first fit to a history, by reweighted least squares, and return its errors.
 
         A young filter would take a fault for a part of the profile. Series with less than a day of
         values, and all without a clock, are only centred.
         """
-        _, phases, values = self.scaled(history)
+        _, phases, values = history
         errors = values
         present = ~np.isnan(values)
-        self.age = present.sum(axis=0, dtype=np.float32)
+        self.age = counted(present)
         whole_day = self.age >= rules.clock.steps_per_day
         if len(self._profile) and whole_day.any():
             line = np.linspace(-1, 1, len(values))
             design = np.column_stack([np.ones(len(line)), line, phases])
+            known = masked(values, present)
             for _ in range(2):
-                weights = robust.without_incidents(np.nan_to_num(errors), present)
-                found = _least_squares(design, np.nan_to_num(values), weights) * whole_day
-                errors = values - np.tensordot(design, found, 1).astype(np.float32)
+                weights = robust.without_incidents(errors, present)
+                found = _least_squares(design, known, weights) * whole_day
+                errors = robust.mixed(design.astype(np.float32), found.astype(np.float32))
+                np.subtract(values, errors, out=errors)
             self._profile[...] = found[_PROFILE:]
         self.variance = np.nan_to_num(robust.typical_variance(errors))
         return errors
 
     def fit(
-        self, history: ValueBlock, rules: Rules, usable: np.ndarray, earlier: np.ndarray
+        self, history: ScaledBlock, rules: Rules, usable: np.ndarray, errors: np.ndarray
     ) -> np.ndarray:
         """Follow the `usable` cells of a history from its start, and return all the errors.
 
-        Each call refines the one before, whose errors are `earlier`: it sheds the faults among
-        those, clips errors by their noise, and starts from its daily profile if that saw a day.
+        Each of two rounds refines the fit before it, the first of which has left `errors`. A round
+        sheds the faults among those, clips errors by their noise, and starts from that fit's daily
+        profile if it saw a day.
         """
-        scaled = self.scaled(history)
-        values = scaled.values
-        self._profile[:, self.age < rules.clock.steps_per_day] = 0
-        profile = np.tensordot(scaled.phases[: constants.BLOCK], self._profile, 1)
-        first_level = robust.quantiles(values[: constants.BLOCK] - profile, 0.5)[0]
-        self.first_level = np.nan_to_num(first_level).astype(np.float32)
-        self.coefficients[LEVEL] = self.first_level
-        self.coefficients[SLOPE] = 0
-        self.age[...] = 0
-        self.step[...] = history.steps[0] - 1
-        weights = robust.without_incidents(np.where(usable, earlier, 0), usable)
-        errors = values - self._follow(scaled, rules, weights, self.noise)
-        clean = np.where(usable, errors, 0)
-        weights = robust.without_incidents(clean, usable)
-        self.count = np.minimum(weights.sum(axis=0), constants.HORIZON)
-        self.variance = robust.weighted_sum(np.square(clean), weights)
-        self.variance /= np.maximum(weights.sum(axis=0), 1)
-        self.roughness = _change_squares(clean, weights) / np.maximum(weights.sum(axis=0), 1)
+        weights = robust.without_incidents(errors, usable)
+        for _ in range(2):
+            self._start(history, rules)
+            errors = self._follow(history, rules, weights, self.noise)
+            np.subtract(history.values, errors, out=errors)
+            weights = robust.without_incidents(errors, usable)
+            sums = robust.moments(masked(errors, usable), weights)
+            self.count = np.minimum(sums.weight, constants.HORIZON)
+            self.variance = sums.squares / np.maximum(sums.weight, 1)
+            self.roughness = sums.changes / 2 / np.maximum(sums.weight, 1)
         return errors
 
     def scaled(self, block: ValueBlock) -> ScaledBlock:
         """Return a block in the units of this baseline."""
-        with np.errstate(over="ignore"):
-            values = ((block.values - self.centre) / self.scale).astype(np.float32)
-        values.clip(-_FARTHEST, _FARTHEST, out=values)
+        values = np.empty(block.values.shape, np.float32)
+        rescale(
+            by_step(block.values), self.centre.ravel(), self.scale.ravel(), _FARTHEST, by_step(values)
+        )
         speeds = np.arange(1, len(self._profile) // 2 + 1) * (2j * np.pi / DAY)
         turns = np.exp((block.times % DAY)[:, None] * speeds)
         return ScaledBlock(block.steps, turns.view(np.float64), values)
@@ -197,8 +193,10 @@ class Baseline(Arrays):
     def deviations(self, block: ValueBlock, errors: np.ndarray, judged: np.ndarray) -> Deviations:
         """Return the errors in units of their usual size."""
         noise = self.noise
-        sizes = robust.compressed(np.where(judged, errors, 0) / noise)
-        return Deviations(block.steps, block.times, judged, sizes, noise, self.floor, self.doubt)
+        sizes = robust.compressed(errors, judged, noise)
+        return Deviations(
+            block.steps, block.times, judged, sizes, sizes * noise, noise, self.floor, self.doubt
+        )
 
     def learn(
         self, block: ScaledBlock, rules: Rules, deviations: Deviations, weights: np.ndarray
@@ -214,13 +212,11 @@ class Baseline(Arrays):
             young = (self.age < rules.clock.steps_per_day) & (np.abs(sizes) < constants.OUTLIER)
             followed = np.maximum(weights, young)
         self._follow(block, rules, followed, deviations.noise)
-        added = weights.sum(axis=0)
-        self.count = np.minimum(self.count + added, constants.HORIZON)
+        sums = robust.moments(deviations.errors, weights)
+        self.count = np.minimum(self.count + sums.weight, constants.HORIZON)
         total = np.maximum(self.count, 1)
-        unit = np.square(deviations.noise)
-        squares = robust.weighted_sum(np.square(sizes), weights) * unit
-        self.variance += (squares - added * self.variance) / total
-        self.roughness += (_change_squares(sizes, weights) * unit - added * self.roughness) / total
+        self.variance += (sums.squares - sums.weight * self.variance) / total
+        self.roughness += (sums.changes / 2 - sums.weight * self.roughness) / total
 
     def rewind(self, step: int, distance: int) -> None:
         """Prepare for data that lies `distance` steps back, and will be numbered from `step`.
@@ -239,6 +235,17 @@ class Baseline(Arrays):
     @property
     def _profile(self) -> np.ndarray:
         return self.coefficients[_PROFILE:]
+
+    def _start(self, history: ScaledBlock, rules: Rules) -> None:
+        """Set the filter to the start of a history."""
+        self._profile[:, self.age < rules.clock.steps_per_day] = 0
+        profile = np.tensordot(history.phases[: constants.BLOCK], self._profile, 1)
+        first_level = robust.quantiles(history.values[: constants.BLOCK] - profile, 0.5)[0]
+        self.first_level = np.nan_to_num(first_level).astype(np.float32)
+        self.coefficients[LEVEL] = self.first_level
+        self.coefficients[SLOPE] = 0
+        self.age[...] = 0
+        self.step[...] = history.steps[0] - 1
 
     def _follow(
         self,
@@ -260,28 +267,29 @@ class Baseline(Arrays):
         )
         expected = np.empty(values.shape, np.float32)
         follow_baselines(
-            values.reshape(len(values), -1),
-            weights.reshape(len(values), -1),
+            by_step(values),
+            by_step(weights),
             block.phases,
             gains,
             noise.ravel(),
             constants.OUTLIER,
             ignore_beyond,
-            self.coefficients.reshape(count, -1),
+            by_step(self.coefficients),
             self.age.reshape(-1),
-            expected.reshape(len(values), -1),
+            np.empty((3, noise.size)),
+            np.empty(noise.size, np.uint32),
+            by_step(expected),
         )
         return expected
 
 
 def _least_squares(design: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return (columns, hosts, series): each series' weighted regression on (steps, columns)."""
-    products = design[:, :, None] * design[:, None, :]
-    gram = np.tensordot(weights, products, (0, 0)) + np.eye(design.shape[1]) / constants.OUTLIER**2
-    moments = np.tensordot(weights * values, design, (0, 0))
-    return np.moveaxis(np.linalg.solve(gram, moments[..., None])[..., 0], -1, 0)
-
-
-def _change_squares(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the weighted sum of half the squared changes from one error to the next."""
-    return robust.weighted_sum(np.square(errors[1:] - errors[:-1]), weights[1:]) / 2
+    columns = design.shape[1]
+    products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
+    trust = by_step(weights).astype(np.float64)
+    gram = (trust.T @ products).reshape(-1, columns, columns)
+    gram += np.eye(columns) / constants.OUTLIER**2
+    trust *= by_step(values)
+    found = np.linalg.solve(gram, (trust.T @ design)[..., None])
+    return found[..., 0].T.reshape(columns, *values.shape[1:])

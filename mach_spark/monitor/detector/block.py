@@ -9,7 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mach_spark.monitor.detector import constants
+from mach_spark.monitor.detector.arrays import NEVER
 from mach_spark.monitor.detector.clock import Clock
+from mach_spark.tensor.kernels.cells import standardize
+from mach_spark.tensor.kernels.ranking import find_maxima
+from mach_spark.tensor.kernels.series import by_step
 
 NORMAL_AFTER = 96  # steps: the default of `--normal-after`
 
@@ -52,6 +56,11 @@ class ValueBlock:
     times: np.ndarray  # local, in nanoseconds
     values: np.ndarray
 
+    @property
+    def present(self) -> np.ndarray:
+        """Which cells have a value."""
+        return ~np.isnan(self.values)
+
 
 @dataclass(frozen=True)
 class Deviations:
@@ -61,6 +70,7 @@ class Deviations:
     times: np.ndarray
     judged: np.ndarray  # false where a value is absent, has no baseline or is part of a rhythm
     sizes: np.ndarray  # in units of `noise`, compressed; 0 where not judged
+    errors: np.ndarray  # the same in units of the baseline's scale
     noise: np.ndarray  # (hosts, series), in units of the baseline's scale
     floor: np.ndarray  # the least noise, likewise
     doubt: np.ndarray  # the factor by which variances about the baseline may be too small
@@ -75,6 +85,46 @@ def summed(cells: np.ndarray) -> np.ndarray:
     """Return the sum over each host's series. BLAS is far quicker than NumPy on a short axis."""
     length = cells.shape[-1]
     return (cells.reshape(-1, length) @ _ones(length)).reshape(cells.shape[:-1])
+
+
+def highest(cells: np.ndarray) -> np.ndarray:
+    """Return the maximum over each host's series."""
+    maxima = np.empty(cells.shape[:-1], np.float32)
+    find_maxima(cells.reshape(-1, cells.shape[-1]), maxima.reshape(-1))
+    return maxima
+
+
+def normalized(
+    cells: np.ndarray, mask: np.ndarray, centres: np.ndarray, factors: np.ndarray
+) -> np.ndarray:
+    """Return (cells - centres) * factors, with a number of those for each series; 0 off a mask."""
+    result = np.empty(cells.shape, np.float32)
+    standardize(by_step(cells), by_step(mask), centres.ravel(), factors.ravel(), by_step(result))
+    return result
+
+
+def masked(cells: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return the cells with 0 outside a mask. They are not copied if nothing is outside."""
+    if mask.all():
+        return cells
+    zeros = np.zeros(cells.shape[1:], np.float32)
+    return normalized(cells, mask, zeros, zeros + 1)
+
+
+def counted(mask: np.ndarray) -> np.ndarray:
+    """Return how many of each series' cells are in a mask."""
+    if mask.all():
+        return np.full(mask.shape[1:], len(mask), np.float32)
+    return mask.sum(axis=0, dtype=np.float32)
+
+
+def last_present(present: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return each series' last step in a mask of cells, or NEVER."""
+    last = np.full(present.shape[1:], steps[-1])
+    if (quiet := ~present[-1]).any():
+        backwards = present[::-1, quiet]
+        last[quiet] = np.where(backwards.any(axis=0), steps[::-1][backwards.argmax(axis=0)], NEVER)
+    return last
 
 
 def any_series(mask: np.ndarray) -> np.ndarray:

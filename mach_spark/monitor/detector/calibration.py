@@ -83,7 +83,7 @@ class Calibration(Arrays):
     def fit(self, evidence: Evidence) -> None:
         """Learn from a history."""
         heard = ~np.isnan(evidence.total)
-        slow = moving_average(evidence.total, constants.SLOW_RATE, self.slow)[1:]
+        slow = moving_average(evidence.total, heard, constants.SLOW_RATE, self.slow)[1:]
         self.typical = np.nan_to_num(robust.quantiles(np.where(heard, slow, np.nan), 0.5)[0])
         kinds = np.where(heard, self._kinds(evidence), np.nan).swapaxes(0, 1)
         [high] = robust.quantiles(kinds, _ONE_DEVIATION_UP)
@@ -150,8 +150,9 @@ class Calibration(Arrays):
         return echoes
 
     def _kinds(self, evidence: Evidence) -> np.ndarray:
-        quick = moving_average(evidence.total, constants.QUICK_RATE, self.quick)[1:]
-        slow = moving_average(evidence.total, constants.SLOW_RATE, self.slow)[1:]
+        heard = ~np.isnan(evidence.total)
+        quick = moving_average(evidence.total, heard, constants.QUICK_RATE, self.quick)[1:]
+        slow = moving_average(evidence.total, heard, constants.SLOW_RATE, self.slow)[1:]
         self.quick = quick[-1].copy()
         self.slow = slow[-1].copy()
         memory = constants.MEMORY_WEIGHT * np.maximum(slow - self.typical, 0)

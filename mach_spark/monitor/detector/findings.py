@@ -164,8 +164,8 @@ class Findings:
 
 def worst_series(blame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For (rows, series) of blame, return the few that are not far behind the worst, and theirs."""
-    culprits = np.full((len(blame), MOST_CULPRITS), -1, np.int64)
-    sizes = np.zeros(culprits.shape, np.float32)
+    culprits = np.empty((len(blame), MOST_CULPRITS), np.int64)
+    sizes = np.empty(culprits.shape, np.float32)
     find_largest(blame, constants.CULPRIT_SHARE, culprits, sizes)
     return culprits, sizes
 

@@ -15,7 +15,7 @@ import numpy as np
 from mach_spark.monitor.detector import constants, rhythm, severity
 from mach_spark.monitor.detector.arrays import NEVER, Arrays, Sizes, array, part, step_array
 from mach_spark.monitor.detector.baseline import coefficient_count
-from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock, any_series
+from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock, any_series, counted, highest
 from mach_spark.monitor.detector.calibration import ORDINARY, THRESHOLD, Calibrated, below_alert
 from mach_spark.monitor.detector.clock import Clock
 from mach_spark.monitor.detector.lasting import AlertTimer, RunProgress
@@ -112,7 +112,7 @@ class HostState(Arrays):
         scaled = baseline.scaled(block)
         errors, expected = baseline.errors(scaled, rules)
         expected = baseline.in_data_units(expected)
-        young = ~(baseline.fitted | np.isnan(block.values))
+        young = block.present & ~baseline.fitted
         rhythmic = self.rhythm.explain(block.times, errors, baseline.noise, rules.clock)
         deviations = baseline.deviations(block, errors, ~(np.isnan(errors) | rhythmic))
         fleet = view_of_fleet(self, deviations)
@@ -123,8 +123,7 @@ class HostState(Arrays):
         breaches = severity.NO_BREACHES
         if rules.severity:
             noise = np.where(baseline.fitted, deviations.noise * baseline.scale, np.nan)
-            outlying = np.abs(deviations.sizes) > constants.OUTLIER * np.sqrt(deviations.doubt)
-            context = Context(noise, outlying, rhythmic, progress.afterwards[..., None] & moved)
+            context = Context(noise, deviations, rhythmic, moved, progress.afterwards)
             breaches = self.precedent.advance(block, rules, fleet.peers, context)
 
         if moved.any():
@@ -173,7 +172,7 @@ class HostState(Arrays):
             totals = np.einsum("th,ths->hs", alerts & ~progress.afterwards, blame)
             moved = totals >= constants.CULPRIT_SHARE * totals.max(axis=1, keepdims=True)
             moved &= progress.accepted.any(axis=0, keepdims=True).T
-            others = (measured.ratios * ~moved).max(axis=2) > 1
+            others = highest(measured.ratios * ~moved) > 1
             scores = np.where(progress.afterwards & ~others, below_alert(scores), scores)
             blame *= ~((progress.afterwards & others)[..., None] & moved)
         return calibrated._replace(scores=scores), progress, moved
@@ -197,8 +196,8 @@ class HostState(Arrays):
         former = self.former.take(hosts, "hosts")
         block = replace(block, values=block.values[:, hosts])
         errors, _ = former.baseline.errors(former.baseline.scaled(block), rules)
-        counted = judged[:, hosts] & ~np.isnan(errors)
-        measured = former.measure(former.baseline.deviations(block, errors, counted), fleet.weights)
+        usable = judged[:, hosts] & ~np.isnan(errors)
+        measured = former.measure(former.baseline.deviations(block, errors, usable), fleet.weights)
         old = former.calibration.score(former.evidence(measured))
         self.former.put(former, hosts=hosts)
 
@@ -223,7 +222,7 @@ class HostState(Arrays):
         kept = len(self.recent)
         self.recent = np.concatenate([self.recent[len(block.steps) :], block.values[-kept:]])
         self.recent_end[...] = block.steps[-1]
-        self.seen += (~np.isnan(block.values)).sum(axis=0, dtype=np.float32)
+        self.seen += counted(block.present)
 
     def _refit(self, moved: np.ndarray, rules: Rules, peers: Peers) -> None:
         """Fit the series that have moved, and the new ones that have had enough values."""
@@ -268,10 +267,10 @@ def _fit_baseline(
     """Fit the baselines in rounds that shed rhythms and faults, and return the deviations."""
     baseline = normal.baseline
     baseline.set_units(history.values, rules, metric_sizes)
-    errors = baseline.regress(history, rules)
+    scaled = baseline.scaled(history)
+    errors = baseline.regress(scaled, rules)
     usable = ~np.isnan(errors)
     if rhythms is not None:
         usable &= ~rhythms.explain(history.times, errors, baseline.noise, rules.clock)
-    for _ in range(2):
-        errors = baseline.fit(history, rules, usable, errors)
+    errors = baseline.fit(scaled, rules, usable, errors)
     return baseline.deviations(history, errors, usable)

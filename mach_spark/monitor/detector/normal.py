@@ -10,7 +10,7 @@ import numpy as np
 from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import Arrays, part
 from mach_spark.monitor.detector.baseline import Baseline, ScaledBlock
-from mach_spark.monitor.detector.block import Deviations, Rules, any_series
+from mach_spark.monitor.detector.block import Deviations, Rules, any_series, highest, masked
 from mach_spark.monitor.detector.calibration import THRESHOLD, Calibrated, Calibration, Evidence
 from mach_spark.monitor.detector.lasting import RunProgress
 from mach_spark.monitor.detector.single_series import SingleSeries
@@ -30,13 +30,16 @@ class Measured:
     @property
     def residuals(self) -> np.ndarray:
         """The first term's values, and 0 where nothing is judged."""
-        return np.where(self.deviations.judged, self.terms[0].values, 0)
+        return masked(self.terms[0].values, self.deviations.judged)
 
     @property
     def blame(self) -> np.ndarray:
         """How much each cell is to blame for its host's score."""
-        squares = sum(np.square(values) for values in self.standardized)
-        return np.log1p(squares / np.float32(constants.ALERT**2))
+        squares = np.square(self.standardized[0])
+        for values in self.standardized[1:]:
+            squares += np.square(values)
+        squares /= constants.ALERT**2
+        return np.log1p(squares, out=squares)
 
 
 @dataclass(eq=False)
@@ -50,7 +53,8 @@ class Normal(Arrays):
 
     def fit(self, history: Deviations, fleet: np.ndarray) -> None:
         """Learn all but the baseline, from the deviations of a history."""
-        fitted = [term.fit(history, fleet) for term in self.terms]
+        weights = robust.without_incidents(history.sizes, history.judged)
+        fitted = [term.fit(history, fleet, weights) for term in self.terms]
         measurements = [measurement for measurement, _ in fitted]
         standardized = [values for _, values in fitted]
         measured = Measured(history, measurements, standardized, np.zeros_like(history.sizes))
@@ -72,8 +76,8 @@ class Normal(Arrays):
         measurements = [term.measure(deviations, fleet) for term in self.terms]
         pairs = zip(self.terms, measurements, strict=True)
         standardized = [term.standardized(values) for term, values in pairs]
-        ratios = self.single.ratios(measurements[0].values, deviations.floor, deviations.doubt)
-        return Measured(deviations, measurements, standardized, ratios * deviations.judged)
+        ratios = self.single.ratios(measurements[0].values, deviations)
+        return Measured(deviations, measurements, standardized, ratios)
 
     def evidence(self, measured: Measured) -> Evidence:
         """Sum up the judged cells for each host and step."""
@@ -88,7 +92,7 @@ class Normal(Arrays):
         ]
         weights = [term.weight for term in self.terms]
         total = robust.mixed(np.array(weights, np.float32) / sum(weights), np.array(means))
-        return Evidence(total, means[0], measured.ratios.max(axis=2), series)
+        return Evidence(total, means[0], highest(measured.ratios), series)
 
     def learn(
         self,
@@ -109,7 +113,7 @@ class Normal(Arrays):
         if suspect.any():
             step_weights *= np.where(suspect, self.calibration.count / constants.HORIZON, 1)
             step_weights[alerts & (progress.age > constants.BLOCK // 2)] = 0
-        weights = step_weights[..., None] * judged
+        weights = masked(step_weights.repeat(judged.shape[2]).reshape(judged.shape), judged)
         counted = ~progress.continued  # One fault has one peak.
         self.calibration.learn(calibrated, step_weights, counted)
         self.single.learn(measured.residuals, weights, counted)

@@ -4,18 +4,43 @@ What is rare is told from what is routine by how often it happens. The bursts of
 many count towards its scale. A few that stand out, however long, were incidents.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mach_spark.monitor.detector import constants
+from mach_spark.tensor.kernels.cells import exp_asinh
+from mach_spark.tensor.kernels.ranking import merge_largest
+from mach_spark.tensor.kernels.series import by_step
+from mach_spark.tensor.kernels.sums import add_moments, add_squares_by_stretch
 
 _MEDIAN_TO_DEVIATION = 1.4826  # for the absolute values of normal noise
+
+
+class Moments(NamedTuple):
+    """Weighted sums over the steps, for each series."""
+
+    weight: np.ndarray
+    gaps: np.ndarray  # from a centre
+    squares: np.ndarray  # of those
+    changes: np.ndarray  # the squares of the changes from one step to the next
+
+
+def moments(values: np.ndarray, weights: np.ndarray, centre: np.ndarray | None = None) -> Moments:
+    """Return the weighted sums of some steps, about a centre or about 0."""
+    sums = np.zeros((4, *values.shape[1:]), np.float32)
+    centre = np.zeros_like(sums[0]) if centre is None else centre
+    add_moments(by_step(values), by_step(weights), centre.ravel(), by_step(sums))
+    return Moments(*sums)
 
 
 def quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
     """Return the nearest values to some quantiles, ignoring NaN, without a loop over series."""
     ordered = values.reshape(len(values), -1).T.copy()
     ordered.sort()
-    last = np.maximum(len(values) - 1 - np.isnan(ordered).sum(axis=1), 0)
+    last = np.full(len(ordered), len(values) - 1)
+    if (gapped := np.isnan(ordered[:, -1])).any():
+        last[gapped] = np.maximum(len(values) - 1 - np.isnan(ordered[gapped]).sum(axis=1), 0)
     places = np.rint(np.multiply.outer(shares, last)).astype(int)
     return ordered[np.arange(len(ordered)), places].reshape(len(shares), *values.shape[1:])
 
@@ -36,11 +61,6 @@ def by_blocks(values: np.ndarray, length: int, reduction: np.ufunc) -> np.ndarra
     return np.concatenate([found, reduction.reduce(values[whole:], axis=0, keepdims=True)])
 
 
-def weighted_sum(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the sum of the products of two arrays of one shape."""
-    return np.einsum("t...,t...->...", values, weights)
-
-
 def mixed(weights: np.ndarray, arrays: np.ndarray) -> np.ndarray:
     """Return `np.tensordot(weights, arrays, 1)`, in a quarter of its time for small arrays."""
     flat = weights @ arrays.reshape(len(arrays), -1)
@@ -49,7 +69,9 @@ def mixed(weights: np.ndarray, arrays: np.ndarray) -> np.ndarray:
 
 def with_largest(largest: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     """Merge some rows of `peaks` into the descending rows of `largest`, and keep as many."""
-    return np.sort(np.concatenate([largest, peaks]), axis=0)[: -len(largest) - 1 : -1]
+    merged = largest.copy()
+    merge_largest(by_step(peaks), by_step(merged))
+    return merged
 
 
 def without_incidents(deviations: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -57,32 +79,42 @@ def without_incidents(deviations: np.ndarray, present: np.ndarray) -> np.ndarray
 
     A stretch of steps is a burst if its root mean square is an outlier among the stretches. Those
     have half a block, or fewer steps in a history that is too short for as many stretches.
-    Bursts count in full up to the size that the series reaches `ROUTINE` times.
+    Bursts count in full up to the size that the series reaches `ROUTINE` times. Cells that are not
+    `present` are not read, and weigh nothing.
     """
     half = constants.BLOCK // 2
     length = min(half, -(-len(deviations) // half))
-    counts = by_blocks(present.astype(np.float32), length, np.add)
+    counts, sizes = np.zeros((2, -(-len(deviations) // length), *present.shape[1:]), np.float32)
+    add_squares_by_stretch(
+        by_step(deviations), by_step(present), length, by_step(counts), by_step(sizes)
+    )
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        sizes = by_blocks(np.square(deviations), length, np.add) / counts
+        sizes /= counts
         most = constants.OUTLIER**2 * quantiles(sizes, 0.75)[0]
         bursting = sizes > most
+        if not bursting.any():
+            return present.astype(np.float32)
         begins = np.diff(bursting, axis=0, prepend=False) & bursting
         bursts = np.where(begins, np.fmax(sizes, np.roll(sizes, -1, axis=0)), 0)
-        routine = with_largest(np.zeros((constants.ROUTINE, *most.shape)), bursts)[-1]
+        routine = with_largest(np.zeros((constants.ROUTINE, *most.shape), np.float32), bursts)[-1]
         most = np.fmax(most, routine)
-        weights = np.where(sizes > most, np.square(most / sizes), 1).astype(np.float32)
-    return np.repeat(weights, length, axis=0)[: len(deviations)] * present
+        weights = np.where(sizes > most, np.square(most / sizes), 1)
+    weights = np.repeat(weights, length, axis=0)[: len(deviations)]
+    weights *= present
+    return weights
 
 
-def compressed(deviations: np.ndarray) -> np.ndarray:
-    """Return KNEE asinh(deviations / KNEE): the same up to the knee, and logarithmic beyond."""
-    # asinh(x) = ±log(|x| + sqrt(x² + 1)). NumPy's own function is several times slower.
-    size = np.abs(deviations) / np.float32(constants.KNEE)
-    np.minimum(size, 1e18, out=size)  # so that single precision holds its square
-    size += np.sqrt(np.square(size) + 1)
-    np.log(size, out=size)
-    size *= constants.KNEE
-    return np.copysign(size, deviations, out=size)
+def compressed(deviations: np.ndarray, mask: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Return KNEE asinh(x / KNEE) for x = deviations / units, and 0 outside a mask.
+
+    That is x up to the knee, and logarithmic beyond.
+    """
+    sizes = np.empty(deviations.shape, np.float32)
+    knees = np.float32(constants.KNEE) * units
+    exp_asinh(by_step(deviations), by_step(mask), knees.ravel(), by_step(sizes))
+    np.log(sizes, out=sizes)  # NumPy's own asinh is several times slower.
+    sizes *= constants.KNEE
+    return sizes
 
 
 def latest(mask: np.ndarray, steps: np.ndarray, before: np.ndarray | int) -> np.ndarray:

@@ -17,10 +17,11 @@ import numpy as np
 
 from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, step_array
-from mach_spark.monitor.detector.block import NORMAL_AFTER, Rules, ValueBlock
-from mach_spark.tensor.kernels.gaps import carry_forward
+from mach_spark.monitor.detector.block import NORMAL_AFTER, Deviations, Rules, ValueBlock
+from mach_spark.tensor.kernels.levels import fill_forward, raise_levels
+from mach_spark.tensor.kernels.series import by_step
 
-_SIGNS = np.array([1, -1], np.float32)[:, None, None]
+_SIGNS = np.array([1, -1], np.float32)
 _SMALLEST = 1e-30
 _LARGEST = float(np.finfo(np.float32).max) / 4
 
@@ -60,9 +61,15 @@ class Context(NamedTuple):
     """What the baselines and the rhythms say of a block."""
 
     noise: np.ndarray  # (hosts, series), in the data's units; NaN without a baseline
-    outlying: np.ndarray  # the cells that are far from their baseline
+    deviations: Deviations
     rhythmic: np.ndarray  # the cells of a burst that has come at that time again and again
-    accepted: np.ndarray  # the cells of a change that the scores have just taken as the new normal
+    moved: np.ndarray  # (hosts, series): changes that the scores have just taken as the new normal
+    afterwards: np.ndarray  # (steps, hosts): true from then on
+
+    def outlying(self, hosts: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Return (steps, some series): where they are far from their baselines."""
+        limits = constants.OUTLIER * np.sqrt(self.deviations.doubt[hosts, series])
+        return np.abs(self.deviations.sizes[:, hosts, series]) > limits
 
 
 class Breaches(NamedTuple):
@@ -101,17 +108,20 @@ class Precedent(Arrays):
 
     def bounds(self) -> np.ndarray:
         """Return (pair, hosts, series): the highest precedent, and the lowest one negated."""
-        touched = -np.sort(-self.touched, axis=0)[constants.ROUTINE - 1]  # NaN is sorted last.
+        none = np.full((constants.ROUTINE, *self.touched.shape[1:]), -np.inf, np.float32)
+        touched = robust.with_largest(none, self.touched)[-1]
+        touched[touched == -np.inf] = np.nan
         return np.fmax(np.fmax.reduce(self.held), touched)
 
     def fit(self, history: ValueBlock, rules: Rules) -> None:
         """Take every level of a history as a precedent."""
-        held, touched = self._levels(history)
-        days = history.steps // rules.day
-        starts = np.flatnonzero(np.diff(days, prepend=days[0] - 1))[-len(self.held) :]
-        rows = days[starts] % len(self.held)
-        self.held[rows] = np.fmax.reduceat(held, starts, axis=0)
-        self.touched[rows] = np.fmax.reduceat(touched, starts, axis=0)
+        present = history.present
+        days, groups = np.unique(history.steps // rules.day, return_inverse=True)
+        held, touched = _levels(self._after_tail(history, present), present, groups)
+        kept = slice(-len(self.held), None)
+        rows = days[kept] % len(self.held)
+        self.held[rows] = held[kept]
+        self.touched[rows] = touched[kept]
         self.day[...] = days[-1]
         self.newcomer = self.first == NEVER
 
@@ -121,37 +131,51 @@ class Precedent(Arrays):
         Less than a day of precedent says little. A series that has joined the fleet then has its
         peers' too, and any other must also be an outlier by its baseline.
         """
-        held, touched = self._levels(block)
+        present = block.present
+        values = self._after_tail(block, present)
+        [most_held], [most_touched] = _levels(values, present, np.zeros(len(present), np.int64))
         history = np.minimum(block.steps[0] - self.first, rules.day * len(self.held))
         short = history < rules.day + np.where(self.newcomer, NORMAL_AFTER, 0)
         borrowed = short & self.newcomer
         bounds = self.bounds()
-        bounds = np.where(borrowed, np.fmax(bounds, peers.bounds[:, None]), bounds)
-        critical = held > bounds
-        if critical.any():  # Most blocks stay within the bounds, and need no margins.
-            margins = self._margins(bounds, peers, np.fmax(scored.noise, rules.least_noise), rules)
-            critical = held > bounds + margins[0]
-            critical[:, 1] |= (held[:, 1] == 0) & (bounds[1] + margins[1, 1] < 0)
-            critical &= (~scored.rhythmic & (scored.outlying | borrowed | ~short))[:, None]
+        if borrowed.any():
+            bounds = np.where(borrowed, np.fmax(bounds, peers.bounds[:, None]), bounds)
 
         breaches = NO_BREACHES
-        if critical.any():
-            row, side, host, series = where = np.nonzero(critical)
-            bound = bounds[side, host, series]
-            ratio = np.maximum((held[where] - bound) / margins[1][side, host, series], 1)
-            age = self._ages(block.steps[row], host, series)
-            cells = row, host, series
-            age = np.where(scored.accepted[cells], np.maximum(age, rules.lasting + 1), age)
-            sign = _SIGNS[side, 0, 0]
-            drawn_from = np.where(borrowed, 0, np.maximum(history, 1))[host, series]
-            breaches = Breaches(cells, ratio, sign * held[where], sign * bound, drawn_from, age)
-            if rules.longest_outage > rules.lasting:
-                down = (breaches.level == 0) & (age > rules.lasting)
-                touched[where] = np.where(down, np.nan, touched[where])
+        breached = np.zeros(bounds.shape, bool)
+        # Most series stay within their bounds. Only the others are looked at step by step.
+        hosts, series = beyond = np.nonzero((most_held > bounds).any(axis=0))
+        if len(hosts):
+            bounds = bounds[:, hosts, series]
+            rows = np.arange(len(present))
+            held, touched = _levels(values[:, hosts, series], present[:, hosts, series], rows)
+            margins = self._margins(beyond, bounds, peers, scored.noise[beyond], rules)
+            critical = held > bounds + margins[0]
+            critical[:, 1] |= (held[:, 1] == 0) & (bounds[1] + margins[1, 1] < 0)
+            if critical.any():
+                unusual = scored.outlying(*beyond) | borrowed[beyond] | ~short[beyond]
+                critical &= (unusual & ~scored.rhythmic[:, hosts, series])[:, None]
+            if critical.any():
+                breached[:, hosts, series] = critical.any(axis=0)
+                row, side, column = where = np.nonzero(critical)
+                place = hosts[column], series[column]
+                bound = bounds[side, column]
+                ratio = np.maximum((held[where] - bound) / margins[1, side, column], 1)
+                age = self._ages(block.steps[row], *place)
+                accepted = scored.moved[place] & scored.afterwards[row, place[0]]
+                age = np.where(accepted, np.maximum(age, rules.lasting + 1), age)
+                level = _SIGNS[side] * held[where]
+                drawn_from = np.where(borrowed[place], 0, np.maximum(history[place], 1))
+                cells = row, *place
+                breaches = Breaches(cells, ratio, level, _SIGNS[side] * bound, drawn_from, age)
+                if rules.longest_outage > rules.lasting:
+                    down = (level == 0) & (age > rules.lasting)
+                    touched[where] = np.where(down, np.nan, touched[where])
+                    most_touched[:, hosts, series] = np.fmax.reduce(touched)
 
         self._open_day(int(block.steps[0]) // rules.day)
-        accepted = self._accepted(np.any(scored.accepted, axis=0), breaches, rules)
-        self._learn(held, touched, np.any(critical, axis=0), accepted)
+        moved = scored.moved & np.any(scored.afterwards, axis=0)[:, None]
+        self._learn(most_held, most_touched, breached, self._accepted(moved, breaches, rules))
         return breaches
 
     def _accepted(self, moved: np.ndarray, breaches: Breaches, rules: Rules) -> np.ndarray:
@@ -169,49 +193,44 @@ class Precedent(Arrays):
         return accepted
 
     def _margins(
-        self, bounds: np.ndarray, peers: Peers, noise: np.ndarray, rules: Rules
+        self,
+        places: tuple[np.ndarray, ...],
+        bounds: np.ndarray,
+        peers: Peers,
+        noise: np.ndarray,
+        rules: Rules,
     ) -> np.ndarray:
-        """Return (2, pair, hosts, series): how far beyond its bounds a level is critical.
+        """Return (2, pair, some series): how far beyond its bounds a level is critical.
 
         A series that is never negative may also fall by a share of its lowest level, or by nearly
         all of it if the series is noisy. That fall must matter to a typical host, but for the
         second margin: that of a busy series' fall to zero.
         """
+        hosts, series = places
+        size = peers.size[series]
+        median = peers.median[series]
         high = bounds[0]
         low = -bounds[1]
         span = np.maximum(high - low, 0)
-        least = np.maximum(constants.OUTLIER / 2 * noise, _SMALLEST)
-        rise = np.maximum(least, constants.RISE * (span + constants.FLEET_SHARE * peers.size))
-        positive = (low > 0) & ~(np.fmax.reduce(self.touched[:, 1]) > 0)
+        least = np.maximum(constants.OUTLIER / 2 * np.fmax(noise, rules.least_noise), _SMALLEST)
+        rise = np.maximum(least, constants.RISE * (span + constants.FLEET_SHARE * size))
+        positive = (low > 0) & ~(np.fmax.reduce(self.touched[:, 1, hosts, series]) > 0)
         share = least.clip(constants.DROP * low, (1 - constants.FLEET_SHARE) * low)
         share = np.maximum(share, constants.OUTLIER * rules.least_noise)
         to_zero = np.where(positive, np.minimum(rise, share), rise)
-        fall = np.minimum(rise, np.maximum(to_zero, constants.FLEET_SHARE * peers.median))
-        return np.array([[rise, fall], [rise, np.where(high >= peers.median, to_zero, fall)]])
+        fall = np.minimum(rise, np.maximum(to_zero, constants.FLEET_SHARE * median))
+        return np.array([[rise, fall], [rise, np.where(high >= median, to_zero, fall)]])
 
-    def _levels(self, block: ValueBlock) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (steps, pair, hosts, series) levels that are held and that are touched."""
-        present = ~np.isnan(block.values)
+    def _after_tail(self, block: ValueBlock, present: np.ndarray) -> np.ndarray:
+        """Return the tail and then a block's values, with gaps filled. Their end is the next tail."""
         if self.first.min() == NEVER:
             new = (self.first == NEVER) & present.any(axis=0)
-            self.first[new] = block.steps[present[:, new].argmax(axis=0)]
-        values = np.concatenate(
-            [self.tail, block.values.clip(-_LARGEST, _LARGEST)], dtype=np.float32
-        )
-        if not present.all():
-            _fill_forward(values[len(self.tail) - 1 :])
-        self.tail = values[len(block.steps) :].copy()
-        signed = values[:, None] * _SIGNS
-        half = constants.BRIEF // 2
-        touched = signed[half - 1 :].copy()
-        for back in range(1, half):
-            np.minimum(touched, signed[half - 1 - back : -back], out=touched)
-        held = np.minimum(touched[half:], touched[:-half])
-        touched = touched[half:]
-        if not present.all():
-            held = np.where(present[:, None], held, np.nan)
-            touched = np.where(present[:, None], touched, np.nan)
-        return held, touched
+            np.copyto(self.first, block.steps[present.argmax(axis=0)], where=new)
+        values = np.empty((len(self.tail) + len(present), *present.shape[1:]), np.float32)
+        values[: len(self.tail)] = self.tail
+        fill_forward(by_step(block.values), _LARGEST, by_step(values[len(self.tail) - 1 :]))
+        self.tail = values[len(present) :].copy()
+        return values
 
     def _ages(self, steps: np.ndarray, hosts: np.ndarray, series: np.ndarray) -> np.ndarray:
         """Return for how many steps each critical cell's level has lasted. Steps ascend."""
@@ -236,14 +255,17 @@ class Precedent(Arrays):
     def _learn(
         self, held: np.ndarray, touched: np.ndarray, critical: np.ndarray, accepted: np.ndarray
     ) -> None:
-        """Take in a block. What led up to a `critical` level is dropped, unless it is accepted."""
-        extremes = np.fmax.reduce(held)
-        queue = np.where(critical, np.nan, np.concatenate([extremes[None], self.waiting]))
+        """Take in the highest levels of a block.
+
+        What led up to a `critical` level is dropped, unless it is accepted.
+        """
+        queue = np.concatenate([held[None], self.waiting])
+        queue[:, critical] = np.nan
         self.waiting = queue[:-1]
-        due = np.where(accepted, np.fmax(queue[-1], extremes), queue[-1])
+        due = np.where(accepted, np.fmax(queue[-1], held), queue[-1])
         today = self.day % len(self.held), slice(None), np.arange(len(self.day))
         self.held[today] = np.fmax(self.held[today], due.swapaxes(0, 1))
-        self.touched[today] = np.fmax(self.touched[today], np.fmax.reduce(touched).swapaxes(0, 1))
+        self.touched[today] = np.fmax(self.touched[today], touched.swapaxes(0, 1))
 
 
 def is_large(changes: np.ndarray, metric_sizes: np.ndarray) -> np.ndarray:
@@ -251,9 +273,16 @@ def is_large(changes: np.ndarray, metric_sizes: np.ndarray) -> np.ndarray:
     return np.abs(changes) > constants.RISE * constants.FLEET_SHARE * metric_sizes
 
 
-def _fill_forward(values: np.ndarray) -> None:
-    """Replace each NaN below the first row by the value above it, in place."""
-    flat = values.reshape(len(values), -1)
-    steps = np.zeros(len(flat) - 1, np.int64)
-    unused = np.zeros((2, flat.shape[1]), np.int64)
-    carry_forward(flat, steps, 0, unused[0], unused[1], np.empty(flat[1:].shape, np.uint8))
+def _levels(
+    values: np.ndarray, present: np.ndarray, groups: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (groups, pair, ...): the highest levels that are held and that are touched.
+
+    `values` begins with a tail. `groups` numbers the steps after that, in ascending order.
+    """
+    levels = np.full((2, groups[-1] + 1, 2, *present.shape[1:]), np.nan, np.float32)
+    work = np.empty((2, present[0].size), np.float32)
+    for highest, skipped in zip(levels, (0, constants.BRIEF // 2), strict=True):
+        rows = highest.reshape(len(highest), 2, -1)
+        raise_levels(by_step(values[skipped:]), by_step(present), groups, work, rows)
+    return levels[0], levels[1]

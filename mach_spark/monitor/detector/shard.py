@@ -13,8 +13,8 @@ import numpy as np
 
 from mach_spark.engine.base import Dataset
 from mach_spark.monitor.detector import constants
-from mach_spark.monitor.detector.arrays import Arrays, array, step_array
-from mach_spark.monitor.detector.block import Rules, any_series
+from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, step_array
+from mach_spark.monitor.detector.block import Rules, any_series, last_present
 from mach_spark.monitor.detector.calibration import ORDINARY, THRESHOLD
 from mach_spark.monitor.detector.findings import AlertRuns, Findings, ScoreRows, rows_of
 from mach_spark.monitor.detector.presence import Presence
@@ -210,9 +210,8 @@ class Walk(ABC, Generic[State]):
 
     def _mark_learnt(self, steps: np.ndarray, values: np.ndarray) -> None:
         if not self.schedule.replay_shift:
-            present = ~np.isnan(values[::-1])
-            last = steps[-1] - present.argmax(axis=0)
-            np.copyto(self.shard.ledger.learnt, last, where=present.any(axis=0))
+            last = last_present(~np.isnan(values), steps)
+            np.copyto(self.shard.ledger.learnt, last, where=last != NEVER)
 
 
 def host_ranges(count: int, size: float, slots: int) -> np.ndarray:

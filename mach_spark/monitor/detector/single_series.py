@@ -8,6 +8,9 @@ import numpy as np
 
 from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import Arrays, array
+from mach_spark.monitor.detector.block import Deviations
+from mach_spark.tensor.kernels.cells import divide_by_side
+from mach_spark.tensor.kernels.series import by_step
 
 
 @dataclass(eq=False)
@@ -18,22 +21,24 @@ class SingleSeries(Arrays):
     variance: np.ndarray = array("hosts series")
     peaks: np.ndarray = array("routine pair hosts series")  # descending: rises, and falls
 
-    def ratios(self, residuals: np.ndarray, floor: np.ndarray, doubt: np.ndarray) -> np.ndarray:
-        """Return each residual over the size at which it alerts.
+    def ratios(self, residuals: np.ndarray, deviations: Deviations) -> np.ndarray:
+        """Return each judged residual over the size at which it alerts, and 0 for the others.
 
-        That is `SERIES_ALERT` deviations, or more for a series that routinely has bursts.
+        That size is `SERIES_ALERT` deviations, or more for a series that routinely has bursts.
         """
-        noise = np.sqrt(self.variance * doubt + np.square(floor))
+        noise = np.sqrt(self.variance * deviations.doubt + np.square(deviations.floor))
         bursts = np.maximum(self.peaks[-1] - constants.OUTLIER * noise, 0)
         rise, fall = constants.SERIES_ALERT * noise + constants.BURST_MARGIN * bursts
-        return np.maximum(residuals / rise, residuals / -fall)
+        ratios = np.empty(residuals.shape, np.float32)
+        judged = by_step(deviations.judged)
+        divide_by_side(by_step(residuals), judged, rise.ravel(), fall.ravel(), by_step(ratios))
+        return ratios
 
     def learn(self, residuals: np.ndarray, weights: np.ndarray, counted: np.ndarray) -> None:
         """Take in residuals that are 0 where absent. Only the `counted` hosts' bursts count."""
-        added = weights.sum(axis=0)
-        total = np.maximum(self.count + added, 1)
-        squares = robust.weighted_sum(np.square(residuals), weights)
-        self.variance += (squares - added * self.variance) / total
+        sums = robust.moments(residuals, weights)
+        total = np.maximum(self.count + sums.weight, 1)
+        self.variance += (sums.squares - sums.weight * self.variance) / total
         self.count = np.minimum(total, constants.HORIZON)
 
         rises = robust.by_blocks(residuals, constants.BLOCK, np.maximum)

@@ -261,7 +261,8 @@ class SparseWalk(Walk[CountState]):
         self.fleet_shares[int(steps[0])] = shares
         deviations = np.nan_to_num((values - state.mean) / np.sqrt(np.maximum(state.variance, 1)))
         # Volumes, such as bytes, have far longer tails than partners, so they count for less.
-        deviations[..., _VOLUME] = robust.compressed(deviations[..., _VOLUME])
+        knee = constants.KNEE
+        deviations[..., _VOLUME] = knee * np.arcsinh(deviations[..., _VOLUME] / knee)
         sizes = np.abs(deviations).max(axis=2)
         scores = (ORDINARY + (sizes - 1) / (constants.SERIES_ALERT - 1)).astype(np.float32)
         scores[:, state.count < constants.BRIEF] = ORDINARY

@@ -1,20 +1,63 @@
-"""Filters that follow many series through time. Arrays are (steps, series), NaN where absent."""
+"""Filters that follow many series through time. Arrays are (steps, series)."""
 
 import numpy as np
 
 from mach_spark.tensor.kernels._jit.declarations import Out
 from mach_spark.tensor.kernels._jit.loader import kernel
+from mach_spark.tensor.kernels.series import by_step
 
 
 @kernel
-def follow_averages(values: np.ndarray, rate: float, averages: Out) -> None:
+def follow_averages(values: np.ndarray, mask: np.ndarray, rate: float, averages: Out) -> None:
     """Fill (1 + steps, series) with exponential moving averages, from the start in row 0."""
     for step in range(len(values)):
+        above = averages[step]
+        row = averages[step + 1]
         for series in range(values.shape[1]):
-            before = averages[step, series]
-            value = values[step, series]
-            moved = before + np.float32(rate) * (value - before)
-            averages[step + 1, series] = before if np.isnan(value) else moved
+            before = above[series]
+            moved = before + np.float32(rate) * (values[step, series] - before)
+            row[series] = moved if mask[step, series] else before
+
+
+@kernel
+def follow_covariance(
+    transition: np.ndarray,
+    observed: np.ndarray,
+    drift: np.ndarray,
+    covariance: Out,
+    work: Out,
+    gains: Out,
+) -> None:
+    """Write a Kalman filter's gains at each step, for observations with noise of variance 1.
+
+    The state is multiplied by `transition` at each step, and the variances of its elements grow by
+    `drift`. Its product with `observed` is what is seen. `work` has the shape of `covariance`.
+    """
+    count = len(observed)
+    for step in range(len(gains)):
+        spread = gains[step]
+        variance = 1.0
+        for row in range(count):
+            total = 0.0
+            for column in range(count):
+                total += covariance[row, column] * observed[column]
+            spread[row] = total
+            variance += observed[row] * total
+        for row in range(count):
+            for column in range(count):
+                covariance[row, column] -= spread[row] * spread[column] / variance
+        for row in range(count):
+            spread[row] /= variance
+        # T C T' is T (T C)' for a symmetric C.
+        for source, target in ((covariance, work), (work, covariance)):
+            for row in range(count):
+                for column in range(count):
+                    total = 0.0
+                    for inner in range(count):
+                        total += transition[row, inner] * source[column, inner]
+                    target[row, column] = total
+        for row in range(count):
+            covariance[row, row] += drift[row]
 
 
 @kernel
@@ -28,6 +71,8 @@ def follow_baselines(
     ignore_beyond: float,
     coefficients: Out,
     ages: Out,
+    work: Out,
+    rows: Out,
     expected: Out,
 ) -> None:
     """Forecast each value from a level, a slope and sine waves, and then correct those.
@@ -35,42 +80,66 @@ def follow_baselines(
     `coefficients` has a row for the level, one for the slope, and a cosine's and a sine's for each
     wave, whose values at each step are `phases`. Row n of `gains` is for a series of age n, with
     each wave's pair in the frame that turns with it. An error counts up to `clip` times the noise,
-    and not at all beyond `ignore_beyond` times. An absent value ages a series that has begun.
+    and not at all beyond `ignore_beyond` times. An absent value is NaN, and ages a series that has
+    begun. `work` is (3, series) in double precision, and `rows` has a uint32 for each series.
     """
-    count = len(coefficients)
+    count, width = coefficients.shape
+    oldest = np.float32(len(gains) - 1)
+    errors = work[0]
+    along = work[1]
+    across = work[2]
     for step in range(len(values)):
-        for series in range(values.shape[1]):
-            coefficients[0, series] += coefficients[1, series]
-            forecast = coefficients[0, series]
-            for place in range(2, count):
-                forecast += coefficients[place, series] * phases[step, place - 2]
-            expected[step, series] = forecast
+        for series in range(width):
+            level = coefficients[0, series] + coefficients[1, series]
+            coefficients[0, series] = level
+            errors[series] = level
+        for place in range(2, count, 2):
+            cosine = phases[step, place - 2]
+            sine = phases[step, place - 1]
+            first = coefficients[place]
+            second = coefficients[place + 1]
+            for series in range(width):
+                errors[series] += first[series] * cosine + second[series] * sine
+
+        for series in range(width):
+            forecast = errors[series]
             error = values[step, series] - forecast
-            if np.isnan(error):
-                if ages[series] > 0:
-                    ages[series] += 1
-                continue
-            if abs(error) > ignore_beyond * noise[series]:
-                continue
+            weight = weights[step, series]
+            age = ages[series]
             reach = clip * noise[series]
-            error = min(max(error, -reach), reach) * weights[step, series]
-            age = min(int(ages[series]), len(gains) - 1)
-            ages[series] += weights[step, series]
-            coefficients[0, series] += gains[age, 0] * error
-            coefficients[1, series] += gains[age, 1] * error
-            for place in range(2, count, 2):
-                cosine = phases[step, place - 2] * error
-                sine = phases[step, place - 1] * error
-                along = gains[age, place]
-                across = gains[age, place + 1]
-                coefficients[place, series] += along * cosine - across * sine
-                coefficients[place + 1, series] += along * sine + across * cosine
+            absent = np.isnan(error)
+            ignored = absent | (abs(error) > ignore_beyond * noise[series])
+            error = reach if error > reach else error
+            error = -reach if error < -reach else error
+            passed = np.float32(1) if absent & (age > 0) else np.float32(0)
+            expected[step, series] = forecast
+            errors[series] = 0.0 if ignored else error * weight
+            rows[series] = np.uint32(age if age < oldest else oldest)
+            ages[series] = age + (passed if ignored else weight)
+
+        for place in range(0, count, 2):
+            # Looking up is a loop of its own, since it alone can't be vector code.
+            for series in range(width):
+                row = rows[series]
+                along[series] = gains[row, place]
+                across[series] = gains[row, place + 1]
+            cosine = phases[step, place - 2] if place else 1.0
+            sine = phases[step, place - 1] if place else 0.0
+            first = coefficients[place]
+            second = coefficients[place + 1]
+            for series in range(width):
+                forward = along[series] * errors[series]
+                sideways = across[series] * errors[series]
+                first[series] += forward * cosine - sideways * sine
+                second[series] += forward * sine + sideways * cosine
 
 
-def moving_average(values: np.ndarray, rate: float, start: np.ndarray) -> np.ndarray:
-    """Return `start`, and then the average after each step. It stays put where a value is NaN."""
+def moving_average(
+    values: np.ndarray, mask: np.ndarray, rate: float, start: np.ndarray
+) -> np.ndarray:
+    """Return `start`, and then the average after each step. It stays put outside the mask."""
     averages = np.empty((1 + len(values), *values.shape[1:]), np.float32)
     averages[0] = start
-    flat = values.reshape(len(values), -1).astype(np.float32, copy=False)
-    follow_averages(flat, rate, averages.reshape(len(averages), -1))
+    values = values.astype(np.float32, copy=False)
+    follow_averages(by_step(values), by_step(mask), rate, by_step(averages))
     return averages

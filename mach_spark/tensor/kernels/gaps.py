@@ -7,24 +7,24 @@ from mach_spark.tensor.kernels._jit.loader import kernel
 
 
 @kernel
-def carry_forward(
-    values: Out, steps: np.ndarray, long_gap: int, heard: Out, resumed: Out, fresh: Out
+def mark_fresh(
+    mask: np.ndarray, steps: np.ndarray, long_gap: int, heard: Out, resumed: Out, fresh: Out
 ) -> None:
-    """Replace each NaN of (1 + steps, series) by the value above it. Row 0 has earlier values.
+    """Mark the cells of a (steps, series) mask that are not just after a long gap in it.
 
-    For each series, `heard` follows its last step with a value, and `resumed` the last step that
-    ended a gap above `long_gap`. A value is `fresh` from `long_gap` steps after that.
+    For each series, `heard` follows its last step in the mask, and `resumed` the last step that
+    ended a gap above `long_gap`. A cell is `fresh` from `long_gap` steps after that.
     """
     for row in range(len(steps)):
-        step, before, own = steps[row], values[row], values[row + 1]
-        for series in range(len(own)):
-            if np.isnan(own[series]):
-                own[series], fresh[row, series] = before[series], 0
-                continue
-            if heard[series] < step - long_gap:
-                resumed[series] = step
-            heard[series] = step
-            fresh[row, series] = resumed[series] <= step - long_gap
+        step = steps[row]
+        for series in range(len(heard)):
+            inside = mask[row, series] != 0
+            last = heard[series]
+            start = resumed[series]
+            start = step if inside & (last < step - long_gap) else start
+            heard[series] = step if inside else last
+            resumed[series] = start
+            fresh[row, series] = inside & (start <= step - long_gap)
 
 
 @kernel

@@ -12,7 +12,9 @@ import numpy as np
 
 from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import Arrays, array
-from mach_spark.monitor.detector.block import Deviations, summed
+from mach_spark.monitor.detector.block import Deviations, highest, masked, normalized, summed
+from mach_spark.tensor.kernels.cells import student_factors
+from mach_spark.tensor.kernels.series import by_step
 
 MOST_CORRELATED = 64  # series of one host. More are taken as independent.
 _REFRESH = 1 / 8  # of the past's weight in new steps, after which the whitening is computed anew
@@ -55,17 +57,21 @@ class Term(Arrays, ABC):
         fleet's patterns there is.
         """
 
-    def fit(self, history: Deviations, fleet: np.ndarray) -> tuple[Measurement, np.ndarray]:
-        """Learn from a history as from one long block, and return it measured and standardized."""
+    def fit(
+        self, history: Deviations, fleet: np.ndarray, weights: np.ndarray
+    ) -> tuple[Measurement, np.ndarray]:
+        """Learn from a history as from one long block, and return it measured and standardized.
+
+        The `weights` leave its incidents out, and are for the term's parameters.
+        """
         first_try = self.copy()
         learn = first_try.measure(history, fleet).learn
         if learn is not None:
-            learn(robust.without_incidents(history.sizes, history.judged))
+            learn(weights)
             self.keep_parameters(first_try)
         measured = self.measure(history, fleet)
         weights = measured.valid.astype(np.float32)
-        added = weights.sum(axis=0)
-        self._learn_moments(measured.values, weights, added)
+        added = self._learn_moments(measured.values, weights)
         standardized = self.standardized(measured)
         self._learn_correlation(standardized, weights, added)
         return measured, standardized
@@ -75,8 +81,8 @@ class Term(Arrays, ABC):
 
     def standardized(self, measured: Measurement) -> np.ndarray:
         """Return the values in deviations from their mean, and 0 where they say nothing."""
-        scale = np.sqrt(self._widened_variance(measured))
-        return np.where(measured.valid & (self.count > 0), (measured.values - self.mean) / scale, 0)
+        factors = (self.count > 0) / np.sqrt(self._widened_variance(measured))
+        return normalized(measured.values, measured.valid, self.mean, factors)
 
     def evidence(self, measured: Measurement, standardized: np.ndarray) -> np.ndarray:
         """Return (steps, hosts): the sum over a host's series of log(1 + u² / DEGREES).
@@ -84,54 +90,52 @@ class Term(Arrays, ABC):
         The values u are whitened across the series, so that a broken relation between them counts.
         Each summand is less its mean for the series' noise, which is 0 for a constant.
         """
-        cells = np.zeros(standardized.shape, np.float32)
         if self.whitener.size:
+            cells = np.empty(standardized.shape, np.float32)
             np.matmul(standardized.swapaxes(0, 1), self.whitener, out=cells.swapaxes(0, 1))
-        cells += standardized
-        np.square(cells, out=cells)
-        cells /= constants.DEGREES
-        cells += 1
-        np.log(cells, out=cells)
-        cells -= (
-            noise_evidence(constants.DEGREES)[0] * self.variance / self._widened_variance(measured)
-        )
-        cells *= measured.valid
-        return summed(cells)
+        else:
+            cells = np.zeros(standardized.shape, np.float32)
+        means = noise_evidence(constants.DEGREES)[0] * self.variance
+        factors = np.exp(-means / self._widened_variance(measured)).ravel()
+        valid = by_step(measured.valid)
+        student_factors(by_step(standardized), valid, constants.DEGREES, factors, by_step(cells))
+        return summed(np.log(cells, out=cells))
 
     def learn(self, measured: Measurement, standardized: np.ndarray, weights: np.ndarray) -> None:
-        """Take in a block that has been judged, with a weight for each cell."""
-        weights = weights * measured.valid
+        """Take in a block that has been judged. A host's judged cells have one weight at a step."""
+        weights = masked(weights, measured.valid)
         if measured.learn is not None:
             measured.learn(weights)
-        added = weights.sum(axis=0)
-        self._learn_moments(measured.values, weights, added)
+        added = self._learn_moments(measured.values, weights)
         self._learn_correlation(standardized, weights, added)
 
     def _widened_variance(self, measured: Measurement) -> np.ndarray:
         return self.variance * measured.doubt + np.square(measured.floor)
 
-    def _learn_moments(self, values: np.ndarray, weights: np.ndarray, added: np.ndarray) -> None:
-        """Merge values into the mean and the variance. `added` is each series' sum of weights."""
-        count = self.count + added
+    def _learn_moments(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Merge values into the mean and the variance, and return each series' sum of weights."""
+        sums = robust.moments(values, weights, self.mean)
+        count = self.count + sums.weight
         total = np.maximum(count, 1)
-        gaps = values - self.mean
-        weighted = gaps * weights
-        shift = weighted.sum(axis=0) / total
-        squares = self.count * self.variance + robust.weighted_sum(gaps, weighted)
+        shift = sums.gaps / total
+        squares = self.count * self.variance + sums.squares
         self.mean += shift
         self.variance = np.maximum(squares / total - np.square(shift), 0)
         self.count = np.minimum(count, constants.HORIZON)
+        return sums.weight
 
     def _learn_correlation(
         self, standardized: np.ndarray, weights: np.ndarray, added: np.ndarray
     ) -> None:
         if not self.correlation.size:
             return
-        rooted = (standardized * np.sqrt(weights)).swapaxes(0, 1)
-        added = added.max(axis=1, initial=1e-9)
-        share = np.minimum(1, added / self.count.max(axis=1, initial=1))
-        products = rooted.swapaxes(1, 2).copy() @ rooted / added[:, None, None]
-        self.correlation += share[:, None, None] * (products - self.correlation)
+        added = np.maximum(highest(added), 1e-9)
+        share = np.minimum(1, added / np.maximum(highest(self.count), 1))
+        products = (standardized * weights).transpose(1, 2, 0) @ standardized.swapaxes(0, 1)
+        products /= added[:, None, None]
+        products -= self.correlation
+        products *= share[:, None, None]
+        self.correlation += products
         self.stale += share
         if (due := self.stale > _REFRESH).any():
             self.whitener[due] = whitening(self.correlation[due]) - np.eye(self.whitener.shape[-1])

@@ -10,8 +10,9 @@ from mach_spark.monitor.detector import constants
 from mach_spark.monitor.detector.arrays import array, step_array
 from mach_spark.monitor.detector.block import Deviations
 from mach_spark.monitor.detector.terms.base import Measurement, Term
-from mach_spark.tensor.kernels.following import moving_average
-from mach_spark.tensor.kernels.gaps import carry_forward
+from mach_spark.tensor.kernels.gaps import mark_fresh
+from mach_spark.tensor.kernels.innovations import add_predictor_products, forecast_errors
+from mach_spark.tensor.kernels.series import by_step
 
 _RIDGE = 1e-3  # of the predictors' energy
 
@@ -32,44 +33,44 @@ class Innovation(Term):
         return constants.INNOVATION_WEIGHT
 
     def measure(self, deviations: Deviations, fleet: np.ndarray) -> Measurement:
-        errors = deviations.sizes * deviations.noise
-        predictors, valid = self._predictors(
-            np.where(deviations.judged, errors, np.nan), deviations.steps
-        )
-        first, second = self._coefficients()
-        values = errors - first * predictors[0] - second * predictors[1]
+        errors = by_step(deviations.errors)
+        judged = by_step(deviations.judged)
+        rate = constants.QUICK_RATE
+        start = np.array([self.last, self.average])
+        predictors = start.copy()
+        values = np.empty(deviations.errors.shape, np.float32)
+        coefficients = by_step(self._coefficients())
+        forecast_errors(errors, judged, rate, coefficients, by_step(predictors), by_step(values))
+        self.last, self.average = predictors
 
         def learn(weights: np.ndarray) -> None:
+            sums = np.zeros((5, *self.last.shape), np.float32)
+            add_predictor_products(
+                errors, judged, rate, by_step(weights), by_step(start.copy()), by_step(sums)
+            )
             kept = np.float32(max(0, 1 - len(weights) / constants.HORIZON))
-            self.gram *= kept
-            self.moments *= kept
-            weighted = predictors * weights
-            self.moments += np.einsum("pths,ths->phs", weighted, errors)
-            self.gram += np.einsum("pths,qths->pqhs", weighted, predictors)
+            self.gram = kept * self.gram + np.array([sums[:2], sums[1:3]])
+            self.moments = kept * self.moments + sums[3:]
 
-        return Measurement(values, valid, deviations.floor, 1.0, learn)
+        return Measurement(values, self._fresh(deviations), deviations.floor, 1.0, learn)
 
     def keep_parameters(self, learnt: Term) -> None:
         assert isinstance(learnt, Innovation)
         self.gram = learnt.gram
         self.moments = learnt.moments
 
-    def _predictors(self, errors: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the predictors before each step, and where no long gap has left them stale."""
-        averages = moving_average(errors, constants.QUICK_RATE, self.average)
-        lasts = np.concatenate([self.last[None], errors])
-        fresh = np.empty(errors.shape, np.uint8)
-        carry_forward(
-            lasts.reshape(len(lasts), -1),
-            steps,
+    def _fresh(self, deviations: Deviations) -> np.ndarray:
+        """Return the judged cells whose predictors no long gap has left stale."""
+        fresh = np.empty(deviations.judged.shape, bool)
+        mark_fresh(
+            by_step(deviations.judged),
+            deviations.steps,
             constants.BRIEF,
             self.heard.reshape(-1),
             self.resumed.reshape(-1),
-            fresh.reshape(len(fresh), -1),
+            by_step(fresh),
         )
-        self.last = lasts[-1].copy()
-        self.average = averages[-1].copy()
-        return np.array([lasts[:-1], averages[:-1]]), fresh.view(bool)
+        return fresh
 
     def _coefficients(self) -> np.ndarray:
         """Solve each series' 2 x 2 ridge regression, by Cramer's rule."""

@@ -22,7 +22,7 @@ class Level(Term):
         return constants.LEVEL_WEIGHT
 
     def measure(self, deviations: Deviations, fleet: np.ndarray) -> Measurement:
-        errors = np.where(deviations.judged, deviations.sizes * deviations.noise, np.nan)
-        averages = moving_average(errors, constants.SLOW_RATE, self.average)
+        rate = constants.SLOW_RATE
+        averages = moving_average(deviations.errors, deviations.judged, rate, self.average)
         self.average = averages[-1].copy()
         return Measurement(averages[1:], deviations.judged, deviations.floor, deviations.doubt)

@@ -23,11 +23,13 @@ class Residual(Term):
         return 1.0
 
     def measure(self, deviations: Deviations, fleet: np.ndarray) -> Measurement:
-        residuals = deviations.sizes - robust.mixed(fleet, self.loadings)
+        residuals = robust.mixed(fleet, self.loadings)
+        np.subtract(deviations.sizes, residuals, out=residuals)
 
         def learn(weights: np.ndarray) -> None:
             # A step of least squares, for which the patterns are uncorrelated over time.
-            errors = residuals.clip(-constants.OUTLIER, constants.OUTLIER) * weights
+            errors = residuals.clip(-constants.OUTLIER, constants.OUTLIER)
+            errors *= weights
             energies = robust.mixed(np.square(fleet).T, weights)
             self.loadings += robust.mixed(fleet.T, errors) / (self.count + energies + 1)
 
