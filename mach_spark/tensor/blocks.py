@@ -197,7 +197,11 @@ class DenseBlock:
     def take(self, mode: int, wanted: np.ndarray) -> Iterator[DenseBlock]:
         """The part at some ascending indices of a mode, if any, numbered by its place in them."""
         first, stop = np.searchsorted(wanted, self.box[mode]).tolist()
-        where = (slice(None),) * mode + (wanted[first:stop] - self.origin[mode],)
+        places = wanted[first:stop] - self.origin[mode]
+        where: tuple[slice | np.ndarray, ...] = (slice(None),) * mode + (places,)
+        # A view keeps the whole block in memory, so it is only for a run of most of it.
+        if 2 * len(places) > self.values.shape[mode] and places[-1] - places[0] < len(places):
+            where = (*where[:-1], slice(places[0], places[-1] + 1))
         origin = (*self.origin[:mode], first, *self.origin[mode + 1 :])
         weights = None if self.weights is None else self.weights[where]
         if (part := DenseBlock(origin, self.values[where], weights)).count:

@@ -18,6 +18,7 @@ from mach_spark.monitor.detector.block import Rules, ValueBlock
 from mach_spark.monitor.detector.clock import Clock
 from mach_spark.monitor.detector.dense_walk import DenseWalk
 from mach_spark.monitor.detector.findings import FLEET, AlertRuns, Findings, ScoreRows, rows_of
+from mach_spark.monitor.detector.grids import Grid
 from mach_spark.monitor.detector.hosts import FleetView, HostState, state_sizes
 from mach_spark.monitor.detector.presence import Presence
 from mach_spark.monitor.detector.severity import Peers
@@ -98,7 +99,8 @@ class Detector(ABC, Generic[State]):
         """Let a blank detector learn from a history."""
         steps, values = self._fit(history, rules)
         block = ValueBlock(steps, rules.clock.local_times(steps), values[:, None])
-        self.fleet.fit(block, Rules(rules.clock), lambda _, found: self._no_view(len(found.steps)))
+        deviations = self.fleet.fit_baselines(block, Rules(rules.clock))
+        self.fleet.fit_scores(deviations, Rules(rules.clock), self._no_view(len(steps)))
         self.fleet_ledger.learnt[...] = steps[-1]
         self.start = int(steps[0])
         self.settled = int(steps[-1]) + 1
@@ -199,7 +201,8 @@ class Detector(ABC, Generic[State]):
         schedule = replace(schedule, request=Request(rules, request.threshold))
         shard = Shard(np.array([FLEET]), (0, 1), self.fleet, self.fleet_ledger)
         view = self._no_view(0)
-        walk = DenseWalk(shard, schedule, steps, grid, defaultdict(lambda: view))
+        grids = iter([Grid(steps, grid, ~np.isnan(grid))])
+        walk = DenseWalk(shard, schedule, steps, grids, defaultdict(lambda: view))
         walk.run()
         return walk.results()[0].runs
 

@@ -172,7 +172,11 @@ class Baseline(Arrays):
         """Return a block in the units of this baseline."""
         values = np.empty(block.values.shape, np.float32)
         rescale(
-            by_step(block.values), self.centre.ravel(), self.scale.ravel(), _FARTHEST, by_step(values)
+            by_step(block.values),
+            self.centre.ravel(),
+            self.scale.ravel(),
+            _FARTHEST,
+            by_step(values),
         )
         speeds = np.arange(1, len(self._profile) // 2 + 1) * (2j * np.pi / DAY)
         turns = np.exp((block.times % DAY)[:, None] * speeds)

@@ -7,8 +7,8 @@ through a window and finds out what the fleet does. The other tasks then follow,
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,17 +17,18 @@ from mach_spark import words
 from mach_spark.engine.base import Budget
 from mach_spark.errors import OverBudget
 from mach_spark.monitor.detector import constants, fleet
-from mach_spark.monitor.detector.arrays import NEVER
 from mach_spark.monitor.detector.base import Detector, blank_fleet, ledger_sizes
-from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock, any_series
+from mach_spark.monitor.detector.block import Rules
 from mach_spark.monitor.detector.clock import Clock
+from mach_spark.monitor.detector.dense_fit import fit_baselines, fit_scores, view_of_history
 from mach_spark.monitor.detector.dense_walk import DenseWalk, ReferenceWalk
 from mach_spark.monitor.detector.findings import Findings, ScoreRows
-from mach_spark.monitor.detector.hosts import FleetView, HostState, state_sizes
+from mach_spark.monitor.detector.grids import Grid, cuts_between_blocks, shard_grids
+from mach_spark.monitor.detector.hosts import HostState, state_sizes
 from mach_spark.monitor.detector.presence import Presence
 from mach_spark.monitor.detector.severity import Peers
 from mach_spark.monitor.detector.shard import Ledger, Schedule, Shard, map_shards
-from mach_spark.monitor.detector.window import Observations, Placement, Roles, stabilized
+from mach_spark.monitor.detector.window import Observations, Placement, Roles
 from mach_spark.tensor.blocks import Block, DenseBlock
 
 FIT_BYTES_PER_CELL = 120  # of a shard's history, over all its copies
@@ -85,19 +86,18 @@ class DenseDetector(Detector[HostState]):
         if not references.any():
             references = np.arange(roles.hosts) == np.flatnonzero(hosts)[0]
 
-        task = functools.partial(_fit_shard, rules, None)
-        [(shard, view, values)] = map_shards(
-            history, references, np.inf, self._shard, task
-        ).collect()
-        self._put(shard)
+        engine = history.tensor.engine
+        cells = min(_FIT_SHARD_CELLS, engine.budget.task / FIT_BYTES_PER_CELL)
+        size = max(cells / len(steps), 1) / roles.series
+        begin = functools.partial(fit_baselines, rules)
+        halves = map_shards(history, references, size, self._shard, begin).collect()
+        view, values = view_of_history(halves)
         self.peers = view.peers
+        unfinished = engine.distribute(halves)
         if (others := hosts & ~references).any():
-            budget = history.tensor.engine.budget
-            cells = min(_FIT_SHARD_CELLS, budget.task / FIT_BYTES_PER_CELL)
-            size = max(cells / len(steps), 1) / roles.series
-            task = functools.partial(_fit_shard, rules, view)
-            for shard, _, _ in map_shards(history, others, size, self._shard, task).collect():
-                self._put(shard)
+            unfinished = map_shards(history, others, size, self._shard, begin).union(unfinished)
+        for shard in unfinished.map(functools.partial(fit_scores, rules, view)).collect():
+            self._put(shard)
         return steps, values
 
     def _next_span(self, window: Observations) -> tuple[Observations, np.ndarray]:
@@ -138,9 +138,10 @@ class DenseDetector(Detector[HostState]):
             with engine.broadcast(views) as shared:
 
                 def task(shard: Shard[HostState], placement: Placement, blocks: list[Block]) -> Any:
-                    grid, present = _grid(shard, placement, blocks, schedule.request.rules)
-                    walk = DenseWalk(shard, schedule, placement.steps, grid, shared())
-                    return *_run(walk, present), None
+                    grids = _grids(shard, placement, blocks, schedule)
+                    walk = DenseWalk(shard, schedule, placement.steps, grids, shared())
+                    walk.run()
+                    return shard, *walk.results(), None
 
                 self._gather(
                     map_shards(span, others, series / roles.series, self._shard, task), findings
@@ -216,60 +217,11 @@ def _reporting(span: Observations, origin: int) -> np.ndarray:
     return span.tensor.blocks.fold(lambda: np.zeros(shape, bool), mark, np.logical_or)
 
 
-def _grid(
-    shard: Shard[HostState], placement: Placement, blocks: list[Block], rules: Rules
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a shard's (steps, hosts, series) values, and where the window has any.
-
-    Counts are stabilized, and from a host's first entry on, an absent count is a zero.
-    """
-    given = shard.span[1] - shard.span[0]
-    if given == len(shard.hosts):
-        values = placement.grid(blocks, shard.span)
-    else:
-        values = np.full((len(placement.steps), *shard.ledger.learnt.shape), np.nan)
-        if given:
-            values[:, :given] = placement.grid(blocks, shard.span)
-    present = ~np.isnan(values)
-    if rules.counts:
-        begun = np.logical_or.accumulate(any_series(present))
-        begun |= shard.ledger.learnt.max(axis=1) != NEVER
-        begun |= ~np.isnan(shard.ledger.pending).all(axis=(0, 2))
-        values = np.where(begun[..., None], stabilized(np.nan_to_num(values)), np.nan)
-    return values, present
-
-
-def _fit_shard(
-    rules: Rules,
-    view: FleetView | None,
-    shard: Shard[HostState],
-    placement: Placement,
-    blocks: list[Block],
-) -> tuple[Shard[HostState], FleetView, np.ndarray]:
-    """Fit a shard. Without a view of the fleet it is the reference hosts, and finds one."""
-    values, present = _grid(shard, placement, blocks, rules)
-    assert shard.presence is not None
-    shard.presence.fit(present, placement.steps, rules.clock)
-    steps = np.arange(placement.steps[0], placement.steps[-1] + 1)
-    history = np.full((len(steps), *values.shape[1:]), np.nan)
-    history[placement.steps - steps[0]] = values
-    heard = ~np.isnan(history[::-1])
-    np.copyto(shard.ledger.learnt, steps[-1] - heard.argmax(axis=0), where=heard.any(axis=0))
-    fleet_values = np.zeros(0)
-
-    def view_of_fleet(state: HostState, deviations: Deviations) -> FleetView:
-        nonlocal view, fleet_values
-        if view is None:
-            everyone = np.ones(len(shard.hosts), bool)
-            view = fleet.first_view(state, deviations, everyone, Peers.blank(state.sizes))
-            fleet_values = fleet.fleet_values(deviations, everyone)
-        return view
-
-    shard.state.fit(
-        ValueBlock(steps, rules.clock.local_times(steps), history), rules, view_of_fleet
-    )
-    assert view is not None
-    return shard, view, fleet_values
+def _grids(
+    shard: Shard[HostState], placement: Placement, blocks: list[Block], schedule: Schedule
+) -> Iterator[Grid]:
+    cuts = cuts_between_blocks(placement.steps, schedule.settled, shard.ledger.learnt.size)
+    return shard_grids(shard, placement, blocks, schedule.request.rules, cuts)
 
 
 def _walk_references(
@@ -280,16 +232,7 @@ def _walk_references(
     placement: Placement,
     blocks: list[Block],
 ) -> tuple[Shard[HostState], Findings, ScoreRows, Any]:
-    grid, present = _grid(shard, placement, blocks, schedule.request.rules)
-    walk = ReferenceWalk(shard, schedule, placement.steps, grid, ranks, peers)
-    return *_run(walk, present), (walk.found_views, walk.fleet_values, walk.settled_peers)
-
-
-def _run(walk: DenseWalk, present: np.ndarray) -> tuple[Shard[HostState], Findings, ScoreRows]:
+    grids = _grids(shard, placement, blocks, schedule)
+    walk = ReferenceWalk(shard, schedule, placement.steps, grids, ranks, peers)
     walk.run()
-    findings, rows = walk.results()
-    shard = walk.shard
-    if shard.presence is not None:
-        gaps = shard.presence.observe(present, walk.steps, walk.schedule.request.rules.clock)
-        findings.gaps.append(replace(gaps, host=shard.hosts[gaps.host]))
-    return shard, findings, rows
+    return shard, *walk.results(), (walk.found_views, walk.fleet_values, walk.settled_peers)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -16,10 +16,14 @@ from mach_spark.monitor.detector.findings import (
     AlertRuns,
     Excerpt,
     Findings,
+    Gaps,
     ScoreRows,
+    rows_of,
     worst_series,
 )
+from mach_spark.monitor.detector.grids import Grid
 from mach_spark.monitor.detector.hosts import FleetView, HostState, Verdict
+from mach_spark.monitor.detector.recording import Recording
 from mach_spark.monitor.detector.severity import Breaches, Peers, is_large
 from mach_spark.monitor.detector.shard import Schedule, Shard, Stretch, Walk
 from mach_spark.monitor.detector.window import ValueList, as_counts
@@ -36,21 +40,41 @@ class DenseWalk(Walk[HostState]):
         shard: Shard[HostState],
         schedule: Schedule,
         steps: np.ndarray,
-        grid: np.ndarray,
+        grids: Iterator[Grid],
         views: Mapping[int, FleetView],
     ) -> None:
-        """`grid` is the window's (steps, hosts, series) values."""
+        """The `grids` hold the window's values, each in whole blocks."""
         super().__init__(shard, schedule, steps)
-        self.grid = grid
+        self.grids = grids
         self.views = views
-        self.expected = np.full(grid.shape, np.nan) if schedule.request.rows else None
-        self.young = np.zeros(grid.shape[1:], bool)
-        self.judged = np.zeros(grid.shape[1], bool)
-        self.sentinels = np.full(grid.shape[1:], np.nan)
+        shape = shard.ledger.learnt.shape
+        self.unread = np.zeros((0, *shape))  # the rest of the latest grid
+        self.gaps = [Gaps.blank(rows_of(0))]
+        self.young = np.zeros(shape, bool)
+        self.judged = np.zeros(shape[0], bool)
+        self.sentinels = np.full(shape, np.nan)
         self.times = _local_times(schedule.request.rules.clock, self.blocks)
 
+        # What excerpts are cut from.
+        self.numbers = np.arange(self.young.size).reshape(shape)
+        self.wanted_until = np.full(shape, NEVER)
+        self.actual = Recording()
+        self.expected = Recording()
+
     def window_values(self, start: int, stop: int) -> np.ndarray:
-        return self.grid[start:stop]
+        if start < stop and not len(self.unread):
+            grid = next(self.grids)
+            self.unread = grid.values
+            if self.shard.presence is not None:
+                clock = self.schedule.request.rules.clock
+                self.gaps.append(self.shard.presence.observe(grid.present, grid.steps, clock))
+        values = self.unread[: stop - start]
+        self.unread = self.unread[stop - start :]
+        if start < stop and self.schedule.request.rows:
+            for recording in (self.actual, self.expected):
+                recording.thin(self.steps[start] - _EXCERPT_REACH, self.wanted_until.ravel())
+            self.actual.add(self.steps[start:stop], self.numbers.ravel(), values)
+        return values
 
     def view_of_fleet(self, state: HostState, block: Deviations, hosts: np.ndarray) -> FleetView:
         """Return what the fleet does in a block. `hosts` are the shard's that `state` has."""
@@ -86,12 +110,16 @@ class DenseWalk(Walk[HostState]):
         findings.sentinels.append(
             ValueList(0 * row, hosts[row], column, self.sentinels[row, column])
         )
+        if self.shard.presence is not None:
+            gaps = Gaps.joined(self.gaps)
+            gaps = gaps.take(np.lexsort((gaps.series, gaps.host)))
+            findings.gaps.append(replace(gaps, host=hosts[gaps.host]))
         runs = findings.runs[-1]
-        if self.expected is not None:
+        if self.schedule.request.rows:
             worst_first = np.lexsort((-runs.peak, runs.large < constants.BRIEF, runs.critical == 0))
             for run in worst_first[:_EXCERPTS].tolist():
                 key = int(runs.host[run]), int(runs.worst_step[run])
-                findings.excerpts[key] = self._excerpt(runs, run, self.expected)
+                findings.excerpts[key] = self._excerpt(runs, run)
         if self.schedule.request.rules.counts:
             runs.value = as_counts(runs.value)
             runs.usual = as_counts(runs.usual)
@@ -114,7 +142,7 @@ class DenseWalk(Walk[HostState]):
             runs.track = series[down]
             runs.accepted = np.where(breaches.age[down] == rules.longest_outage, runs.last, NEVER)
             _describe_breaches(runs, np.arange(len(down)), breaches.take(down))
-            self.alerts.append(runs.unbroken())
+            self._keep(runs.unbroken())
         breaches = breaches.take(np.flatnonzero(~lasted))
         row, column, series = breaches.cells
         scores = THRESHOLD + np.log1p(breaches.ratio) / constants.ALERT
@@ -146,7 +174,11 @@ class DenseWalk(Walk[HostState]):
         breaches = breaches.take(np.argsort(breaches.ratio, kind="stable"))
         places = (alerts.cumsum() - 1).reshape(alerts.shape)[breaches.cells[:2]]
         _describe_breaches(runs, places, breaches)
+        self._keep(runs)
+
+    def _keep(self, runs: AlertRuns) -> None:
         self.alerts.append(runs)
+        np.maximum.at(self.wanted_until, (runs.host, runs.series), runs.last + _EXCERPT_REACH)
 
     def _add_rows(self, verdict: Verdict, stretch: Stretch, reported: np.ndarray) -> None:
         if self.schedule.request.rows == "series":
@@ -161,7 +193,6 @@ class DenseWalk(Walk[HostState]):
 
     def _note_cells(self, verdict: Verdict, stretch: Stretch) -> None:
         """Keep what the summary says of single series, and what excerpts are cut from."""
-        assert self.expected is not None
         if verdict.young.any():
             self.young[stretch.hosts] |= (verdict.young & stretch.given).any(axis=0)
         if not self.judged.all():
@@ -170,22 +201,19 @@ class DenseWalk(Walk[HostState]):
         if verdict.sentinels.any():
             _, column, series = cells = np.nonzero(verdict.sentinels & stretch.given)
             self.sentinels[stretch.hosts[column], series] = stretch.values[cells]
-        start, stop = self.steps.searchsorted([stretch.steps[0], stretch.steps[-1] + 1])
-        rows = self.steps[start:stop] - stretch.steps[0]
-        self.expected[start:stop, stretch.hosts] = verdict.expected[rows]
+        self.expected.add(stretch.steps, self.numbers[stretch.hosts].ravel(), verdict.expected)
 
-    def _excerpt(self, runs: AlertRuns, run: int, expected: np.ndarray) -> Excerpt:
+    def _excerpt(self, runs: AlertRuns, run: int) -> Excerpt:
         host = int(np.flatnonzero(self.shard.hosts == runs.host[run])[0])
         series = int(runs.series[run])
-        steps = self.steps - self.schedule.replay_shift
+        shift = self.schedule.replay_shift
         reach = min(_EXCERPT_REACH, 24 + runs.last[run] - runs.first[run])
-        near = np.abs(steps - runs.worst_step[run]) <= reach
-        usual = expected[near, host, series]
+        steps = self.steps[np.abs(self.steps - shift - runs.worst_step[run]) <= reach]
+        actual = self.actual.read(self.numbers[host, series], steps)
+        usual = self.expected.read(self.numbers[host, series], steps)
         usual = np.where(np.isnan(usual) & (runs.history[run] == 0), runs.usual[run], usual)
         known = np.isfinite(usual)
-        excerpt = Excerpt(
-            series, steps[near][known], self.grid[near, host, series][known], usual[known]
-        )
+        excerpt = Excerpt(series, steps[known] - shift, actual[known], usual[known])
         if self.schedule.request.rules.counts:
             return replace(
                 excerpt, actual=as_counts(excerpt.actual), expected=as_counts(excerpt.expected)
@@ -201,12 +229,12 @@ class ReferenceWalk(DenseWalk):
         shard: Shard[HostState],
         schedule: Schedule,
         steps: np.ndarray,
-        grid: np.ndarray,
+        grids: Iterator[Grid],
         ranks: np.ndarray,
         peers: Peers,
     ) -> None:
         self.found_views: dict[int, FleetView] = {}
-        super().__init__(shard, schedule, steps, grid, self.found_views)
+        super().__init__(shard, schedule, steps, grids, self.found_views)
         self.ranks = ranks[shard.hosts]
         self.peers = peers
         self.settled_peers = self.peers
@@ -235,7 +263,7 @@ class ReferenceWalk(DenseWalk):
         view = fleet.next_view(state, block, references, self.peers)
         self.peers = view.peers
         self.found_views[first] = view
-        self.fleet_values[first] = fleet.fleet_values(block, references)
+        self.fleet_values[first] = fleet.fleet_values(*fleet.cells_of(block, references))
         return view
 
 

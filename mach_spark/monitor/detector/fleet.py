@@ -19,6 +19,8 @@ from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.block import Deviations, any_series
 from mach_spark.monitor.detector.hosts import FleetView, HostState
 from mach_spark.monitor.detector.severity import Peers
+from mach_spark.tensor.kernels.cells import cauchy_weights
+from mach_spark.tensor.kernels.series import by_step
 from mach_spark.tensor.layout import Axis
 
 FEWEST_HOSTS = 3  # that make a fleet
@@ -49,18 +51,16 @@ def choose_references(reporting: np.ndarray, ranks: np.ndarray, series: int) -> 
     return reporting & (ranks <= chosen.max(initial=-1))
 
 
-def first_view(
-    state: HostState, history: Deviations, references: np.ndarray, peers: Peers
-) -> FleetView:
-    """Find the patterns of a history, and return their weights in it."""
-    sizes, judged = _cells_of(history, references)
+def first_view(state: HostState, sizes: np.ndarray, judged: np.ndarray, peers: Peers) -> FleetView:
+    """Find the patterns in a history of the reference hosts, and return their weights in it."""
+    references = np.ones(sizes.shape[1], bool)
     weights = np.zeros((len(sizes), constants.PATTERNS), np.float32)
     if count := _pattern_count(state, references):
-        sample = sizes[:: 1 + len(sizes) // _STARTING_STEPS]
+        sample = sizes[:: 1 + len(sizes) // _STARTING_STEPS].reshape(-1, sizes[0].size)
         sample = sample.clip(-constants.OUTLIER, constants.OUTLIER)
         directions = np.linalg.eigh(sample @ sample.T)[1][:, : -count - 1 : -1]
         loadings = directions.T @ sample / np.sqrt(np.float32(len(sample)))
-        found = _fit_weights(sizes, judged, loadings, np.ones(sizes.shape[1], np.float32))
+        found = _fit_weights(sizes, judged, loadings, np.ones(sizes[0].size, np.float32))
         energies, axes = np.linalg.eigh(found.T @ found / len(found))
         weights[:, : len(loadings)] = found @ (axes / np.sqrt(energies + 1e-6))[:, ::-1]
     return FleetView(weights, peers.updated(state.precedent, references))
@@ -70,7 +70,7 @@ def next_view(
     state: HostState, block: Deviations, references: np.ndarray, peers: Peers
 ) -> FleetView:
     """Fit the weights of a block's steps. The peers are updated by the state before the block."""
-    sizes, judged = _cells_of(block, references)
+    sizes, judged = cells_of(block, references)
     weights = np.zeros((len(sizes), constants.PATTERNS), np.float32)
     if count := _pattern_count(state, references):
         residual = state.normal.terms.residual
@@ -79,28 +79,30 @@ def next_view(
         weights[:, :count] = _fit_weights(sizes, judged, loadings, variances)
         # A pattern that left with its hosts starts again, as the mean deviation of some series.
         for pattern in np.flatnonzero(~loadings.any(axis=1)):
-            weights[:, pattern] = sizes[:, pattern::count].mean(axis=1)
+            weights[:, pattern] = sizes.reshape(len(sizes), -1)[:, pattern::count].mean(axis=1)
     return FleetView(weights, peers.updated(state.precedent, references))
 
 
-def fleet_values(block: Deviations, references: np.ndarray) -> np.ndarray:
+def fleet_values(sizes: np.ndarray, judged: np.ndarray) -> np.ndarray:
     """Return (steps, series): the fleet as one host, which has its hosts' median deviations.
 
     The medians are scaled by the root of the count, so that their noise stays as hosts stop.
     """
-    judged = block.judged[:, references]
     if not judged.size:
         return np.full((len(judged), judged.shape[2]), np.nan)
-    sizes = np.where(judged, block.sizes[:, references], np.nan)
+    counts = np.full((len(judged), judged.shape[2]), judged.shape[1])
+    if not judged.all():
+        sizes = np.where(judged, sizes, np.nan)
+        counts = np.einsum("ths->ts", judged, dtype=int)
     lower, upper = robust.quantiles(sizes.swapaxes(0, 1), 0.5 - 1e-6, 0.5 + 1e-6)
-    counts = judged.sum(axis=1)
     return np.where(counts >= FEWEST_HOSTS, (lower + upper) / 2 * np.sqrt(counts), np.nan)
 
 
-def _cells_of(block: Deviations, references: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    steps = len(block.steps)
-    sizes = block.sizes[:, references].reshape(steps, -1)
-    return sizes, block.judged[:, references].reshape(steps, -1)
+def cells_of(block: Deviations, references: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sizes of the reference hosts' deviations, and which are judged."""
+    if references.all():
+        return block.sizes, block.judged
+    return block.sizes.compress(references, 1), block.judged.compress(references, 1)
 
 
 def _pattern_count(state: HostState, references: np.ndarray) -> int:
@@ -120,10 +122,13 @@ def _fit_weights(
     products = (loadings[:, None] * loadings).reshape(count * count, -1)
     prior = np.eye(count, dtype=np.float32)
     variances = variances + 0.01
-    errors = sizes
+    sizes = sizes.reshape(len(sizes), -1)
+    weights = np.zeros((len(sizes), count), np.float32)
+    trust = np.empty(sizes.shape, np.float32)
     for _ in range(2):
-        trust = judged / (variances + np.square(errors / constants.OUTLIER))
+        np.matmul(weights, loadings, out=trust)
+        cauchy_weights(sizes, by_step(judged), variances, constants.OUTLIER, trust)
         gram = (trust @ products.T).reshape(-1, count, count) + prior
-        weights = np.linalg.solve(gram, ((trust * sizes) @ loadings.T)[..., None])[..., 0]
-        errors = sizes - weights @ loadings
+        trust *= sizes
+        weights = np.linalg.solve(gram, (trust @ loadings.T)[..., None])[..., 0]
     return weights

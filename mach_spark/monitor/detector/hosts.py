@@ -15,7 +15,14 @@ import numpy as np
 from mach_spark.monitor.detector import constants, rhythm, severity
 from mach_spark.monitor.detector.arrays import NEVER, Arrays, Sizes, array, part, step_array
 from mach_spark.monitor.detector.baseline import coefficient_count
-from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock, any_series, counted, highest
+from mach_spark.monitor.detector.block import (
+    Deviations,
+    Rules,
+    ValueBlock,
+    any_series,
+    counted,
+    highest,
+)
 from mach_spark.monitor.detector.calibration import ORDINARY, THRESHOLD, Calibrated, below_alert
 from mach_spark.monitor.detector.clock import Clock
 from mach_spark.monitor.detector.lasting import AlertTimer, RunProgress
@@ -83,21 +90,20 @@ class HostState(Arrays):
     recent_end: np.ndarray = step_array("hosts")  # the last step of those
     seen: np.ndarray = array("hosts series")  # how many values it has had
 
-    def fit(self, history: ValueBlock, rules: Rules, view_of_fleet: ViewOfFleet) -> None:
-        """Learn from consecutive steps, most of which are taken to be ordinary.
-
-        So is a change that has lasted through their last block.
-        """
+    def fit_baselines(self, history: ValueBlock, rules: Rules) -> Deviations:
+        """Begin to learn from consecutive steps, most of which are taken to be ordinary."""
         self.sentinels.learn(history.values)
         history = _without(history, self.sentinels.find(history.values))
         self.precedent.fit(history, rules)
         self._remember(history)
         history = _without(history, self.seen < constants.BLOCK)
         no_sizes = np.zeros(history.values.shape[2])
-        deviations = _fit_baseline(self.normal, history, rules, no_sizes, self.rhythm)
-        fleet = view_of_fleet(self, deviations)
-        self.normal.fit(deviations, fleet.weights)
-        changed = np.abs(deviations.sizes[-constants.BLOCK :]) > constants.SERIES_ALERT
+        return _fit_baseline(self.normal, history, rules, no_sizes, self.rhythm)
+
+    def fit_scores(self, history: Deviations, rules: Rules, fleet: FleetView) -> None:
+        """Finish what `fit_baselines` began. A change that fills the last block is normal."""
+        self.normal.fit(history, fleet.weights)
+        changed = np.abs(history.sizes[-constants.BLOCK :]) > constants.SERIES_ALERT
         self.timer.since[...] = history.steps[-1] + 1 - constants.BLOCK
         moved = np.all(changed, axis=0)
         self._keep_former(any_series(moved), history.steps[-1])

@@ -36,7 +36,7 @@ def moments(values: np.ndarray, weights: np.ndarray, centre: np.ndarray | None =
 
 def quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
     """Return the nearest values to some quantiles, ignoring NaN, without a loop over series."""
-    ordered = values.reshape(len(values), -1).T.copy()
+    ordered = np.moveaxis(values, 0, -1).copy().reshape(-1, len(values))
     ordered.sort()
     last = np.full(len(ordered), len(values) - 1)
     if (gapped := np.isnan(ordered[:, -1])).any():

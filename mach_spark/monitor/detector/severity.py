@@ -222,7 +222,7 @@ class Precedent(Arrays):
         return np.array([[rise, fall], [rise, np.where(high >= median, to_zero, fall)]])
 
     def _after_tail(self, block: ValueBlock, present: np.ndarray) -> np.ndarray:
-        """Return the tail and then a block's values, with gaps filled. Their end is the next tail."""
+        """Return the tail and a block's values, with gaps filled. Their end is the next tail."""
         if self.first.min() == NEVER:
             new = (self.first == NEVER) & present.any(axis=0)
             np.copyto(self.first, block.steps[present.argmax(axis=0)], where=new)

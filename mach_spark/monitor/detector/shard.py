@@ -6,7 +6,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -100,7 +100,10 @@ class Walk(ABC, Generic[State]):
 
     @abstractmethod
     def window_values(self, start: int, stop: int) -> np.ndarray:
-        """Return (steps, hosts, series) for a range of the window's steps, NaN where absent."""
+        """Return (steps, hosts, series) for a range of the window's steps, NaN where absent.
+
+        It is called once for each block, in order.
+        """
 
     @abstractmethod
     def judge(self, state: State, stretch: Stretch) -> None:
@@ -247,14 +250,20 @@ def map_shards(
     placement = window.placement
     if len(columns):
         part = window.of_hosts(columns)
+        tensor = part.tensor
         placement = part.placement
         mode = placement.roles.host
         edges = np.unique(spans)
+        if len(columns) < len(window.placement.hosts) < 2 * len(columns):
+            # Selecting most hosts would copy most of the window. Tasks do it, a part at a time.
+            tensor = window.tensor
+            placement = replace(placement, columns=columns)
+            edges = np.r_[0, columns[edges[1:-1]], len(window.placement.hosts)]
 
         def pieces(block: Block) -> Iterator[tuple[int, Any]]:
             return iter([(0, block)]) if mode is None else block.split(mode, edges)
 
-        items = part.tensor.blocks.flat_map(pieces).union(items)
+        items = tensor.blocks.flat_map(pieces).union(items)
 
     def run(pair: tuple[int, list[Any]]) -> Result:
         [shard] = (item for item in pair[1] if isinstance(item, Shard))

@@ -7,8 +7,10 @@ the remaining modes, numbered in C order.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -89,6 +91,8 @@ class Placement:
     roles: Roles  # with the model's shape
     positions: Sequence[np.ndarray]
     first: int = 0  # the window's first index in time that counts
+    # The places of the window's hosts in its blocks, if those have other hosts too.
+    columns: np.ndarray | None = None
 
     @property
     def steps(self) -> np.ndarray:
@@ -103,26 +107,37 @@ class Placement:
         own = [positions if other == mode else kept for other, kept in enumerate(self.positions)]
         return replace(self, positions=own)
 
-    def grid(self, blocks: Sequence[Block], hosts: tuple[int, int]) -> np.ndarray:
-        """(steps, hosts, series) with NaN in absent cells, for a range of the window's hosts."""
-        roles, box = self.roles, [(0, len(own)) for own in self.positions]
-        box[roles.time] = (self.first, box[roles.time][1])
+    def grids(
+        self, blocks: Sequence[Block], hosts: tuple[int, int], cuts: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """Yield (steps, hosts, series) with NaN in absent cells, for a range of the window's hosts.
+
+        There is an array for the steps between each two `cuts`, which run from 0 to their count.
+        """
+        roles = self.roles
+        box = [(0, len(positions)) for positions in self.positions]
         if roles.host is not None:
             box[roles.host] = hosts
-        if self.first:  # A dense block may have absent cells before it.
-            cuts = np.array([0, *box[roles.time]])
-            blocks = [part for own in blocks for n, part in own.split(roles.time, cuts) if n]
-        own = roles.arranged(with_nans(blocks, tuple(box)))
+        edges = np.union1d(0, self.first + cuts)  # A dense block may have absent cells before it.
+        parts = defaultdict(list)
+        for block in blocks:
+            for number, part in block.split(roles.time, edges):
+                parts[edges[number]].append(part)
         series = roles.series_at(self.positions)
-        if np.array_equal(series, np.arange(roles.series)):
-            return own
-        values = np.full((*own.shape[:2], roles.series), np.nan)
-        values[..., series] = own
-        return values
+        complete = np.array_equal(series, np.arange(roles.series))
+        for start, stop in pairwise((self.first + cuts).tolist()):
+            box[roles.time] = start, stop
+            given = roles.arranged(with_nans(self._of_hosts(parts.pop(start, [])), tuple(box)))
+            if complete:
+                yield np.ascontiguousarray(given, np.float64)
+            else:
+                values = np.full((*given.shape[:2], roles.series), np.nan)
+                values[..., series] = given
+                yield values
 
     def cells(self, blocks: Sequence[Block], first_host: int = 0) -> ValueList:
         """The entries, with hosts numbered as in the window, less `first_host`."""
-        if not blocks:
+        if not (blocks := self._of_hosts(blocks)):
             return ValueList.blank({"rows": 0})
         roles, entries = self.roles, concatenate(blocks)
         series = np.zeros(entries.count, np.int64)
@@ -131,6 +146,12 @@ class Placement:
         host = 0 * series if roles.host is None else entries.index[roles.host] - first_host
         step = self.positions[roles.time][entries.index[roles.time]]
         return ValueList(step, host.astype(np.int32), series, entries.values)
+
+    def _of_hosts(self, blocks: Sequence[Block]) -> Sequence[Block]:
+        """Return the parts of some blocks that belong to the window's hosts."""
+        if self.columns is None or self.roles.host is None:
+            return blocks
+        return [part for block in blocks for part in block.take(self.roles.host, self.columns)]
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,18 @@ def student_factors(
 
 
 @kernel
+def cauchy_weights(
+    values: np.ndarray, mask: np.ndarray, variances: np.ndarray, reach: float, cells: Out
+) -> None:
+    """Replace each cell by 1 / (variance + ((value - cell) / reach)²), and by 0 off the mask."""
+    for step in range(len(values)):
+        for series in range(values.shape[1]):
+            error = (values[step, series] - cells[step, series]) * np.float32(1 / reach)
+            weight = np.float32(1) / (variances[series] + error * error)
+            cells[step, series] = weight if mask[step, series] else np.float32(0)
+
+
+@kernel
 def divide_by_side(
     values: np.ndarray, mask: np.ndarray, above: np.ndarray, below: np.ndarray, out: Out
 ) -> None:
