@@ -267,8 +267,7 @@ def _times(
 ) -> np.ndarray:
     pairs = enumerate(zip(factors, window.positions, strict=True))
     own = [
-        factor[:0] if other == mode else factor[as_slice(index)]
-        for other, (factor, index) in pairs
+        factor[:0] if other == mode else factor[as_slice(index)] for other, (factor, index) in pairs
     ]
     [matrix] = project(window.tensor, own, [mode])
     try:

@@ -41,7 +41,9 @@ class Arrays:
                 made[member.name] = spec["kind"].blank(sizes)
             else:
                 shape = [sizes[axis] for axis in spec["axes"]]
-                made[member.name] = np.full(shape, spec["start"], spec["dtype"])
+                made[member.name] = np.zeros(shape, spec["dtype"])  # takes no memory until written
+                if spec["start"]:
+                    made[member.name][...] = spec["start"]
         return cls(**made)
 
     @classmethod
@@ -88,6 +90,13 @@ class Arrays:
     def take(self, index: np.ndarray, axis: str = "rows") -> Self:
         """Return a copy with some indices of an axis that all the arrays have."""
         return self.combine([self], lambda axes, values: values.take(index, axes.index(axis)))
+
+    def between(self, start: int, stop: int, axis: str = "rows") -> Self:
+        """Return views of a range of an axis that all the arrays have."""
+        span = slice(start, stop)
+        return self.combine(
+            [self], lambda axes, values: values[(slice(None),) * axes.index(axis) + (span,)]
+        )
 
     def put(self, other: Self, **places: np.ndarray) -> None:
         """Write `other` at these indices of some axes. An array that is empty here stays so."""

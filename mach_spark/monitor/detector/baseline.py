@@ -136,12 +136,12 @@ class Baseline(Arrays):
         whole_day = self.age >= rules.clock.steps_per_day
         if len(self._profile) and whole_day.any():
             line = np.linspace(-1, 1, len(values))
-            design = np.column_stack([np.ones(len(line)), line, phases])
+            design = np.column_stack([np.ones(len(line)), line, phases]).astype(np.float32)
             known = masked(values, present)
             for _ in range(2):
                 weights = robust.without_incidents(errors, present)
                 found = _least_squares(design, known, weights) * whole_day
-                errors = robust.mixed(design.astype(np.float32), found.astype(np.float32))
+                errors = robust.mixed(design, found.astype(np.float32))
                 np.subtract(values, errors, out=errors)
             self._profile[...] = found[_PROFILE:]
         self.variance = np.nan_to_num(robust.typical_variance(errors))
@@ -291,9 +291,8 @@ def _least_squares(design: np.ndarray, values: np.ndarray, weights: np.ndarray) 
     """Return (columns, hosts, series): each series' weighted regression on (steps, columns)."""
     columns = design.shape[1]
     products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
-    trust = by_step(weights).astype(np.float64)
-    gram = (trust.T @ products).reshape(-1, columns, columns)
-    gram += np.eye(columns) / constants.OUTLIER**2
-    trust *= by_step(values)
-    found = np.linalg.solve(gram, (trust.T @ design)[..., None])
+    gram = (products.T @ by_step(weights)).T.reshape(-1, columns, columns)
+    gram = gram + np.eye(columns) / constants.OUTLIER**2
+    moments = design.T @ by_step(weights * values)
+    found = np.linalg.solve(gram, moments.T[..., None])
     return found[..., 0].T.reshape(columns, *values.shape[1:])

@@ -4,7 +4,7 @@ Arrays of cells are (steps, hosts, series of a host).
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -48,18 +48,17 @@ class Rules:
         return self.normal_after or constants.ROUTINE * self.day
 
 
-@dataclass(frozen=True)
+@dataclass
 class ValueBlock:
     """The values of consecutive steps in the data's units, with NaN in absent cells."""
 
     steps: np.ndarray
     times: np.ndarray  # local, in nanoseconds
     values: np.ndarray
+    present: np.ndarray = field(init=False)  # which cells have a value
 
-    @property
-    def present(self) -> np.ndarray:
-        """Which cells have a value."""
-        return ~np.isnan(self.values)
+    def __post_init__(self) -> None:
+        self.present = ~np.isnan(self.values)
 
 
 @dataclass(frozen=True)

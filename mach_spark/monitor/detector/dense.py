@@ -20,7 +20,12 @@ from mach_spark.monitor.detector import constants, fleet
 from mach_spark.monitor.detector.base import Detector, blank_fleet, ledger_sizes
 from mach_spark.monitor.detector.block import Rules
 from mach_spark.monitor.detector.clock import Clock
-from mach_spark.monitor.detector.dense_fit import fit_baselines, fit_scores, view_of_history
+from mach_spark.monitor.detector.dense_fit import (
+    fit_baselines,
+    fit_scores,
+    fit_shard,
+    view_of_history,
+)
 from mach_spark.monitor.detector.dense_walk import DenseWalk, ReferenceWalk
 from mach_spark.monitor.detector.findings import Findings, ScoreRows
 from mach_spark.monitor.detector.grids import Grid, cuts_between_blocks, shard_grids
@@ -89,16 +94,24 @@ class DenseDetector(Detector[HostState]):
         engine = history.tensor.engine
         cells = min(_FIT_SHARD_CELLS, engine.budget.task / FIT_BYTES_PER_CELL)
         size = max(cells / len(steps), 1) / roles.series
-        begin = functools.partial(fit_baselines, rules)
-        halves = map_shards(history, references, size, self._shard, begin).collect()
-        view, values = view_of_history(halves)
+        task = functools.partial(fit_baselines, rules)
+        halves = map_shards(history, references, size, self._blank_shard, task).collect()
+        view, values = view_of_history(engine.driver(), halves)
         self.peers = view.peers
-        unfinished = engine.distribute(halves)
+        shards = engine.distribute(halves).map(functools.partial(fit_scores, rules, view))
         if (others := hosts & ~references).any():
-            unfinished = map_shards(history, others, size, self._shard, begin).union(unfinished)
-        for shard in unfinished.map(functools.partial(fit_scores, rules, view)).collect():
+            whole = functools.partial(fit_shard, rules, view)
+            shards = shards.union(map_shards(history, others, size, self._blank_shard, whole))
+        for shard in shards.collect():
             self._put(shard)
         return steps, values
+
+    def _blank_shard(self, hosts: np.ndarray, span: tuple[int, int]) -> Shard[HostState]:
+        """Return a shard to be fitted. Blank hosts are all alike, so it is a view of the first."""
+        assert self.presence is not None
+        first = 0, len(hosts), "hosts"
+        state = self.hosts.between(*first)
+        return Shard(hosts, span, state, self.ledger.between(*first), self.presence.between(*first))
 
     def _next_span(self, window: Observations) -> tuple[Observations, np.ndarray]:
         roles = window.placement.roles
@@ -204,7 +217,10 @@ def _reporting(span: Observations, origin: int) -> np.ndarray:
     numbers = np.r_[np.zeros(placement.first, int), numbers]
 
     def mark(found: np.ndarray, block: Block) -> None:
-        if isinstance(block, DenseBlock):
+        if isinstance(block, DenseBlock) and block.weights is None:
+            steps, hosts = (np.arange(*block.box[mode]) for mode in modes)
+            steps = steps[np.unique(numbers[steps], return_index=True)[1], None]
+        elif isinstance(block, DenseBlock):
             present = np.moveaxis(block.present, modes, (0, 1))
             steps, hosts = np.nonzero(present.any(axis=tuple(range(2, present.ndim))))
             steps += block.origin[modes[0]]

@@ -11,14 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mach_spark.engine.base import Engine
 from mach_spark.monitor.detector import fleet
 from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock, last_present
-from mach_spark.monitor.detector.grids import shard_grids
+from mach_spark.monitor.detector.grids import GRID_CELLS, shard_grids
 from mach_spark.monitor.detector.hosts import FleetView, HostState
 from mach_spark.monitor.detector.severity import Peers
 from mach_spark.monitor.detector.shard import Shard
 from mach_spark.monitor.detector.window import Placement
 from mach_spark.tensor.blocks import Block
+
+_STARTING_STEPS = 256  # that the first patterns are taken from
 
 
 class HalfFitted(NamedTuple):
@@ -45,17 +48,44 @@ def fit_baselines(
     return HalfFitted(shard, shard.state.fit_baselines(history, rules))
 
 
-def view_of_history(references: Sequence[HalfFitted]) -> tuple[FleetView, np.ndarray]:
+def view_of_history(driver: Engine, halves: Sequence[HalfFitted]) -> tuple[FleetView, np.ndarray]:
     """Return what the fleet has done by all its reference hosts, and its values as one host."""
-    state = HostState.joined([half.shard.state for half in references], "hosts")
-    sizes = np.concatenate([half.deviations.sizes for half in references], axis=1)
-    judged = np.concatenate([half.deviations.judged for half in references], axis=1)
-    view = fleet.first_view(state, sizes, judged, Peers.blank(state.sizes))
-    return view, fleet.fleet_values(sizes, judged)
+    state = HostState.joined([half.shard.state for half in halves], "hosts")
+    everyone = np.ones(len(state.seen), bool)
+    steps = len(halves[0].deviations.steps)
+
+    def cells(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        sizes = np.concatenate([half.deviations.sizes[rows] for half in halves], axis=1)
+        return sizes, np.concatenate([half.deviations.judged[rows] for half in halves], axis=1)
+
+    sample, _ = cells(slice(None, None, 1 + steps // _STARTING_STEPS))
+    loadings = fleet.first_loadings(state, sample)
+
+    def at_steps(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        sizes, judged = cells(rows)
+        return fleet.first_weights(sizes, judged, loadings), fleet.fleet_values(sizes, judged)
+
+    length = max(1, GRID_CELLS // state.seen.size)
+    parts = [slice(start, start + length) for start in range(0, steps, length)]
+    weights, values = zip(*driver.distribute(parts).map(at_steps).collect(), strict=True)
+    peers = Peers.blank(state.sizes).updated(state.precedent, everyone)
+    return FleetView(fleet.uncorrelated(np.concatenate(weights)), peers), np.concatenate(values)
 
 
 def fit_scores(rules: Rules, view: FleetView, half: HalfFitted) -> Shard[HostState]:
-    """Do the second half of a shard's fit."""
+    """Do the second half of a shard's fit, on a copy, as an engine may run a task again."""
     shard = half.shard.copy()
     shard.state.fit_scores(half.deviations, rules, view)
+    return shard
+
+
+def fit_shard(
+    rules: Rules,
+    view: FleetView,
+    shard: Shard[HostState],
+    placement: Placement,
+    blocks: Sequence[Block],
+) -> Shard[HostState]:
+    """Do both halves, for hosts that are told what the fleet has done."""
+    shard.state.fit_scores(fit_baselines(rules, shard, placement, blocks).deviations, rules, view)
     return shard

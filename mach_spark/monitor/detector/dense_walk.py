@@ -50,6 +50,9 @@ class DenseWalk(Walk[HostState]):
         shape = shard.ledger.learnt.shape
         self.unread = np.zeros((0, *shape))  # the rest of the latest grid
         self.gaps = [Gaps.blank(rows_of(0))]
+        most_rows = len(steps) * shape[0] if schedule.request.rows == "host" else 0
+        self.host_rows = ScoreRows.empty(most_rows)
+        self.row_count = 0
         self.young = np.zeros(shape, bool)
         self.judged = np.zeros(shape[0], bool)
         self.sentinels = np.full(shape, np.nan)
@@ -101,6 +104,8 @@ class DenseWalk(Walk[HostState]):
             self._note_cells(verdict, stretch)
 
     def results(self) -> tuple[Findings, ScoreRows]:
+        if self.row_count:
+            self.rows.append(self.host_rows.between(0, self.row_count))
         findings, rows = super().results()
         hosts = self.shard.hosts
         whole = self.young.any(axis=1) & ~self.judged
@@ -186,10 +191,15 @@ class DenseWalk(Walk[HostState]):
             cells = np.nonzero(stretch.given)
             self.add_series_rows(stretch, verdict.scores, cells, shares[cells])
             return
-        row, column = np.nonzero(reported)
-        culprits, _ = worst_series(verdict.blame[reported])
-        hosts = stretch.hosts[column].astype(np.int32)
-        self.rows.append(ScoreRows(stretch.steps[row], hosts, verdict.scores[reported], culprits))
+        blame = verdict.blame.reshape(reported.size, -1)
+        if not reported.all():
+            blame = blame[reported.ravel()]
+        rows = self.host_rows.between(self.row_count, self.row_count + len(blame))
+        self.row_count += len(blame)
+        rows.step[...] = stretch.steps.repeat(reported.sum(axis=1))
+        rows.host[...] = np.broadcast_to(stretch.hosts, reported.shape)[reported]
+        rows.score[...] = verdict.scores[reported]
+        rows.culprits[...] = worst_series(blame)[0]
 
     def _note_cells(self, verdict: Verdict, stretch: Stretch) -> None:
         """Keep what the summary says of single series, and what excerpts are cut from."""

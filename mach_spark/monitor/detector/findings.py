@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -33,6 +34,12 @@ class ScoreRows(Arrays):
     host: np.ndarray = array("rows", 0, np.int32)
     score: np.ndarray = array("rows")
     culprits: np.ndarray = array("rows culprits", -1, np.int64)
+
+    @classmethod
+    def empty(cls, count: int) -> Self:
+        """Make room for so many rows. Those that are never written take no memory."""
+        none = cls.blank(rows_of(0))
+        return cls.combine([none], lambda _, like: np.empty((count, *like.shape[1:]), like.dtype))
 
 
 @dataclass(eq=False)

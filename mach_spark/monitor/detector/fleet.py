@@ -28,7 +28,6 @@ FEWEST_HOSTS = 3  # that make a fleet
 # Limits on the work that one task does for all the others.
 _REFERENCE_SERIES = 1024
 _FEWEST_REFERENCES = 16
-_STARTING_STEPS = 256  # that the first patterns are taken from
 
 
 def reference_count(series: int) -> int:
@@ -51,19 +50,29 @@ def choose_references(reporting: np.ndarray, ranks: np.ndarray, series: int) -> 
     return reporting & (ranks <= chosen.max(initial=-1))
 
 
-def first_view(state: HostState, sizes: np.ndarray, judged: np.ndarray, peers: Peers) -> FleetView:
-    """Find the patterns in a history of the reference hosts, and return their weights in it."""
-    references = np.ones(sizes.shape[1], bool)
-    weights = np.zeros((len(sizes), constants.PATTERNS), np.float32)
-    if count := _pattern_count(state, references):
-        sample = sizes[:: 1 + len(sizes) // _STARTING_STEPS].reshape(-1, sizes[0].size)
-        sample = sample.clip(-constants.OUTLIER, constants.OUTLIER)
-        directions = np.linalg.eigh(sample @ sample.T)[1][:, : -count - 1 : -1]
-        loadings = directions.T @ sample / np.sqrt(np.float32(len(sample)))
-        found = _fit_weights(sizes, judged, loadings, np.ones(sizes[0].size, np.float32))
-        energies, axes = np.linalg.eigh(found.T @ found / len(found))
-        weights[:, : len(loadings)] = found @ (axes / np.sqrt(energies + 1e-6))[:, ::-1]
-    return FleetView(weights, peers.updated(state.precedent, references))
+def first_loadings(state: HostState, sample: np.ndarray) -> np.ndarray:
+    """Return (patterns, all series): the patterns in some steps of the reference hosts."""
+    count = _pattern_count(state, np.ones(sample.shape[1], bool))
+    sample = by_step(sample).clip(-constants.OUTLIER, constants.OUTLIER)
+    if not count:
+        return sample[:0]
+    directions = np.linalg.eigh(sample @ sample.T)[1][:, : -count - 1 : -1]
+    return directions.T @ sample / np.sqrt(np.float32(len(sample)))
+
+
+def first_weights(sizes: np.ndarray, judged: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    """Return the weights of the first patterns at some steps of a history."""
+    if not len(loadings):
+        return np.zeros((len(sizes), 0), np.float32)
+    return _fit_weights(sizes, judged, loadings, np.ones(loadings.shape[1], np.float32))
+
+
+def uncorrelated(found: np.ndarray) -> np.ndarray:
+    """Turn a history's weights into (steps, PATTERNS) uncorrelated ones with a mean square of 1."""
+    weights = np.zeros((len(found), constants.PATTERNS), np.float32)
+    energies, axes = np.linalg.eigh(found.T @ found / len(found))
+    weights[:, : len(energies)] = found @ (axes / np.sqrt(energies + 1e-6))[:, ::-1]
+    return weights
 
 
 def next_view(

@@ -15,7 +15,7 @@ from mach_spark.monitor.detector.shard import Shard
 from mach_spark.monitor.detector.window import Placement, stabilized
 from mach_spark.tensor.blocks import Block
 
-_GRID_CELLS = 1 << 18  # so that a grid stays in the cache, and the next one reuses its memory
+GRID_CELLS = 1 << 18  # so that a grid stays in the cache, and the next one reuses its memory
 
 
 class Grid(NamedTuple):
@@ -31,7 +31,7 @@ def cuts_between_blocks(steps: np.ndarray, origin: int, series: int) -> np.ndarr
 
     A block begins at the step `origin`, and there are so many series in all.
     """
-    length = constants.BLOCK * max(1, _GRID_CELLS // (constants.BLOCK * series))
+    length = constants.BLOCK * max(1, GRID_CELLS // (constants.BLOCK * series))
     numbers = (steps - origin) // length
     return np.r_[0, np.flatnonzero(np.diff(numbers)) + 1, len(steps)]
 

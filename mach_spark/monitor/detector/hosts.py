@@ -225,8 +225,9 @@ class HostState(Arrays):
     def _remember(self, block: ValueBlock) -> None:
         if (interrupted := self.recent_end != block.steps[0] - 1).any():
             self.recent[:, interrupted] = np.nan
-        kept = len(self.recent)
-        self.recent = np.concatenate([self.recent[len(block.steps) :], block.values[-kept:]])
+        new = block.values[-len(self.recent) :]
+        self.recent[: -len(new)] = self.recent[len(new) :]
+        self.recent[-len(new) :] = new
         self.recent_end[...] = block.steps[-1]
         self.seen += counted(block.present)
 

@@ -37,11 +37,15 @@ def moments(values: np.ndarray, weights: np.ndarray, centre: np.ndarray | None =
 def quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
     """Return the nearest values to some quantiles, ignoring NaN, without a loop over series."""
     ordered = np.moveaxis(values, 0, -1).copy().reshape(-1, len(values))
-    ordered.sort()
+    gaps = np.isnan(ordered)
     last = np.full(len(ordered), len(values) - 1)
-    if (gapped := np.isnan(ordered[:, -1])).any():
-        last[gapped] = np.maximum(len(values) - 1 - np.isnan(ordered[gapped]).sum(axis=1), 0)
+    if gapped := gaps.any():
+        last = np.maximum(last - gaps.sum(axis=1), 0)
     places = np.rint(np.multiply.outer(shares, last)).astype(int)
+    if gapped or len(shares) > 1:
+        ordered.sort()
+    else:
+        ordered.partition(round(shares[0] * (len(values) - 1)))
     return ordered[np.arange(len(ordered)), places].reshape(len(shares), *values.shape[1:])
 
 

@@ -17,7 +17,13 @@ import numpy as np
 
 from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, step_array
-from mach_spark.monitor.detector.block import NORMAL_AFTER, Deviations, Rules, ValueBlock
+from mach_spark.monitor.detector.block import (
+    NORMAL_AFTER,
+    Deviations,
+    Rules,
+    ValueBlock,
+    last_present,
+)
 from mach_spark.tensor.kernels.levels import fill_forward, raise_levels
 from mach_spark.tensor.kernels.series import by_step
 
@@ -115,9 +121,8 @@ class Precedent(Arrays):
 
     def fit(self, history: ValueBlock, rules: Rules) -> None:
         """Take every level of a history as a precedent."""
-        present = history.present
         days, groups = np.unique(history.steps // rules.day, return_inverse=True)
-        held, touched = _levels(self._after_tail(history, present), present, groups)
+        held, touched = _levels(self._after_tail(history), history.present, groups)
         kept = slice(-len(self.held), None)
         rows = days[kept] % len(self.held)
         self.held[rows] = held[kept]
@@ -132,7 +137,7 @@ class Precedent(Arrays):
         peers' too, and any other must also be an outlier by its baseline.
         """
         present = block.present
-        values = self._after_tail(block, present)
+        values = self._after_tail(block)
         [most_held], [most_touched] = _levels(values, present, np.zeros(len(present), np.int64))
         history = np.minimum(block.steps[0] - self.first, rules.day * len(self.held))
         short = history < rules.day + np.where(self.newcomer, NORMAL_AFTER, 0)
@@ -221,11 +226,12 @@ class Precedent(Arrays):
         fall = np.minimum(rise, np.maximum(to_zero, constants.FLEET_SHARE * median))
         return np.array([[rise, fall], [rise, np.where(high >= median, to_zero, fall)]])
 
-    def _after_tail(self, block: ValueBlock, present: np.ndarray) -> np.ndarray:
+    def _after_tail(self, block: ValueBlock) -> np.ndarray:
         """Return the tail and a block's values, with gaps filled. Their end is the next tail."""
+        present = block.present
         if self.first.min() == NEVER:
-            new = (self.first == NEVER) & present.any(axis=0)
-            np.copyto(self.first, block.steps[present.argmax(axis=0)], where=new)
+            first = last_present(present[::-1], block.steps[::-1])
+            self.first = np.where(self.first == NEVER, first, self.first)
         values = np.empty((len(self.tail) + len(present), *present.shape[1:]), np.float32)
         values[: len(self.tail)] = self.tail
         fill_forward(by_step(block.values), _LARGEST, by_step(values[len(self.tail) - 1 :]))

@@ -95,7 +95,7 @@ class Walk(ABC, Generic[State]):
         self.steps = steps
         self.blocks = list(self._blocks())
         self.findings = Findings()
-        self.rows = [ScoreRows.blank(rows_of(0))]
+        self.rows: list[ScoreRows] = []
         self.alerts = [AlertRuns.blank(rows_of(0))]
 
     @abstractmethod
@@ -138,8 +138,9 @@ class Walk(ABC, Generic[State]):
 
     def results(self) -> tuple[Findings, ScoreRows]:
         """Return what was found, with the detector's numbers for hosts and steps."""
-        rows = ScoreRows.joined(self.rows)
-        rows.host = self.shard.hosts[rows.host].astype(np.int32)
+        parts = self.rows or [ScoreRows.blank(rows_of(0))]
+        rows = ScoreRows.joined(parts) if len(parts) > 1 else parts[0]
+        rows.host[...] = self.shard.hosts.astype(np.int32)[rows.host]
         rows.step -= self.schedule.replay_shift
         runs = AlertRuns.joined(self.alerts).unbroken().later_by(-self.schedule.replay_shift)
         runs.host = self.shard.hosts[runs.host]
@@ -253,12 +254,11 @@ def map_shards(
         tensor = part.tensor
         placement = part.placement
         mode = placement.roles.host
-        edges = np.unique(spans)
         if len(columns) < len(window.placement.hosts) < 2 * len(columns):
-            # Selecting most hosts would copy most of the window. Tasks do it, a part at a time.
+            # Selecting most hosts would copy most of the window. Tasks do it, a grid at a time.
             tensor = window.tensor
-            placement = replace(placement, columns=columns)
-            edges = np.r_[0, columns[edges[1:-1]], len(window.placement.hosts)]
+            placement = replace(placement, chosen=hosts[window.placement.hosts])
+        edges = placement.host_edges(np.unique(spans))
 
         def pieces(block: Block) -> Iterator[tuple[int, Any]]:
             return iter([(0, block)]) if mode is None else block.split(mode, edges)

@@ -91,8 +91,8 @@ class Placement:
     roles: Roles  # with the model's shape
     positions: Sequence[np.ndarray]
     first: int = 0  # the window's first index in time that counts
-    # The places of the window's hosts in its blocks, if those have other hosts too.
-    columns: np.ndarray | None = None
+    # If the window's blocks have other hosts too, the mask of the window's among them.
+    chosen: np.ndarray | None = None
 
     @property
     def steps(self) -> np.ndarray:
@@ -107,6 +107,12 @@ class Placement:
         own = [positions if other == mode else kept for other, kept in enumerate(self.positions)]
         return replace(self, positions=own)
 
+    def host_edges(self, cuts: np.ndarray) -> np.ndarray:
+        """Return the indices at which blocks are split, for cuts between the window's hosts."""
+        if self.chosen is None:
+            return cuts
+        return np.r_[0, np.flatnonzero(self.chosen)[1:], len(self.chosen)][cuts]
+
     def grids(
         self, blocks: Sequence[Block], hosts: tuple[int, int], cuts: np.ndarray
     ) -> Iterator[np.ndarray]:
@@ -116,8 +122,9 @@ class Placement:
         """
         roles = self.roles
         box = [(0, len(positions)) for positions in self.positions]
+        low, high = self.host_edges(np.array(hosts)).tolist()
         if roles.host is not None:
-            box[roles.host] = hosts
+            box[roles.host] = low, high
         edges = np.union1d(0, self.first + cuts)  # A dense block may have absent cells before it.
         parts = defaultdict(list)
         for block in blocks:
@@ -127,7 +134,9 @@ class Placement:
         complete = np.array_equal(series, np.arange(roles.series))
         for start, stop in pairwise((self.first + cuts).tolist()):
             box[roles.time] = start, stop
-            given = roles.arranged(with_nans(self._of_hosts(parts.pop(start, [])), tuple(box)))
+            given = roles.arranged(with_nans(parts.pop(start, []), tuple(box)))
+            if self.chosen is not None:
+                given = given.compress(self.chosen[low:high], 1)
             if complete:
                 yield np.ascontiguousarray(given, np.float64)
             else:
@@ -137,7 +146,8 @@ class Placement:
 
     def cells(self, blocks: Sequence[Block], first_host: int = 0) -> ValueList:
         """The entries, with hosts numbered as in the window, less `first_host`."""
-        if not (blocks := self._of_hosts(blocks)):
+        assert self.chosen is None
+        if not blocks:
             return ValueList.blank({"rows": 0})
         roles, entries = self.roles, concatenate(blocks)
         series = np.zeros(entries.count, np.int64)
@@ -146,12 +156,6 @@ class Placement:
         host = 0 * series if roles.host is None else entries.index[roles.host] - first_host
         step = self.positions[roles.time][entries.index[roles.time]]
         return ValueList(step, host.astype(np.int32), series, entries.values)
-
-    def _of_hosts(self, blocks: Sequence[Block]) -> Sequence[Block]:
-        """Return the parts of some blocks that belong to the window's hosts."""
-        if self.columns is None or self.roles.host is None:
-            return blocks
-        return [part for block in blocks for part in block.take(self.roles.host, self.columns)]
 
 
 @dataclass(frozen=True)
