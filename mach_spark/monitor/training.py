@@ -12,6 +12,7 @@ from mach_spark import words
 from mach_spark.decomposition.solvers import fit_model
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Budget, Engine
+from mach_spark.engine.local import thread_pools
 from mach_spark.engine.progress import step
 from mach_spark.errors import OverBudget
 from mach_spark.ingest.growing import telling_steps
@@ -93,7 +94,8 @@ def fit_detector(kind: type[Detector[Any]], history: Observations, rules: Rules)
     check_state_memory(kind, roles, rules.clock, budget)
     earliest = history.steps[-1] + 1 - kind.longest_history(roles, rules, budget)
     detector = kind.blank(roles, rules.clock)
-    with step("learning what is normal"):
+    # The matrices are small, and idle BLAS threads would spin on the cores that the tasks need.
+    with step("learning what is normal"), thread_pools().limit(limits=1):
         start = int(np.searchsorted(history.steps, earliest))
         detector.fit(history.between(start, len(history.steps)), rules)
     return detector
