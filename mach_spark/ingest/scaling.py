@@ -43,7 +43,10 @@ def _scaling_of(moments: Moments, modes: tuple[int, ...]) -> tuple[Scaling, floa
 def standardized(
     found: ScanResult, modes: tuple[int, ...], options: ScanOptions
 ) -> tuple[ScanResult, Scaling]:
-    """What a scan of the standardized tensor would find. Only a sample takes a further scan."""
+    """What a scan of the standardized tensor would find. Only a sample takes a further scan.
+
+    The slices for the detector stay in the data's own units.
+    """
     tensor, summary = found.tensor, found.summary
     assert summary.moments is not None
     scaling, scaled_norm = _scaling_of(summary.moments, modes)
@@ -51,7 +54,8 @@ def standardized(
     # The few passes that follow a start from slices scale blocks for less than keeping them costs.
     blocks = blocks if options.start else cached_as_asked(blocks, options)
     if options.sampler is not None or options.largest:
-        again = scan(tensor.engine, blocks, tensor.shape, options)
+        again = scan(tensor.engine, blocks, tensor.shape, replace(options, slices=None))
+        again.summary.slices = summary.slices
         return replace(again, reads=found.reads + 1), scaling
 
     def scaled(parts: list[Block], slices: Slices | None) -> list[Block]:
@@ -65,7 +69,6 @@ def standardized(
     summary = replace(
         summary,
         norm=scaled_norm,
-        slices=scaled(summary.slices, options.slices),
         start=scaled(summary.start, options.start),
     )
     tensor = replace(tensor, blocks=blocks, norm=scaled_norm)

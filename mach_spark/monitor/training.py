@@ -62,10 +62,10 @@ def train(engine: Engine, source: TensorSource, options: FitOptions) -> Model:
     model = with_last_cells(model, source, loaded)
     try:
         if steps is not None and loaded.scan.summary.slices:
-            return _with_detector_of_slices(engine.driver(), model, loaded, steps)
+            return _with_detector_of_slices(engine.driver(), model, loaded, steps, layout)
         if wanted and not layout.has_time and (skipped := _outweighs(model)) is None:
             everything = np.arange(layout.time_axis.size)
-            return with_detector(model, _unscaled(model, loaded.scan.tensor), everything)
+            return with_detector(model, _unscaled(model.layout, loaded.scan.tensor), everything)
     except OverBudget as error:
         skipped = f"{error.message}; {_LATER}"
     if skipped is None:
@@ -176,26 +176,29 @@ def _steps_to_collect(source: TensorSource, options: FitOptions, budget: Budget)
 
 
 def _with_detector_of_slices(
-    engine: Engine, model: Model, loaded: LoadedTensor, steps: np.ndarray
+    engine: Engine, model: Model, loaded: LoadedTensor, steps: np.ndarray, source: Layout
 ) -> Model:
-    """Train on the unbroken run at the end of the steps that the scan has brought."""
+    """Train on the unbroken run at the end of the steps that the scan has brought.
+
+    They are in the units of the `source`, which may have been stored standardized.
+    """
     time = model.layout.time_mode
     blocks = loaded.scan.summary.slices
     shape = (*model.shape[:time], len(steps), *model.shape[time + 1 :])
     entries = sum(block.count for block in blocks)
     tensor = Tensor(engine, engine.distribute(blocks), shape, entries, FLOAT * entries, math.nan)
     start = np.flatnonzero(np.diff(steps, prepend=-2) > 1)[-1]
-    tensor = _unscaled(model, tensor, steps).take(time, np.arange(start, len(steps)))
+    tensor = _unscaled(source, tensor, steps).take(time, np.arange(start, len(steps)))
     return with_detector(model, tensor, steps[start:])
 
 
-def _unscaled(model: Model, tensor: Tensor, steps: np.ndarray | None = None) -> Tensor:
-    """Return the model's data, or that of some of its steps, in the data's own units."""
-    if (scaling := model.layout.scaling) is None:
+def _unscaled(layout: Layout, tensor: Tensor, steps: np.ndarray | None = None) -> Tensor:
+    """Return data of this layout, or that of some of its steps, in the data's own units."""
+    if (scaling := layout.scaling) is None:
         return tensor
-    indices = [np.arange(length) for length in model.shape]
+    indices = [np.arange(length) for length in layout.shape]
     if steps is not None:
-        indices[model.layout.time_mode] = steps
+        indices[layout.time_mode] = steps
     return tensor.map(scaling.at(indices).restore)
 
 

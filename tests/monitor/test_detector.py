@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from mach_spark import InputError, decompose, load, score, update
-from mach_spark.monitor.detector import constants, dense, robust
+from mach_spark.monitor.detector import constants, dense, dense_fit, fleet, grids, robust
 from mach_spark.monitor.detector.terms.base import whitening
 from mach_spark.monitor.score_store import combined
 from tests.fleets import DAY, HOSTS, METRICS, TABLE, TIMES, assert_same_scores, rows
@@ -95,6 +95,31 @@ def test_little_memory_cuts_time_and_changes_no_score(model, monkeypatch):
     for cut, expected in zip(both(), whole, strict=True):
         assert_same_scores(cut.table, expected.table)
         assert spans(cut) == spans(expected)
+
+
+@pytest.mark.parametrize("references", [3, 7, len(HOSTS)])
+def test_small_shards_and_grids_change_no_score_and_no_trace(references, monkeypatch):
+    x = rhythmic()
+    x[4, 1, NEW + 20 : NEW + 75] += 3
+    x[8, 3, NEW + 250 : NEW + 253] += 3
+    x[2, :, NEW + 10 : NEW + 80] = np.nan
+    monkeypatch.setattr(fleet, "reference_count", lambda _: references)
+    whole = score(trained(x), rows(x, NEW))
+    monkeypatch.setattr(dense, "_FIT_SHARD_CELLS", 1)
+    monkeypatch.setattr(dense, "_SHARD_SERIES", 2 * len(METRICS))
+    monkeypatch.setattr(grids, "GRID_CELLS", 1)
+    monkeypatch.setattr(dense_fit, "GRID_CELLS", 1000)
+    cut = score(trained(x), rows(x, NEW))
+    assert_same_scores(cut.table, whole.table)
+    assert (spans(cut), cut.returned) == (spans(whole), whole.returned)
+    for scores in (whole, cut):
+        traces = {incident.hosts: incident.trace for incident in scores.incidents}
+        for host, metric in ((4, 1), (8, 3)):
+            trace = traces[HOSTS[host],]
+            steps = TIMES.get_indexer(pd.to_datetime(trace.times))
+            assert len(steps) > 48
+            np.testing.assert_array_equal(trace.actual, x[host, metric, steps])
+            np.testing.assert_allclose(trace.expected, rhythmic()[host, metric, steps], atol=0.7)
 
 
 def test_a_saved_state_goes_on_as_the_one_in_memory(model, tmp_path):
@@ -249,11 +274,14 @@ def test_whitening_inverts_the_shrunk_correlation():
     np.testing.assert_allclose(root @ shrunk @ root, np.eye(4), atol=1e-12)
 
 
-def test_quantiles_match_numpy():
-    values = np.random.default_rng(0).normal(size=(50, 4))
-    values[values > 1] = np.nan
-    expected = np.nanquantile(values, [0.1, 0.5], axis=0, method="nearest")
-    np.testing.assert_array_equal(robust.quantiles(values, 0.1, 0.5), expected)
+@pytest.mark.parametrize("shares", [(0.1, 0.5), (0.5,), (0.75,)])
+@pytest.mark.parametrize("absent_above", [1, np.inf])
+@pytest.mark.parametrize("steps", [50, 1000])
+def test_quantiles_match_numpy(shares, absent_above, steps):
+    values = np.random.default_rng(0).normal(size=(steps, 4))
+    values[values > absent_above] = np.nan
+    expected = np.nanquantile(values, shares, axis=0, method="nearest")
+    np.testing.assert_array_equal(robust.quantiles(values, *shares), expected)
 
 
 @pytest.mark.parametrize("seed", range(3))

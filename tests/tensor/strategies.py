@@ -37,3 +37,13 @@ def summed(blocks, shape):
     for entries in (block.entries() for block in blocks):
         np.add.at(total, tuple(entries.index), entries.values)
     return total
+
+
+@st.composite
+def masked_series(draw):
+    """Single-precision (steps, series) values that are NaN outside a mask, and the mask."""
+    random = np.random.default_rng(draw(st.integers(0, 99)))
+    # The widest takes a kernel through its vector loop and through the remainder.
+    shape = draw(st.sampled_from([1, 7, 40])), draw(st.sampled_from([1, 5, 83]))
+    mask = random.random(shape) < draw(st.sampled_from([0.1, 0.7, 1.0]))
+    return np.where(mask, random.normal(0, 2, shape), np.nan).astype(np.float32), mask

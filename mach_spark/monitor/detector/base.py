@@ -18,7 +18,7 @@ from mach_spark.monitor.detector.block import Rules, ValueBlock
 from mach_spark.monitor.detector.clock import Clock
 from mach_spark.monitor.detector.dense_walk import DenseWalk
 from mach_spark.monitor.detector.findings import FLEET, AlertRuns, Findings, ScoreRows, rows_of
-from mach_spark.monitor.detector.grids import Grid
+from mach_spark.monitor.detector.grids import ShardGrid
 from mach_spark.monitor.detector.hosts import FleetView, HostState, state_sizes
 from mach_spark.monitor.detector.presence import Presence
 from mach_spark.monitor.detector.severity import Peers
@@ -201,7 +201,7 @@ class Detector(ABC, Generic[State]):
         schedule = replace(schedule, request=Request(rules, request.threshold))
         shard = Shard(np.array([FLEET]), (0, 1), self.fleet, self.fleet_ledger)
         view = self._no_view(0)
-        grids = iter([Grid(steps, grid, ~np.isnan(grid))])
+        grids = iter([ShardGrid(steps, grid, ~np.isnan(grid))])
         walk = DenseWalk(shard, schedule, steps, grids, defaultdict(lambda: view))
         walk.run()
         return walk.results()[0].runs

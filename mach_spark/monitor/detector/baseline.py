@@ -136,7 +136,7 @@ class Baseline(Arrays):
         whole_day = self.age >= rules.clock.steps_per_day
         if len(self._profile) and whole_day.any():
             line = np.linspace(-1, 1, len(values))
-            design = np.column_stack([np.ones(len(line)), line, phases]).astype(np.float32)
+            design = np.array([np.ones(len(line)), line, *phases.T], np.float32).T
             known = masked(values, present)
             for _ in range(2):
                 weights = robust.without_incidents(errors, present)
@@ -234,7 +234,10 @@ class Baseline(Arrays):
 
     def in_data_units(self, scaled: np.ndarray) -> np.ndarray:
         """Convert expected values."""
-        return self.centre + self.scale * scaled
+        values = scaled.astype(np.float64)
+        values *= self.scale
+        values += self.centre
+        return values
 
     @property
     def _profile(self) -> np.ndarray:
@@ -274,14 +277,15 @@ class Baseline(Arrays):
             by_step(values),
             by_step(weights),
             block.phases,
-            gains,
+            gains.view(np.complex128),
             noise.ravel(),
             constants.OUTLIER,
             ignore_beyond,
             by_step(self.coefficients),
             self.age.reshape(-1),
-            np.empty((3, noise.size)),
+            np.empty(noise.size),
             np.empty(noise.size, np.uint32),
+            np.empty(noise.size, np.complex128),
             by_step(expected),
         )
         return expected
@@ -290,8 +294,8 @@ class Baseline(Arrays):
 def _least_squares(design: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return (columns, hosts, series): each series' weighted regression on (steps, columns)."""
     columns = design.shape[1]
-    products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
-    gram = (products.T @ by_step(weights)).T.reshape(-1, columns, columns)
+    products = (design.T[:, None] * design.T).reshape(-1, len(design))
+    gram = (products @ by_step(weights)).T.reshape(-1, columns, columns)
     gram = gram + np.eye(columns) / constants.OUTLIER**2
     moments = design.T @ by_step(weights * values)
     found = np.linalg.solve(gram, moments.T[..., None])

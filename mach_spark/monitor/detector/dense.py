@@ -28,7 +28,7 @@ from mach_spark.monitor.detector.dense_fit import (
 )
 from mach_spark.monitor.detector.dense_walk import DenseWalk, ReferenceWalk
 from mach_spark.monitor.detector.findings import Findings, ScoreRows
-from mach_spark.monitor.detector.grids import Grid, cuts_between_blocks, shard_grids
+from mach_spark.monitor.detector.grids import ShardGrid, cuts_between_blocks, shard_grids
 from mach_spark.monitor.detector.hosts import HostState, state_sizes
 from mach_spark.monitor.detector.presence import Presence
 from mach_spark.monitor.detector.severity import Peers
@@ -235,7 +235,7 @@ def _reporting(span: Observations, origin: int) -> np.ndarray:
 
 def _grids(
     shard: Shard[HostState], placement: Placement, blocks: list[Block], schedule: Schedule
-) -> Iterator[Grid]:
+) -> Iterator[ShardGrid]:
     cuts = cuts_between_blocks(placement.steps, schedule.settled, shard.ledger.learnt.size)
     return shard_grids(shard, placement, blocks, schedule.request.rules, cuts)
 

@@ -21,7 +21,7 @@ from mach_spark.monitor.detector.findings import (
     rows_of,
     worst_series,
 )
-from mach_spark.monitor.detector.grids import Grid
+from mach_spark.monitor.detector.grids import ShardGrid
 from mach_spark.monitor.detector.hosts import FleetView, HostState, Verdict
 from mach_spark.monitor.detector.recording import Recording
 from mach_spark.monitor.detector.severity import Breaches, Peers, is_large
@@ -40,7 +40,7 @@ class DenseWalk(Walk[HostState]):
         shard: Shard[HostState],
         schedule: Schedule,
         steps: np.ndarray,
-        grids: Iterator[Grid],
+        grids: Iterator[ShardGrid],
         views: Mapping[int, FleetView],
     ) -> None:
         """The `grids` hold the window's values, each in whole blocks."""
@@ -239,7 +239,7 @@ class ReferenceWalk(DenseWalk):
         shard: Shard[HostState],
         schedule: Schedule,
         steps: np.ndarray,
-        grids: Iterator[Grid],
+        grids: Iterator[ShardGrid],
         ranks: np.ndarray,
         peers: Peers,
     ) -> None:

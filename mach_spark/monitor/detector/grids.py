@@ -18,7 +18,7 @@ from mach_spark.tensor.blocks import Block
 GRID_CELLS = 1 << 18  # so that a grid stays in the cache, and the next one reuses its memory
 
 
-class Grid(NamedTuple):
+class ShardGrid(NamedTuple):
     """The values at some of a window's steps."""
 
     steps: np.ndarray
@@ -42,7 +42,7 @@ def shard_grids(
     blocks: Sequence[Block],
     rules: Rules,
     cuts: np.ndarray,
-) -> Iterator[Grid]:
+) -> Iterator[ShardGrid]:
     """Yield a grid for the steps between each two cuts.
 
     Counts are stabilized, and from a host's first entry on, an absent count is a zero.
@@ -63,4 +63,4 @@ def shard_grids(
             counting = begun | np.logical_or.accumulate(any_series(present))
             begun = counting[-1]
             values = np.where(counting[..., None], stabilized(np.nan_to_num(values)), np.nan)
-        yield Grid(steps, values, present)
+        yield ShardGrid(steps, values, present)

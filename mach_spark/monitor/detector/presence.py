@@ -87,6 +87,8 @@ def _stretches(present: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]
 
 def _without_implied(gaps: Gaps) -> Gaps:
     """Drop the gaps of series that end with one of their whole host."""
+    if not len(gaps.host):
+        return gaps
     keys = gaps.host + 1j * gaps.until
     whole = gaps.series < 0
     return gaps.take(np.flatnonzero(whole | ~np.isin(keys, keys[whole])))

@@ -11,7 +11,7 @@ import numpy as np
 class _Block(NamedTuple):
     steps: np.ndarray
     series: np.ndarray
-    values: np.ndarray  # (steps, ...), with the series in C order
+    values: np.ndarray  # (steps, series)
 
 
 class Recording:
@@ -23,7 +23,7 @@ class Recording:
 
     def add(self, steps: np.ndarray, series: np.ndarray, values: np.ndarray) -> None:
         """Keep the values of some series at later steps. They are not copied."""
-        self._recent.append(_Block(steps, series, values))
+        self._recent.append(_Block(steps, series, values.reshape(len(steps), -1)))
 
     def thin(self, before: int, wanted_until: np.ndarray) -> None:
         """Of the blocks that end before a step, keep only the series that are wanted in them."""
@@ -31,8 +31,7 @@ class Recording:
             steps, series, values = self._recent.pop(0)
             kept = np.flatnonzero(wanted_until[series] >= steps[0])
             if len(kept):
-                cells = np.unravel_index(kept, values.shape[1:])
-                self._thinned.append(_Block(steps, series[kept], values[:, *cells]))
+                self._thinned.append(_Block(steps, series[kept], values[:, kept]))
 
     def read(self, series: int, steps: np.ndarray) -> np.ndarray:
         """Return a series' values at some ascending steps, with NaN where none is kept."""
@@ -44,6 +43,5 @@ class Recording:
             if len(columns := np.flatnonzero(block.series == series)):
                 rows = block.steps.searchsorted(steps).clip(max=len(block.steps) - 1)
                 inside = block.steps[rows] == steps
-                cell = np.unravel_index(columns[0], block.values.shape[1:])
-                found[inside] = block.values[rows[inside], *cell]
+                found[inside] = block.values[rows[inside], columns[0]]
         return found

@@ -17,7 +17,7 @@ from mach_spark.tensor.kernels.sums import add_moments, add_squares_by_stretch
 _MEDIAN_TO_DEVIATION = 1.4826  # for the absolute values of normal noise
 
 
-class Moments(NamedTuple):
+class WeightedSums(NamedTuple):
     """Weighted sums over the steps, for each series."""
 
     weight: np.ndarray
@@ -26,12 +26,14 @@ class Moments(NamedTuple):
     changes: np.ndarray  # the squares of the changes from one step to the next
 
 
-def moments(values: np.ndarray, weights: np.ndarray, centre: np.ndarray | None = None) -> Moments:
+def moments(
+    values: np.ndarray, weights: np.ndarray, centre: np.ndarray | None = None
+) -> WeightedSums:
     """Return the weighted sums of some steps, about a centre or about 0."""
     sums = np.zeros((4, *values.shape[1:]), np.float32)
     centre = np.zeros_like(sums[0]) if centre is None else centre
     add_moments(by_step(values), by_step(weights), centre.ravel(), by_step(sums))
-    return Moments(*sums)
+    return WeightedSums(*sums)
 
 
 def quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
@@ -104,7 +106,8 @@ def without_incidents(deviations: np.ndarray, present: np.ndarray) -> np.ndarray
         most = np.fmax(most, routine)
         weights = np.where(sizes > most, np.square(most / sizes), 1)
     weights = np.repeat(weights, length, axis=0)[: len(deviations)]
-    weights *= present
+    if not present.all():
+        weights *= present
     return weights
 
 

@@ -71,23 +71,23 @@ def follow_baselines(
     ignore_beyond: float,
     coefficients: Out,
     ages: Out,
-    work: Out,
+    errors: Out,
     rows: Out,
+    looked_up: Out,
     expected: Out,
 ) -> None:
     """Forecast each value from a level, a slope and sine waves, and then correct those.
 
     `coefficients` has a row for the level, one for the slope, and a cosine's and a sine's for each
-    wave, whose values at each step are `phases`. Row n of `gains` is for a series of age n, with
-    each wave's pair in the frame that turns with it. An error counts up to `clip` times the noise,
-    and not at all beyond `ignore_beyond` times. An absent value is NaN, and ages a series that has
-    begun. `work` is (3, series) in double precision, and `rows` has a uint32 for each series.
+    wave, whose values at each step are `phases`. Row n of `gains` is for a series of age n. It has
+    each two gains as one complex number, a wave's in the frame that turns with it. An error counts
+    up to `clip` times the noise, and not at all beyond `ignore_beyond` times. An absent value is
+    NaN, and ages a series that has begun.
+
+    `errors`, `rows` and `looked_up` are room for a float, a uint32 and a complex for each series.
     """
     count, width = coefficients.shape
     oldest = np.float32(len(gains) - 1)
-    errors = work[0]
-    along = work[1]
-    across = work[2]
     for step in range(len(values)):
         for series in range(width):
             level = coefficients[0, series] + coefficients[1, series]
@@ -120,18 +120,16 @@ def follow_baselines(
         for place in range(0, count, 2):
             # Looking up is a loop of its own, since it alone can't be vector code.
             for series in range(width):
-                row = rows[series]
-                along[series] = gains[row, place]
-                across[series] = gains[row, place + 1]
+                looked_up[series] = gains[rows[series], place // 2]
             cosine = phases[step, place - 2] if place else 1.0
             sine = phases[step, place - 1] if place else 0.0
             first = coefficients[place]
             second = coefficients[place + 1]
             for series in range(width):
-                forward = along[series] * errors[series]
-                sideways = across[series] * errors[series]
-                first[series] += forward * cosine - sideways * sine
-                second[series] += forward * sine + sideways * cosine
+                along = looked_up[series].real * errors[series]
+                across = looked_up[series].imag * errors[series]
+                first[series] += along * cosine - across * sine
+                second[series] += along * sine + across * cosine
 
 
 def moving_average(

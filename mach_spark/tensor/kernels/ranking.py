@@ -23,12 +23,12 @@ def find_largest(values: np.ndarray, share: float, places: Out, sizes: Out) -> N
         for rank in range(sizes.shape[1]):
             best = 0
             for column in range(values.shape[1]):
-                bits = np.int64(np.float32(values[row, column]).view(np.int32))
+                bits = int(np.float32(values[row, column]).view(np.int32))
                 key = (bits << 32) | (_COLUMNS - column)
                 best = max(best, key if key < bound else 0)
             bound = best
-            size = np.int32(best >> 32).view(np.float32)
-            least = max(least, share * size)
+            size = np.float64(np.int32(best >> 32).view(np.float32))
+            least = max(least, float(share * size))
             listed = (size > 0) & (size >= least)
             sizes[row, rank] = size * listed
             places[row, rank] = (_COLUMNS - (best & _COLUMNS) + 1) * listed - 1

@@ -4,20 +4,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mach_spark.tensor.kernels.gaps import carry_forward, follow_gaps
+from mach_spark.tensor.kernels.gaps import follow_gaps, mark_fresh
 
 
 @given(seed=st.integers(0, 99), density=st.sampled_from([0.1, 0.6, 1.0]), gap=st.integers(1, 6))
-def test_gaps_are_filled_and_found_as_pandas_does(seed, density, gap):
+def test_gaps_are_found_as_pandas_does(seed, density, gap):
     random = np.random.default_rng(seed)
     steps = random.integers(1, 3, 40).cumsum()
-    values = random.normal(size=(41, 5)).astype(np.float32)
-    values[1:][random.random((40, 5)) > density] = np.nan
+    values = random.normal(size=(41, 21)).astype(np.float32)
+    values[1:][random.random((40, 21)) > density] = np.nan
     table = pd.DataFrame(values.copy(), np.r_[0, steps])
-    heard, resumed, fresh = np.zeros(5, int), np.full(5, -99), np.empty((40, 5), np.uint8)
-    carry_forward(values, steps, gap, heard, resumed, fresh)
+    heard, resumed, fresh = np.zeros(21, int), np.full(21, -99), np.empty((40, 21), np.uint8)
+    mark_fresh((~np.isnan(values[1:])).view(np.uint8), steps, gap, heard, resumed, fresh)
 
-    np.testing.assert_array_equal(values, table.ffill())
     for series, column in table.items():
         given_at = column.dropna().index.to_numpy()
         returns = np.r_[-99, given_at[1:][np.diff(given_at) > gap]]

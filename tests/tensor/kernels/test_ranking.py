@@ -2,7 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mach_spark.tensor.kernels.ranking import find_largest
+from mach_spark.tensor.kernels.ranking import find_largest, find_maxima, merge_largest
+from tests.tensor.strategies import masked_series
 
 
 @given(seed=st.integers(0, 99), columns=st.integers(1, 9), share=st.sampled_from([0.0, 0.25, 1.0]))
@@ -16,3 +17,20 @@ def test_the_largest_are_those_of_a_stable_sort(seed, columns, share):
         expected = [column for column in order if row[column] and row[column] >= share * row.max()]
         assert found.tolist() == expected + [-1] * (3 - len(expected))
         assert found_sizes.tolist() == [row[column] if column >= 0 else 0 for column in found]
+
+
+@given(masked_series())
+def test_maxima_are_those_of_numpy(case):
+    values = np.nan_to_num(case[0], nan=-9)
+    maxima = np.empty(len(values), np.float32)
+    find_maxima(values, maxima)
+    np.testing.assert_array_equal(maxima, values.max(axis=1))
+
+
+@given(masked_series(), st.integers(1, 5))
+def test_merging_keeps_the_largest_of_both(case, count):
+    values, _ = case
+    largest = np.linspace(2, -2, count, dtype=np.float32)[:, None].repeat(values.shape[1], 1)
+    expected = -np.sort(-np.vstack([largest, values]), axis=0)[:count]
+    merge_largest(values, largest)
+    np.testing.assert_array_equal(largest, expected)

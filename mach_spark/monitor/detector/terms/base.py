@@ -12,7 +12,7 @@ import numpy as np
 
 from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import Arrays, array
-from mach_spark.monitor.detector.block import Deviations, highest, masked, normalized, summed
+from mach_spark.monitor.detector.block import Deviations, masked, normalized, summed
 from mach_spark.tensor.kernels.cells import student_factors
 from mach_spark.tensor.kernels.series import by_step
 
@@ -129,8 +129,8 @@ class Term(Arrays, ABC):
     ) -> None:
         if not self.correlation.size:
             return
-        added = np.maximum(highest(added), 1e-9)
-        share = np.minimum(1, added / np.maximum(highest(self.count), 1))
+        added = added.max(axis=1, initial=1e-9)
+        share = np.minimum(1, added / self.count.max(axis=1, initial=1))
         products = (standardized * weights).transpose(1, 2, 0) @ standardized.swapaxes(0, 1)
         products /= added[:, None, None]
         products -= self.correlation
