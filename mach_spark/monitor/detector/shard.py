@@ -6,15 +6,15 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from mach_spark.engine.base import Dataset
 from mach_spark.monitor.detector import constants
-from mach_spark.monitor.detector.arrays import Arrays, array, step_array
-from mach_spark.monitor.detector.block import Rules, any_series
+from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, step_array
+from mach_spark.monitor.detector.block import Rules, any_series, last_present
 from mach_spark.monitor.detector.calibration import ORDINARY, THRESHOLD
 from mach_spark.monitor.detector.findings import AlertRuns, Findings, ScoreRows, rows_of
 from mach_spark.monitor.detector.presence import Presence
@@ -95,12 +95,15 @@ class Walk(ABC, Generic[State]):
         self.steps = steps
         self.blocks = list(self._blocks())
         self.findings = Findings()
-        self.rows = [ScoreRows.blank(rows_of(0))]
+        self.rows: list[ScoreRows] = []
         self.alerts = [AlertRuns.blank(rows_of(0))]
 
     @abstractmethod
     def window_values(self, start: int, stop: int) -> np.ndarray:
-        """Return (steps, hosts, series) for a range of the window's steps, NaN where absent."""
+        """Return (steps, hosts, series) for a range of the window's steps, NaN where absent.
+
+        It is called once for each block, in order.
+        """
 
     @abstractmethod
     def judge(self, state: State, stretch: Stretch) -> None:
@@ -135,8 +138,9 @@ class Walk(ABC, Generic[State]):
 
     def results(self) -> tuple[Findings, ScoreRows]:
         """Return what was found, with the detector's numbers for hosts and steps."""
-        rows = ScoreRows.joined(self.rows)
-        rows.host = self.shard.hosts[rows.host].astype(np.int32)
+        parts = self.rows or [ScoreRows.blank(rows_of(0))]
+        rows = ScoreRows.joined(parts) if len(parts) > 1 else parts[0]
+        rows.host[...] = self.shard.hosts.astype(np.int32)[rows.host]
         rows.step -= self.schedule.replay_shift
         runs = AlertRuns.joined(self.alerts).unbroken().later_by(-self.schedule.replay_shift)
         runs.host = self.shard.hosts[runs.host]
@@ -210,9 +214,8 @@ class Walk(ABC, Generic[State]):
 
     def _mark_learnt(self, steps: np.ndarray, values: np.ndarray) -> None:
         if not self.schedule.replay_shift:
-            present = ~np.isnan(values[::-1])
-            last = steps[-1] - present.argmax(axis=0)
-            np.copyto(self.shard.ledger.learnt, last, where=present.any(axis=0))
+            last = last_present(~np.isnan(values), steps)
+            np.copyto(self.shard.ledger.learnt, last, where=last != NEVER)
 
 
 def host_ranges(count: int, size: float, slots: int) -> np.ndarray:
@@ -248,14 +251,19 @@ def map_shards(
     placement = window.placement
     if len(columns):
         part = window.of_hosts(columns)
+        tensor = part.tensor
         placement = part.placement
         mode = placement.roles.host
-        edges = np.unique(spans)
+        if len(columns) < len(window.placement.hosts) < 2 * len(columns):
+            # Selecting most hosts would copy most of the window. Tasks do it, a grid at a time.
+            tensor = window.tensor
+            placement = replace(placement, chosen=hosts[window.placement.hosts])
+        edges = placement.host_edges(np.unique(spans))
 
         def pieces(block: Block) -> Iterator[tuple[int, Any]]:
             return iter([(0, block)]) if mode is None else block.split(mode, edges)
 
-        items = part.tensor.blocks.flat_map(pieces).union(items)
+        items = tensor.blocks.flat_map(pieces).union(items)
 
     def run(pair: tuple[int, list[Any]]) -> Result:
         [shard] = (item for item in pair[1] if isinstance(item, Shard))
