@@ -16,10 +16,10 @@ def spark():
         yield session
 
 
-@pytest.fixture(params=["batches", "page decoder"])
+@pytest.fixture(params=["batches", "by column"])
 def parquet_route(request, monkeypatch):
     """Read index columns as a small table's are read, and then as a large one's."""
-    if request.param == "page decoder":
+    if request.param == "by column":
         monkeypatch.setattr("mach_spark.readers.parquet.table.MANY_ROWS", 0)
 
 

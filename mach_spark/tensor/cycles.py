@@ -55,31 +55,11 @@ def _cycle_of(column: np.ndarray) -> Cycle | None:
     return cycle if cycle.low >= 0 and cycle.high <= MAX_MODE_LENGTH else None
 
 
-class Runs(NamedTuple):
-    """A column in which each value stands in `counts` rows, or in one."""
-
-    values: np.ndarray
-    counts: np.ndarray | None = None
-
-    def column(self) -> np.ndarray:
-        return self.values if self.counts is None else self.values.repeat(self.counts)
-
-    def cycle(self) -> Cycle | None:
-        if self.counts is None:
-            return _cycle_of(self.values)
-        starts = np.flatnonzero(np.append(True, self.values[1:] != self.values[:-1]))
-        steps, counts = _cycle_of(self.values[starts]), np.add.reduceat(self.counts, starts)
-        repeat = int(counts.max())
-        if steps is None or (counts[1:-1] != repeat).any():
-            return None
-        return steps._replace(rows=int(counts.sum()), lead=int(counts[0]), repeat=repeat)
-
-
-def cycles_of(columns: Iterable[Runs]) -> list[Cycle]:
+def cycles_of(columns: Iterable[np.ndarray]) -> list[Cycle]:
     """One for each column, or none at all."""
     cycles = []
     for column in columns:
-        if (cycle := column.cycle()) is None:
+        if (cycle := _cycle_of(column)) is None:
             return []
         cycles.append(cycle)
     return cycles

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mach_spark.tensor.blocks import Block, DenseBlock, SparseBlock
-from mach_spark.tensor.cycles import Runs, as_grids, cycles_of
+from mach_spark.tensor.cycles import as_grids, cycles_of
 from mach_spark.tensor.geometry import INDEX, bounding_box, is_dense, volume
 from mach_spark.tensor.merge import CHEAP_TO_SORT, merge
 from mach_spark.tensor.wide import WideBlock
@@ -44,7 +44,7 @@ def pack(columns: Sequence[np.ndarray], values: np.ndarray) -> Iterator[Block]:
 
 
 def _grids(columns: Sequence[np.ndarray], values: np.ndarray) -> list[DenseBlock]:
-    cycles = cycles_of(map(Runs, columns))
+    cycles = cycles_of(columns)
     return as_grids(cycles, values) if cycles else []
 
 

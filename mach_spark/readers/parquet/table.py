@@ -66,7 +66,7 @@ class RowGroups:
                 coerce_int96_timestamp_unit="us",  # In nanoseconds, the year 9999 wraps to 1816.
                 page_checksum_verification=True,
             )
-            for found, cycles in self._batches(source, file):
+            for found, cycles in self._batches(file):
                 lines = found.pop(LINE_COLUMN, None)
                 batch = RowBatch(found, self.name, row, lines, cycles)
                 yield self._live(batch, row)
@@ -87,14 +87,14 @@ class RowGroups:
                     text.discard(chunk.path_in_schema)
         return list(text)
 
-    def _batches(self, source: Any, file: pq.ParquetFile) -> Iterator[DecodedColumns]:
+    def _batches(self, file: pq.ParquetFile) -> Iterator[DecodedColumns]:
         view = self.view
         simple = not (view.constants or len(view.deleted)) and all(
             len(leaf.path) == 1 and not is_text(leaf.field.type) for leaf in view.stored
         )
         if self.indices and self.rows <= self.batch_rows and simple:
             stored = {leaf.name: leaf.dotted for leaf in view.stored}
-            yield read_by_column(source, file, self.groups, stored, self.indices)
+            yield read_by_column(file, self.groups, stored, self.indices)
             return
         columns = list(dict.fromkeys(leaf.dotted for leaf in view.stored))
         for batch in file.iter_batches(self.batch_rows, self.groups, columns, False):

@@ -95,11 +95,6 @@ def _prefetch(context: Any, builder: Any, signature: Any, given: Any) -> None:
     builder.call(function, [address, _WORD(0), _WORD(3), _WORD(1)])  # read, keep, data
 
 
-@_instruction(vectors.word_at, lambda data, at: numba.uint64, _ARRAY, _INTEGER)
-def _word_at(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-    return builder.load(_address(context, builder, signature, given, ir.IntType(64)), align=1)
-
-
 @_instruction(vectors.lowest_bit, lambda word: numba.int64, numba.uint64)
 def _lowest_bit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
     return builder.cttz(given[0], ir.IntType(1)(0))

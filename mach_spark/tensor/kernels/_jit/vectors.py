@@ -28,11 +28,6 @@ def prefetch(array: np.ndarray, at: Any) -> None:
     """Ask for the cache line of array.flat[at], which need not exist."""
 
 
-def word_at(data: np.ndarray, at: Any) -> np.uint64:
-    """Eight bytes as one number."""
-    return data[at : at + 8].view(np.uint64)[0]
-
-
 def lowest_bit(word: np.uint64) -> int:
     """The place of the lowest bit that is set."""
     return (int(word) & -int(word)).bit_length() - 1
