@@ -18,7 +18,7 @@ from mach_spark.decomposition.descent import (
     replaced,
 )
 from mach_spark.decomposition.tucker.ranks import capped_ranks, oversampled
-from mach_spark.decomposition.tucker.solver import Compression, compress
+from mach_spark.decomposition.tucker.solver import Compression, Scanned, scan_input
 from mach_spark.distributed.scan import Slices
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
@@ -55,23 +55,23 @@ _EXACT_PATIENCE = 3
 EXACT_SWEEPS = 100
 
 
-def compress_around(
+def scan_around(
     engine: Engine,
     source: TensorSource,
     options: FitOptions,
     slices: Slices | None,
     ranks: tuple[Rank, ...],
-) -> Compression:
-    """A Tucker fit with room around these ranks: 2r + 4 in each mode, where that is affordable."""
+) -> Scanned:
+    """The first scan for a Tucker fit with room around these ranks: 2r + 4, where affordable."""
     shape, left = source.layout.shape, options.max_scans and options.max_scans - 1
     if "auto" in ranks:
         plain = options.plain(ranks=ranks, max_scans=left)
-        return compress(engine, source, plain, slices, non_negative=options.non_negative)
+        return scan_input(engine, source, plain, slices, non_negative=options.non_negative)
     plain = options.plain(
         ranks=_core_shape(shape, source.cells, ranks, options.missing == "ignore"),
         max_scans=min(_COMPRESSION_SCANS, left or _COMPRESSION_SCANS),
     )
-    return compress(engine, source, plain, slices, non_negative=options.non_negative, shrink=True)
+    return scan_input(engine, source, plain, slices, non_negative=options.non_negative, shrink=True)
 
 
 def _core_shape(shape: Shape, entries: int, ranks: tuple[Rank, ...], masked: bool) -> Shape:
@@ -92,19 +92,12 @@ def _core_shape(shape: Shape, entries: int, ranks: tuple[Rank, ...], masked: boo
 
 @dataclass(frozen=True)
 class Problem:
-    """The data and its compression. The solvers see both divided by `unit`."""
+    """The data, which the solvers see divided by `unit`, and the record of the fit so far."""
 
     tensor: Tensor
-    compressed: Tucker  # already divided
     unit: float
     options: FitOptions
     record: Fit
-
-    @classmethod
-    def of(cls, found: Compression, options: FitOptions) -> "Problem":
-        tensor, (core, bases) = found.data.tensor, canonical(found.solution.model)
-        unit = max(tensor.norm, norm(core))  # A core that fills gaps can be the larger.
-        return cls(tensor, Tucker(core / unit, bases), unit, options, found.record)
 
     @property
     def has_gaps(self) -> bool:
@@ -116,25 +109,16 @@ class Problem:
         """The order of a sweep. The longest mode is first, as the core knows least of it."""
         return sorted(range(self.tensor.order), key=lambda mode: -self.tensor.shape[mode])
 
-    def best_of_starts(
-        self, sweep: Callable[[], Sweep], starts: Iterator[Arrays], work: int
-    ) -> Arrays:
-        """Race as many starts as suit a sweep of `work` multiplications."""
-        count = int(np.clip(_RACE_WORK // work, *_STARTS))
-        settings = self.options.non_negative, _CORE_TOLERANCE, _CORE_PATIENCE
-        pairs = zip(range(count), starts, strict=False)
-        field = (Descent(sweep(), start, *settings) for _, start in pairs)
-        widths = tuple(basis.shape[1] for basis in self.compressed.factors)
-        with step("solving on the core"), driver_threads(widths, widths):
-            winner = race(field, int(np.clip(_FINAL_WORK // work, *_FINAL_SWEEPS)))
-        log.debug("the best of %d starts has accuracy %.5f", count, 1 - math.sqrt(winner.error))
-        return winner.best
+    def finish(
+        self, sweep: Sweep, start: Arrays, scans_each: int = 1, *, searched: bool = False
+    ) -> tuple[Arrays, Fit]:
+        """Sweep over the data while that gains. Each update takes `scans_each` scans.
 
-    def finish(self, sweep: Sweep, start: Arrays, scans_each: int = 1) -> tuple[Arrays, Fit]:
-        """Sweep over the data while that gains. Each update takes `scans_each` scans."""
-        descent = Descent(
-            sweep, start, self.options.non_negative, _EXACT_TOLERANCE, _EXACT_PATIENCE
-        )
+        A start that was `searched` for on a sample is past the slow stretches that call for
+        patience, so the first sweep that gains little is its last.
+        """
+        settling = (_MISSED, 1) if searched else (_EXACT_TOLERANCE, _EXACT_PATIENCE)
+        descent = Descent(sweep, start, self.options.non_negative, *settling)
         scans, limit, converged = self.record.scans, self.options.max_scans, False
         if self.has_gaps:  # As for Tucker, the passes are over a kept copy, and are not counted.
             with step("fitting the present cells"):
@@ -175,6 +159,34 @@ class Problem:
                 yield arrays, error
 
         return sweep
+
+
+@dataclass(frozen=True)
+class CompressedProblem(Problem):
+    """The data with its compression."""
+
+    compressed: Tucker  # already divided by `unit`
+
+    @classmethod
+    def of(cls, found: Compression, options: FitOptions) -> "CompressedProblem":
+        tensor = found.data.tensor
+        core, bases = canonical(found.solution.model)
+        unit = max(tensor.norm, norm(core))  # A core that fills gaps can be the larger.
+        return cls(tensor, unit, options, found.record, Tucker(core / unit, bases))
+
+    def best_of_starts(
+        self, sweep: Callable[[], Sweep], starts: Iterator[Arrays], work: int
+    ) -> Arrays:
+        """Race as many starts as suit a sweep of `work` multiplications."""
+        count = int(np.clip(_RACE_WORK // work, *_STARTS))
+        settings = self.options.non_negative, _CORE_TOLERANCE, _CORE_PATIENCE
+        pairs = zip(range(count), starts, strict=False)
+        field = (Descent(sweep(), start, *settings) for _, start in pairs)
+        widths = tuple(basis.shape[1] for basis in self.compressed.factors)
+        with step("solving on the core"), driver_threads(widths, widths):
+            winner = race(field, int(np.clip(_FINAL_WORK // work, *_FINAL_SWEEPS)))
+        log.debug("the best of %d starts has accuracy %.5f", count, 1 - math.sqrt(winner.error))
+        return winner.best
 
 
 class Coordinates:

@@ -31,6 +31,7 @@ class Descent:
         self._tolerance, self._patience = tolerance, patience
         self.best = self._previous = start
         self._errors, self._streak = [math.inf], 0
+        self._overshot = False
 
     @property
     def error(self) -> float:
@@ -38,6 +39,8 @@ class Descent:
 
     @property
     def settled(self) -> bool:
+        if self._overshot and self._patience == 1:  # That sweep says nothing of the next.
+            return False
         before = self._errors[-1 - self._patience :][0]
         return before < math.inf and is_small(
             before - self.error, self.error, self._patience * self._tolerance
@@ -48,6 +51,7 @@ class Descent:
         errors = []
         for arrays, error in itertools.islice(self._sweep(self._ahead()), updates):  # noqa: B007
             errors.append(error)
+        self._overshot = self._streak >= 2 and errors[-1] >= self.error
         if errors[-1] < self.error:
             self._previous, self.best, self._streak = self.best, arrays, self._streak + 1
         else:
@@ -65,9 +69,13 @@ class Descent:
         if self._streak < 2:
             return self.best
         momentum = (self._streak - 1) / (self._streak + 2)
-        pairs = zip(self.best, self._previous, strict=True)
-        ahead = [now + momentum * (now - before) for now, before in pairs]
-        return [np.maximum(array, 0.0) for array in ahead] if self._non_negative else ahead
+        ahead = [now - before for now, before in zip(self.best, self._previous, strict=True)]
+        for array, now in zip(ahead, self.best, strict=True):
+            array *= momentum
+            array += now
+            if self._non_negative:
+                np.maximum(array, 0.0, out=array)
+        return ahead
 
 
 def is_small(gain: float, error: float, tolerance: float) -> bool:

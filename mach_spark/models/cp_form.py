@@ -41,7 +41,9 @@ class Kruskal(NamedTuple):
     def products(self, tensor: Tensor, mode: int) -> np.ndarray:
         groups = column_groups(tensor, len(self.weights))
         parts = [_mttkrp(tensor, [f[:, group] for f in self.factors], mode) for group in groups]
-        return np.hstack(parts) * self.weights
+        products = np.hstack(parts) if len(parts) > 1 else parts[0]
+        products *= self.weights
+        return products
 
     def add_normal_equations(self, block: Block, mode: int, out: np.ndarray) -> None:
         add_cp_equations(block, self.weights, self.factors, mode, out)
@@ -66,9 +68,10 @@ def _mttkrp(tensor: Tensor, factors: list[np.ndarray], mode: int) -> np.ndarray:
 
 def unit_columns(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The factor with columns of length 1, and their former lengths. A zero column turns flat."""
-    lengths = np.linalg.norm(factor, axis=0)
-    scaled = np.where(lengths > 0, factor / np.where(lengths > 0, lengths, 1), len(factor) ** -0.5)
-    return np.ascontiguousarray(scaled), lengths
+    lengths = np.sqrt(np.einsum("ir,ir->r", factor, factor))
+    scaled = np.divide(factor, np.where(lengths > 0, lengths, 1), order="C")
+    scaled[:, lengths == 0] = len(factor) ** -0.5
+    return scaled, lengths
 
 
 def normalized(factors: Sequence[np.ndarray], signed: int) -> Kruskal:

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from mach_spark.tensor.blocks import Block, DenseBlock
+from mach_spark.tensor.dense import aligned_zeros
 from mach_spark.tensor.geometry import Shape, stored_order
 from mach_spark.tensor.kernels.cp import add_entry_products
 from mach_spark.tensor.kernels.products import add_outer_products
 from mach_spark.tensor.products import Factors
 
 _ENTRIES = 1 << 15  # whose rows are gathered at once
+_KERNEL_ENTRIES = 128  # whose products stay in the processor's first cache
 
 
 def khatri_rao(factors: Sequence[np.ndarray]) -> np.ndarray:
@@ -63,7 +65,8 @@ def add_mttkrp(block: Block, factors: Factors, mode: int, out: np.ndarray) -> No
         rows = [factors[m][span] for m, span in enumerate(block.slices)]
         out[block.slices[mode]] += _box_mttkrp(block.values, rows, mode)
     else:
-        entries, scratch = block.entries(), np.empty(out.shape[1])
+        entries = block.entries()
+        scratch = aligned_zeros(_KERNEL_ENTRIES, out.shape[1])
         packed = factors.flat, factors.offsets
         add_entry_products(entries.index, entries.values, *packed, mode, out, scratch)
 

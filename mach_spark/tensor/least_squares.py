@@ -29,7 +29,7 @@ def solve_rows(
     if not non_negative:
         if gram.ndim == 3:
             return np.linalg.solve(gram, products[..., None])[..., 0]
-        return np.linalg.solve(gram, products.T).T
+        return _solve_symmetric(gram, products)
     if gram.ndim == 2:
         columns = old.T.copy()
         descend_coordinates(gram, products.T, passes, columns, np.empty(_ROWS))
@@ -39,6 +39,17 @@ def solve_rows(
         slope = products[:, r] - np.einsum("is,is->i", gram[:, r], rows)
         rows[:, r] = np.maximum(rows[:, r] + slope / gram[:, r, r], 0.0)
     return rows
+
+
+def _solve_symmetric(gram: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """Divide many rows by a Gram matrix, with two matrix products in the place of a slower solve.
+
+    Multiplying by the inverse in one step would lose digits where the matrix is nearly singular.
+    """
+    scales = np.sqrt(np.diagonal(gram))
+    values, vectors = np.linalg.eigh(gram / scales / scales[:, None])
+    vectors /= scales[:, None]
+    return (products @ (vectors / values)) @ vectors.T
 
 
 def solve_present_rows(

@@ -45,7 +45,7 @@ class HashSampler:
     def keeps(self, block: Block) -> np.ndarray:
         """A mask over `block.values`."""
         if not isinstance(block, DenseBlock):
-            return self._tops(block.entries()) < self.limit
+            return self.tops(block.entries()) < self.limit
         keep = np.zeros(block.values.shape, bool)
         keep[_within(block, self._sample_cells(block)[0].index)] = True
         return keep
@@ -54,7 +54,7 @@ class HashSampler:
         """Of a merged block: the kept entries, divided by p, and the marked ones."""
         if not isinstance(block, DenseBlock):
             entries, (kept_below, marked_from, marked_below) = block.entries(), self._limits
-            tops = self._tops(entries)
+            tops = self.tops(entries)
             kept = entries.entries(tops < kept_below)
             marked = entries.entries((marked_from <= tops) & (tops < marked_below))
             return kept.with_values(kept.values / self.p), marked
@@ -75,7 +75,8 @@ class HashSampler:
         hash_into(states, np.array([self.seed], INDEX))
         return states[0]
 
-    def _tops(self, block: SparseBlock) -> np.ndarray:
+    def tops(self, block: SparseBlock) -> np.ndarray:
+        """The top `HASH_BITS` bits of each entry's hash."""
         states = np.full(block.count, self._seeded)
         for column in block.index:
             hash_into(states, column)
@@ -99,6 +100,27 @@ class HashSampler:
         kept, marked = np.ascontiguousarray(kept[:, :count]), marked[:, :marks]
         marked_values = block.values[_within(block, marked)]
         return SparseBlock(kept, values[:count]), SparseBlock(marked, marked_values)
+
+
+@dataclass(frozen=True)
+class SizeSampler:
+    """Keeps an entry x with probability min(1, |x| / threshold), by the hash of `HashSampler`."""
+
+    threshold: float
+    seed: int
+
+    def keeps(self, entries: SparseBlock) -> np.ndarray:
+        """A mask over `entries.values`."""
+        cutoffs = HashSampler(1.0, self.seed).tops(entries) * 2.0**-HASH_BITS
+        cutoffs *= self.threshold
+        return cutoffs < np.abs(entries.values)
+
+    def draw(self, block: Block) -> SparseBlock:
+        """The kept entries, divided by their probabilities, in units of the threshold."""
+        entries = block.entries()
+        kept = entries.entries(self.keeps(entries))
+        sizes = np.maximum(np.abs(kept.values) / self.threshold, 1.0)
+        return SparseBlock(kept.index, np.copysign(sizes, kept.values))
 
 
 def _room(expected: float) -> int:

@@ -43,6 +43,24 @@ def test_a_block_s_products_match_the_dense_ones(lengths, rank, sparse, seed):
     np.testing.assert_allclose(predicted if sparse else predicted[present], expected, atol=1e-9)
 
 
+def test_many_entries_and_components_match_einsum():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((9, 8, 7, 3))
+    factors = [rng.standard_normal((n, 23)) for n in x.shape]
+    out = np.zeros((8, 23))
+    add_mttkrp(DenseBlock((0,) * 4, x).entries(), Factors.of(factors), 1, out)
+    expected = np.einsum("ijkl,ir,kr,lr->jr", x, factors[0], *factors[2:])
+    np.testing.assert_allclose(out, expected, atol=1e-9)
+
+
+def test_rows_match_least_squares_when_components_repeat():
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((30, 3))[:, [0, 1, 2, 0]]
+    x = rng.standard_normal((50, 30))
+    rows = solve_rows(z.T @ z, x @ z, np.ones((50, 4)), non_negative=False)
+    np.testing.assert_allclose(z @ rows.T, z @ np.linalg.lstsq(z, x.T)[0], atol=1e-6)
+
+
 @settings(max_examples=20)
 @given(st.sampled_from([1, 7, 300]), st.integers(1, 5), st.booleans(), SEEDS)
 def test_non_negative_rows_match_scipy_s(count, rank, shared, seed):

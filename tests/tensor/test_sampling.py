@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mach_spark.tensor.blocks import DenseBlock
-from mach_spark.tensor.sampling import HashSampler
+from mach_spark.tensor.sampling import HashSampler, SizeSampler
 from tests.tensor.strategies import blocks, generators, quick, summed
 
 SEEDS = st.integers(0, 2**31 - 1)
@@ -41,9 +41,19 @@ def test_a_dense_block_draws_what_the_list_of_its_entries_draws(rng, seed, p, ch
         assert_same_entries(found, expected)
 
 
+@pytest.mark.parametrize("value", [0.0, 0.5, -3.0, 10.0, -25.0])
+def test_entries_of_one_size_are_drawn_as_mach_draws_them(value):
+    block = DenseBlock((0, 0), np.full((50, 60), value))
+    p = min(1.0, abs(value) / 10)
+    kept = HashSampler(p, 7).keeps(block)
+    drawn = SizeSampler(10.0, 7).draw(block)
+    np.testing.assert_array_equal(drawn.index, np.nonzero(kept))
+    np.testing.assert_allclose(10 * p * drawn.values, value)
+
+
 def test_a_hash_next_to_the_limit_falls_on_its_own_side():
     block = DenseBlock((3, 5), np.ones((2, 20)))
-    tops = HashSampler(1.0, 7)._tops(block.entries())
+    tops = HashSampler(1.0, 7).tops(block.entries())
     for top, step in itertools.product(tops.tolist(), (0, 1)):
         sampler = HashSampler((top + step) / 2**53, 7)
         np.testing.assert_array_equal(sampler.keeps(block).ravel(), tops < top + step)

@@ -6,13 +6,24 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from mach_spark.decomposition.compressed import Coordinates, Problem, random_factors
+from mach_spark.decomposition.compressed import CompressedProblem, Coordinates, random_factors
 from mach_spark.decomposition.descent import Arrays, Sweep, error_after, replaced
+from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal
 from mach_spark.tensor.khatri_rao import mttkrp
 from mach_spark.tensor.least_squares import solve_rows
 
 Mttkrp = Callable[[Arrays, int], np.ndarray]
+
+
+def products_with(tensor: Tensor, unit: float) -> Mttkrp:
+    """The MTTKRP of a tensor that is divided by `unit`."""
+
+    def products(factors: Arrays, mode: int) -> np.ndarray:
+        weights = np.full(factors[0].shape[1], 1 / unit)
+        return Kruskal(weights, factors).products(tensor, mode)
+
+    return products
 
 
 def als_sweep(products_of: Mttkrp, modes: Sequence[int], non_negative: bool) -> Sweep:
@@ -30,7 +41,7 @@ def als_sweep(products_of: Mttkrp, modes: Sequence[int], non_negative: bool) -> 
     return sweep
 
 
-def start_on_core(problem: Problem, rank: int) -> Arrays:
+def start_on_core(problem: CompressedProblem, rank: int) -> Arrays:
     """A core that is too small to tell all components apart leaves the rest to start at random."""
     widths = tuple(basis.shape[1] for basis in problem.compressed.factors)
     known = min(rank, max(*widths, math.prod(widths) // (2 * sum(widths))))
@@ -41,7 +52,7 @@ def start_on_core(problem: Problem, rank: int) -> Arrays:
     return [np.hstack(pair) for pair in zip(solve(problem, known), rest, strict=True)]
 
 
-def _unconstrained_start(problem: Problem, rank: int) -> Arrays:
+def _unconstrained_start(problem: CompressedProblem, rank: int) -> Arrays:
     """The best CP model of the core, lifted by the bases."""
     (core, bases), rng = problem.compressed, np.random.default_rng(problem.options.seed)
     # The core is all-orthogonal, so unit vectors are the leading singular vectors.
@@ -57,7 +68,7 @@ def _unconstrained_start(problem: Problem, rank: int) -> Arrays:
     return [basis @ small for basis, small in zip(bases, best, strict=True)]
 
 
-def _non_negative_start(problem: Problem, rank: int) -> Arrays:
+def _non_negative_start(problem: CompressedProblem, rank: int) -> Arrays:
     """The bound holds for whole factors, so these are solved for, with MTTKRPs through the core."""
     (core, bases), rng = problem.compressed, np.random.default_rng(problem.options.seed)
 

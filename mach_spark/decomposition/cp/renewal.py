@@ -4,11 +4,11 @@ Sweeps seldom move a component to a pattern that the start missed. In sparse dat
 hardly overlap, they would leave two components on one pattern and none on another.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from mach_spark.decomposition.compressed import random_factors
 from mach_spark.decomposition.cp.als import Mttkrp
 from mach_spark.decomposition.descent import Arrays
 from mach_spark.models.cp_form import Kruskal, normalized, unit_columns
@@ -20,14 +20,17 @@ _RIDGE = 1e-10
 
 def renewed(
     factors: Arrays,
-    products_of: Mttkrp,
+    starts: Arrays,
+    sweeps: Sequence[Mttkrp],
     modes: Sequence[int],
     non_negative: bool,
-    rng: np.random.Generator,
 ) -> Arrays | None:
-    """The model with every swap that promises a gain, or None if there is no such swap."""
+    """The model with every swap that promises a gain, or None if there is no such swap.
+
+    The candidates begin as the columns of `starts`, and take a power sweep on each of `sweeps`.
+    """
     model = normalized(factors, modes[0])
-    found = _residual_components(model, products_of, modes, non_negative, rng)
+    found = _residual_components(model, starts, sweeps, modes, non_negative)
     grams, cosines = [f.T @ f for f in model.factors], np.abs(found.congruences())
     kept, added = list(range(len(model.weights))), list[int]()
     for candidate in np.argsort(-found.weights, kind="stable").tolist():
@@ -48,18 +51,17 @@ def renewed(
 
 def _residual_components(
     model: Kruskal,
-    products_of: Mttkrp,
+    starts: Arrays,
+    sweeps: Sequence[Mttkrp],
     modes: Sequence[int],
     non_negative: bool,
-    rng: np.random.Generator,
 ) -> Kruskal:
     """Separate power iterations on the residual, one in each column, which share their scans."""
-    shape = tuple(map(len, model.factors))
-    columns = random_factors(rng, shape, (len(model.weights),) * len(shape))
-    for mode in [*modes] * POWER_SWEEPS:
+    columns = list(starts)
+    for products_of, mode in itertools.product(sweeps, modes):
         overlaps = [model.factors[m].T @ columns[m] for m in modes if m != mode]
-        known = model.factors[mode] @ (model.weights[:, None] * np.prod(overlaps, axis=0))
-        residual = products_of(columns, mode) - known
+        residual = products_of(columns, mode)
+        residual -= model.factors[mode] @ (model.weights[:, None] * np.prod(overlaps, axis=0))
         columns[mode], weights = unit_columns(residual.clip(min=0) if non_negative else residual)
     return Kruskal(weights, columns)
 

@@ -7,11 +7,19 @@ import numpy as np
 
 from mach_spark import words
 from mach_spark.decomposition.advice import advised
-from mach_spark.decomposition.compressed import Problem, compress_around
-from mach_spark.decomposition.cp.als import als_sweep, start_on_core
+from mach_spark.decomposition.compressed import (
+    CompressedProblem,
+    Problem,
+    random_factors,
+    scan_around,
+)
+from mach_spark.decomposition.cp.als import Mttkrp, als_sweep, products_with, start_on_core
 from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, renewed
+from mach_spark.decomposition.cp.search import may_pay, start_on_sample
 from mach_spark.decomposition.descent import Arrays, is_small
 from mach_spark.decomposition.tucker.masked import check_masked_memory
+from mach_spark.decomposition.tucker.solver import Compression, compress_scanned
+from mach_spark.decomposition.tucker.start import Sample
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
 from mach_spark.engine.progress import step
@@ -39,57 +47,88 @@ def fit_cp(
     asked = _asked_rank(options, source.layout)
     if asked != "auto":
         _check_memory(engine, source.layout, int(asked), options)
-    found = compress_around(engine, source, options, slices, (asked,) * len(source.layout.axes))
+    scanned = scan_around(engine, source, options, slices, (asked,) * len(source.layout.axes))
+    tensor = scanned.data.tensor
+    uniform = scanned.data.sample
+    problem = Problem(tensor, tensor.norm, options, scanned.record)
+    draws = 0
+    start = None
+    if asked != "auto" and isinstance(uniform, Sample) and may_pay(problem):
+        draws = 1
+        start = start_on_sample(problem, uniform, int(asked))
+
+    if start is None:
+        found = compress_scanned(engine, source, scanned)
+        found = replace(found, record=replace(found.record, scans=found.record.scans + draws))
+        problem, factors, record = _fit_compressed(found, asked, options)
+    else:
+        record = replace(problem.record, scans=problem.record.scans + draws, sampled=start.sampled)
+        factors, record = _finish(replace(problem, record=record), start.factors, start.products)
+    form = normalized(factors, problem.modes[0])
+    notes = (*record.notes, *_doubts(form, options))
+    model = CPModel(
+        weights=form.weights * problem.unit,
+        matrices=tuple(form.factors),
+        layout=scanned.loaded.layout,
+        fit=replace(record, notes=notes),
+        non_negative=options.non_negative,
+    )
+    return advised(model, options), scanned.loaded
+
+
+def _fit_compressed(
+    found: Compression, asked: Rank, options: FitOptions
+) -> tuple[Problem, Arrays, Fit]:
+    """Start on the core of a Tucker fit, and finish on the data."""
     # A CP model has at least as many components as the highest rank of its modes.
     rank = max(found.ranks) if asked == "auto" else int(asked)
-    problem = Problem.of(found, options)
+    problem = CompressedProblem.of(found, options)
     start = start_on_core(problem, rank)
-
     if problem.has_gaps:
         sweep = problem.present_sweep(lambda factors: Kruskal(np.ones(rank), factors))
         factors, record = problem.finish(sweep, start)
     else:
-        factors, record = _finish(problem, start, rank)
-    form = normalized(factors, problem.modes[0])
-    notes = (*record.notes, *found.chosen((rank,)), *_doubts(form, options))
-    model = CPModel(
-        weights=form.weights * problem.unit,
-        matrices=tuple(form.factors),
-        layout=found.loaded.layout,
-        fit=replace(record, notes=notes),
-        non_negative=options.non_negative,
-    )
-    return advised(model, options), found.loaded
+        factors, record = _finish(problem, start)
+    return problem, factors, replace(record, notes=(*record.notes, *found.chosen((rank,))))
 
 
-def _finish(problem: Problem, start: Arrays, rank: int) -> tuple[Arrays, Fit]:
-    """Exact sweeps. Where the core may have missed whole patterns, the residual is searched too."""
-    tensor, options = problem.tensor, problem.options
+def _finish(problem: Problem, start: Arrays, sampled: Mttkrp | None = None) -> tuple[Arrays, Fit]:
+    """Exact sweeps. Where the start may have missed whole patterns, the residual is searched too.
+
+    If the start came from a sample, `sampled` takes all of a search's power sweeps but the last.
+    """
+    tensor = problem.tensor
+    options = problem.options
+    rank = start[0].shape[1]
     scans_each = len(column_groups(tensor, rank))
-
-    def products(factors: Arrays, mode: int) -> np.ndarray:
-        return Kruskal(np.full(rank, 1 / problem.unit), factors).products(tensor, mode)
-
+    one_sweep = tensor.order * scans_each
+    products = products_with(tensor, problem.unit)
     sweep = als_sweep(products, problem.modes, options.non_negative)
-    best, record = problem.finish(sweep, start, scans_each)
-    one_sweep, rng = tensor.order * scans_each, np.random.default_rng(options.seed)
+    power_sweeps = [sampled or products] * (POWER_SWEEPS - 1) + [products]
+    searched = sampled is not None
+
+    best, record = problem.finish(sweep, start, scans_each, searched=searched)
     confirmed = record.scans - problem.record.scans <= one_sweep
     if confirmed and is_dense(tensor.entries, math.prod(tensor.shape)):
         return best, record
+    rng = np.random.default_rng(options.seed)
     for _ in range(_RENEWALS):
-        scans = record.scans + POWER_SWEEPS * one_sweep
+        scans = record.scans + power_sweeps.count(products) * one_sweep
         if scans + one_sweep > (options.max_scans or math.inf):
             break
         with step("searching the residual"):
-            fresh = renewed(best, products, problem.modes, options.non_negative, rng)
+            starts = random_factors(rng, tensor.shape, (rank,) * tensor.order)
+            fresh = renewed(best, starts, power_sweeps, problem.modes, options.non_negative)
         record = replace(record, scans=scans)
         if fresh is None:
             break
-        factors, after = replace(problem, record=record).finish(sweep, fresh, scans_each)
-        error, now = (1 - record.accuracy) ** 2, (1 - after.accuracy) ** 2
-        if is_small(error - now, error, _RENEWAL_GAIN):
+        later = replace(problem, record=record)
+        factors, after = later.finish(sweep, fresh, scans_each, searched=searched)
+        error = (1 - record.accuracy) ** 2
+        if is_small(error - (1 - after.accuracy) ** 2, error, _RENEWAL_GAIN):
             return best, replace(record, scans=after.scans)
-        best, record = factors, after
+        best = factors
+        record = after
     return best, record
 
 

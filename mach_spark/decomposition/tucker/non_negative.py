@@ -13,14 +13,16 @@ import numpy as np
 
 from mach_spark.decomposition.advice import advised
 from mach_spark.decomposition.compressed import (
+    CompressedProblem,
     Coordinates,
     Problem,
-    compress_around,
     random_factors,
+    scan_around,
 )
 from mach_spark.decomposition.descent import Arrays, Sweep, error_after, replaced
 from mach_spark.decomposition.tucker.masked import check_masked_memory
 from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, ranks_by_mode
+from mach_spark.decomposition.tucker.solver import compress_scanned
 from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
@@ -51,9 +53,9 @@ def fit_non_negative_tucker(
     check_model_memory(engine, shape, Ranks(least))
     if options.missing == "ignore":
         check_masked_memory(engine, shape, least)
-    found = compress_around(engine, source, options, slices, asked)
+    found = compress_scanned(engine, source, scan_around(engine, source, options, slices, asked))
     ranks = found.ranks if "auto" in asked else least
-    problem = Problem.of(found, options)
+    problem = CompressedProblem.of(found, options)
     sweep = _present_sweep(problem) if problem.has_gaps else _exact_sweep(problem)
     arrays, record = problem.finish(sweep, _start(problem, ranks))
     core, factors = _ordered(_form(arrays))
@@ -117,7 +119,7 @@ def _times(core: np.ndarray, grams: Arrays) -> np.ndarray:
     return core.reshape(shape)
 
 
-def _start(problem: Problem, ranks: Shape) -> Arrays:
+def _start(problem: CompressedProblem, ranks: Shape) -> Arrays:
     (large, bases), rng = problem.compressed, np.random.default_rng(problem.options.seed)
 
     def sweep() -> Sweep:

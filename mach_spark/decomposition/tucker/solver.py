@@ -24,6 +24,17 @@ from mach_spark.tensor.geometry import Shape
 
 
 @dataclass(frozen=True)
+class Scanned:
+    """An input after its first scan. The record is that of a model of zeros."""
+
+    loaded: LoadedTensor
+    data: SolverInput
+    plan: FitPlan
+    asked: tuple[Rank, ...]
+    record: Fit
+
+
+@dataclass(frozen=True)
 class Compression:
     """A Tucker fit with the scan behind it. Every kind of model starts from one."""
 
@@ -60,6 +71,31 @@ def fit_tucker(
 
 
 def compress(
+    engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
+) -> Compression:
+    return compress_scanned(engine, source, scan_input(engine, source, options, slices))
+
+
+def compress_scanned(engine: Engine, source: TensorSource, scanned: Scanned) -> Compression:
+    data = scanned.data
+    if "auto" in scanned.asked:
+        solution, plan, capped = fit_chosen(engine, source, data, scanned.plan, scanned.asked)
+    else:
+        plan = scanned.plan
+        solution = fit(data, plan)
+        capped = None
+    record = replace(
+        scanned.record,
+        scans=solution.scans,
+        accuracy=solution.accuracy,
+        estimated=solution.interval is not None,
+        interval=solution.interval,
+        converged=solution.converged,
+    )
+    return Compression(scanned.loaded, data, plan, solution, record, capped)
+
+
+def scan_input(
     engine: Engine,
     source: TensorSource,
     options: FitOptions,
@@ -67,7 +103,7 @@ def compress(
     *,
     non_negative: bool = False,
     shrink: bool = False,
-) -> Compression:
+) -> Scanned:
     """With `non_negative`, negative data is refused. With `shrink`, ranks give way to memory."""
     if non_negative:
         refuse_standardized(source)
@@ -79,13 +115,9 @@ def compress(
     if not loaded.scan.tensor.norm:
         once = " once standardized" if loaded.layout.scaling else ""
         raise InputError(f"{source.place} is all zero{once}, so it has nothing to decompose")
-    data, capped = solver_input(loaded.scan, source, plan), None
+    data = solver_input(loaded.scan, source, plan)
     if non_negative:
         refuse_negative(data.tensor, source)
-    if "auto" in asked:
-        solution, plan, capped = fit_chosen(engine, source, data, plan, asked)
-    else:
-        solution = fit(data, plan)
     record = Fit(
         method=options.method,
         p=plan.sampler.p,
@@ -94,12 +126,9 @@ def compress(
         missing=options.missing or "zero",
         entries=data.tensor.entries,
         sampled=(data.sample.drawn if data.sample else data.tensor).entries,
-        scans=solution.scans,
+        scans=1,
         norm=data.tensor.norm,
-        accuracy=solution.accuracy,
-        estimated=solution.interval is not None,
-        interval=solution.interval,
-        converged=solution.converged,
+        accuracy=0.0,
         absent=loaded.absent,
         duplicates=loaded.duplicates,
         skipped=loaded.skipped,
@@ -107,4 +136,4 @@ def compress(
         notes=loaded.notes,
         max_error=options.max_error,
     )
-    return Compression(loaded, data, plan, solution, record, capped)
+    return Scanned(loaded, data, plan, asked, record)

@@ -2,12 +2,28 @@
 
 import numpy as np
 
-from mach_spark.tensor.kernels._jit.declarations import Out
+from mach_spark.tensor.kernels._jit.declarations import Out, helper
 from mach_spark.tensor.kernels._jit.loader import kernel
-from mach_spark.tensor.kernels._jit.vectors import prefetch
+from mach_spark.tensor.kernels._jit.vectors import load, put_scaled, store
 
-_ENTRIES_AHEAD = 8  # whose rows are prefetched
 _U = np.uint64
+
+
+@helper
+def _multiply(out: np.ndarray, to: int, x: np.ndarray, at: int, n: int) -> None:
+    """out.flat[to : to + n] *= x.flat[at : at + n], in the steps of `put_scaled`."""
+    j = 0
+    while j + 8 <= n:
+        store(out, to + j, load(out, to + j, 8) * load(x, at + j, 8))
+        j += 8
+    if n & 4:
+        store(out, to + j, load(out, to + j, 4) * load(x, at + j, 4))
+        j += 4
+    if n & 2:
+        store(out, to + j, load(out, to + j, 2) * load(x, at + j, 2))
+        j += 2
+    if n & 1:
+        store(out, to + j, load(out, to + j, 1) * load(x, at + j, 1))
 
 
 @kernel
@@ -22,27 +38,26 @@ def add_entry_products(
 ) -> None:
     """For each entry, out[i_target] += value * the product of its rows of the other factors.
 
-    `factors` holds all factors end to end, mode m's from `offsets[m]`. `scratch` is one row.
+    `factors` holds all factors end to end, mode m's from `offsets[m]`. `scratch` has a row for
+    each of the entries that are taken at a time, which go through one mode after another.
     """
-    rank = _U(len(scratch))
-    for e in range(len(values)):
-        coming = min(e + _ENTRIES_AHEAD, len(values) - 1)
-        for c in range(rank):
-            scratch[c] = values[e]
-        for m in range(len(index)):
-            ahead = index[m, coming] * len(scratch)
-            for line in range(0, len(scratch), 8):
-                if m == target:
-                    prefetch(out, ahead + line)
-                else:
-                    prefetch(factors, offsets[m] + ahead + line)
+    rank = out.shape[1]
+    first = 1 if target == 0 else 0
+    for start in range(0, len(values), len(scratch)):
+        some = values[start : start + len(scratch)]
+        rows = index[first, start:]
+        base = offsets[first]
+        for e in range(len(some)):
+            put_scaled(scratch, e * rank, some[e], factors, base + rows[e] * rank, rank, False)
+        for m in range(first + 1, len(index)):
             if m != target:
-                row = _U(offsets[m] + index[m, e] * len(scratch))
-                for c in range(rank):
-                    scratch[c] *= factors[row + c]
-        into = _U(index[target, e])
-        for c in range(rank):
-            out[into, c] += scratch[c]
+                rows = index[m, start:]
+                base = offsets[m]
+                for e in range(len(some)):
+                    _multiply(scratch, e * rank, factors, base + rows[e] * rank, rank)
+        rows = index[target, start:]
+        for e in range(len(some)):
+            put_scaled(out, rows[e] * rank, 1.0, scratch, e * rank, rank, True)
 
 
 @kernel
