@@ -24,6 +24,19 @@ class Kruskal(NamedTuple):
         pairs = zip(self.factors, positions, strict=True)
         return Kruskal(self.weights, [factor[own] for factor, own in pairs])
 
+    def components(self, numbers: Sequence[int]) -> "Kruskal":
+        """The sum of these components alone."""
+        chosen = np.array(numbers, int)
+        return Kruskal(self.weights[chosen], [f.take(chosen, axis=1) for f in self.factors])
+
+    def plus(self, other: "Kruskal") -> "Kruskal":
+        factors = [np.hstack(pair) for pair in zip(self.factors, other.factors, strict=True)]
+        return Kruskal(np.concatenate([self.weights, other.weights]), factors)
+
+    def weighted(self, mode: int) -> list[np.ndarray]:
+        """The factors, with the weights multiplied into one of them."""
+        return [f * self.weights if m == mode else f for m, f in enumerate(self.factors)]
+
     def predict(self, block: Block) -> np.ndarray:
         return predict_cp(block, self.weights, self.factors)
 

@@ -7,17 +7,17 @@ import numpy as np
 
 from mach_spark.decomposition.compressed import Problem, random_factors
 from mach_spark.decomposition.cp.als import Mttkrp, als_sweep, products_with
-from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, renewed
+from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, pruned, residual_components
 from mach_spark.decomposition.cp.sample import draw_by_size, heavy_part
 from mach_spark.decomposition.descent import Arrays, Descent, is_small
 from mach_spark.decomposition.tucker.start import Sample
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.local import thread_pools
 from mach_spark.engine.progress import log, step
+from mach_spark.models.cp_form import Kruskal, normalized
 from mach_spark.options.fit import FitOptions
 from mach_spark.tensor.blocks import SparseBlock, concatenate
 from mach_spark.tensor.geometry import is_dense
-from mach_spark.tensor.khatri_rao import predict_cp
 from mach_spark.tensor.sampling import SizeSampler
 
 LEAST_ENTRIES = 1_000_000  # With fewer, exact sweeps cost too little to be worth sparing.
@@ -26,7 +26,7 @@ _POOL_ENTRIES = 1 << 15  # from which candidates start
 
 _ROUNDS = 12
 _IDLE_ROUNDS = 2  # in a row without a gain, after which the search ends
-_SWEEPS = 5  # in each round
+_SWEEPS = 4  # in each round, before pruning and again after it
 _TOLERANCE = 1e-3
 _PATIENCE = 2
 
@@ -78,32 +78,40 @@ def start_on_sample(problem: Problem, uniform: Sample, rank: int) -> SampledStar
 def _search(part: Tensor, rank: int, modes: list[int], options: FitOptions) -> Arrays:
     """Return the factors of a CP model of `part`, divided by its norm.
 
-    The model begins as zero. Each round swaps components for those that the residual holds, and
-    sweeps a few times.
+    The model begins as zero. Each round adds components that the residual holds, lets them compete
+    with the others for a few sweeps, and prunes the model back to its rank.
     """
     rng = np.random.default_rng(options.seed)
     products = products_with(part, part.norm)
     sweep = als_sweep(products, modes, options.non_negative)
+
+    def improved(model: Kruskal) -> tuple[Kruskal, float]:
+        start = model.weighted(modes[0])
+        descent = Descent(sweep, start, options.non_negative, _TOLERANCE, _PATIENCE)
+        descent.run(_SWEEPS)
+        return normalized(descent.best, modes[0]), descent.error
+
     pool = _pool(part, options.seed)
-    best = random_factors(rng, part.shape, (rank,) * part.order)
-    best[modes[0]] *= 0
-    error = 1.0
+    best = Kruskal(np.zeros(rank), random_factors(rng, part.shape, (rank,) * part.order))
+    least_error = 1.0
     idle = 0
     for _ in range(_ROUNDS):
         starts = _at_missed_entries(pool, best, rng)
-        fresh = renewed(best, starts, [products] * POWER_SWEEPS, modes, options.non_negative)
-        descent = Descent(sweep, fresh or best, options.non_negative, _TOLERANCE, _PATIENCE)
-        descent.run(_SWEEPS)
-        if is_small(error - descent.error, error, _TOLERANCE):
+        found = residual_components(
+            best, starts, [products] * POWER_SWEEPS, modes, options.non_negative
+        )
+        grown, _ = improved(best.plus(found))
+        model, error = improved(pruned(grown, rank))
+        if is_small(least_error - error, least_error, _TOLERANCE):
             idle += 1
         else:
-            best = descent.best
-            error = descent.error
+            best = model
+            least_error = error
             idle = 0
-        log.debug("the model holds %.5f of the energy in the heavy slices", 1 - error)
+        log.debug("the model holds %.5f of the energy in the heavy slices", 1 - least_error)
         if idle == _IDLE_ROUNDS:
             break
-    return best
+    return best.weighted(modes[0])
 
 
 def _pool(part: Tensor, seed: int) -> SparseBlock:
@@ -114,13 +122,13 @@ def _pool(part: Tensor, seed: int) -> SparseBlock:
     return pool.with_values(pool.values / part.norm).at(np.lexsort(pool.index))
 
 
-def _at_missed_entries(pool: SparseBlock, factors: Arrays, rng: np.random.Generator) -> Arrays:
+def _at_missed_entries(pool: SparseBlock, model: Kruskal, rng: np.random.Generator) -> Arrays:
     """Components of one entry each, drawn in proportion to the model's squared error there."""
-    rank = factors[0].shape[1]
-    errors = np.square(pool.values - predict_cp(pool, np.ones(rank), factors))
+    rank = len(model.weights)
+    errors = np.square(pool.values - model.predict(pool))
     totals = np.cumsum(errors)
     drawn = np.searchsorted(totals, rng.random(rank) * totals[-1])
-    columns = [np.zeros(factor.shape) for factor in factors]
+    columns = [np.zeros(factor.shape) for factor in model.factors]
     for column, index in zip(columns, pool.index, strict=True):
         column[index[drawn], np.arange(rank)] = 1.0
     return columns

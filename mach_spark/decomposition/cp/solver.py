@@ -14,7 +14,7 @@ from mach_spark.decomposition.compressed import (
     scan_around,
 )
 from mach_spark.decomposition.cp.als import Mttkrp, als_sweep, products_with, start_on_core
-from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, renewed
+from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, residual_components, swapped
 from mach_spark.decomposition.cp.search import may_pay, start_on_sample
 from mach_spark.decomposition.descent import Arrays, is_small
 from mach_spark.decomposition.tucker.masked import check_masked_memory
@@ -117,8 +117,7 @@ def _finish(problem: Problem, start: Arrays, sampled: Mttkrp | None = None) -> t
         if scans + one_sweep > (options.max_scans or math.inf):
             break
         with step("searching the residual"):
-            starts = random_factors(rng, tensor.shape, (rank,) * tensor.order)
-            fresh = renewed(best, starts, power_sweeps, problem.modes, options.non_negative)
+            fresh = _renewed(problem, best, power_sweeps, rng)
         record = replace(record, scans=scans)
         if fresh is None:
             break
@@ -130,6 +129,18 @@ def _finish(problem: Problem, start: Arrays, sampled: Mttkrp | None = None) -> t
         best = factors
         record = after
     return best, record
+
+
+def _renewed(
+    problem: Problem, factors: Arrays, sweeps: list[Mttkrp], rng: np.random.Generator
+) -> Arrays | None:
+    """Search the residual from random starts. Return the factors after any swaps that gain."""
+    modes = problem.modes
+    model = normalized(factors, modes[0])
+    starts = random_factors(rng, problem.tensor.shape, (len(model.weights),) * len(modes))
+    found = residual_components(model, starts, sweeps, modes, problem.options.non_negative)
+    fresh = swapped(model, found)
+    return None if fresh is None else fresh.weighted(modes[0])
 
 
 def _asked_rank(options: FitOptions, layout: Layout) -> Rank:
