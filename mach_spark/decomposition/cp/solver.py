@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +16,14 @@ from mach_spark.decomposition.compressed import (
 )
 from mach_spark.decomposition.cp.als import Mttkrp, als_sweep, products_with, start_on_core
 from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, residual_components, swapped
-from mach_spark.decomposition.cp.search import may_pay, start_on_sample
+from mach_spark.decomposition.cp.search import SampledStart, may_pay, start_on_sample
 from mach_spark.decomposition.descent import Arrays, is_small
 from mach_spark.decomposition.tucker.masked import check_masked_memory
 from mach_spark.decomposition.tucker.solver import Compression, compress_scanned
 from mach_spark.decomposition.tucker.start import Sample
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
-from mach_spark.engine.progress import step
+from mach_spark.engine.progress import log, step
 from mach_spark.errors import InputError
 from mach_spark.ingest.load import LoadedTensor
 from mach_spark.ingest.source import TensorSource
@@ -41,6 +42,12 @@ _DEGENERATE = -0.85  # the cosine below which two components mostly cancel
 _EMPTY = 1e-6  # as a share of the largest weight
 
 
+class _Fitted(NamedTuple):
+    form: Kruskal  # of the data divided by `unit`
+    unit: float
+    record: Fit
+
+
 def fit_cp(
     engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
 ) -> tuple[Model, LoadedTensor]:
@@ -49,36 +56,42 @@ def fit_cp(
         _check_memory(engine, source.layout, int(asked), options)
     scanned = scan_around(engine, source, options, slices, (asked,) * len(source.layout.axes))
     tensor = scanned.data.tensor
-    uniform = scanned.data.sample
     problem = Problem(tensor, tensor.norm, options, scanned.record)
-    draws = 0
-    start = None
+    uniform = scanned.data.sample
+    fits: list[_Fitted] = []
+    spent = 0  # scans after the first
     if asked != "auto" and isinstance(uniform, Sample) and may_pay(problem):
-        draws = 1
-        start = start_on_sample(problem, uniform, int(asked))
-
-    if start is None:
+        spent = 1
+        if (start := start_on_sample(problem, uniform, int(asked))) is not None:
+            fits.append(_fit_sampled(problem, start))
+            spent = fits[0].record.scans - 1
+    # Components that cancel may be stuck on a pattern that the sample's heavy slices lacked.
+    if not fits or (options.max_scans is None and _degenerate_pairs(fits[0].form)):
+        if fits:
+            log.info("route: a Tucker compression gives a second start, as the fit is degenerate")
         found = compress_scanned(engine, source, scanned)
-        found = replace(found, record=replace(found.record, scans=found.record.scans + draws))
-        problem, factors, record = _fit_compressed(found, asked, options)
-    else:
-        record = replace(problem.record, scans=problem.record.scans + draws, sampled=start.sampled)
-        factors, record = _finish(replace(problem, record=record), start.factors, start.products)
-    form = normalized(factors, problem.modes[0])
+        record = replace(found.record, scans=found.record.scans + spent)
+        fits.append(_fit_compressed(replace(found, record=record), asked, options))
+    form, unit, record = max(fits, key=lambda fit: round(fit.record.accuracy, 9))
     notes = (*record.notes, *_doubts(form, options))
     model = CPModel(
-        weights=form.weights * problem.unit,
+        weights=form.weights * unit,
         matrices=tuple(form.factors),
         layout=scanned.loaded.layout,
-        fit=replace(record, notes=notes),
+        fit=replace(record, scans=fits[-1].record.scans, notes=notes),
         non_negative=options.non_negative,
     )
     return advised(model, options), scanned.loaded
 
 
-def _fit_compressed(
-    found: Compression, asked: Rank, options: FitOptions
-) -> tuple[Problem, Arrays, Fit]:
+def _fit_sampled(problem: Problem, start: SampledStart) -> _Fitted:
+    """Finish a start from the sample, whose drawing took one scan, on the data."""
+    record = replace(problem.record, scans=problem.record.scans + 1, sampled=start.sampled)
+    factors, record = _finish(replace(problem, record=record), start.factors, start.products)
+    return _Fitted(normalized(factors, problem.modes[0]), problem.unit, record)
+
+
+def _fit_compressed(found: Compression, asked: Rank, options: FitOptions) -> _Fitted:
     """Start on the core of a Tucker fit, and finish on the data."""
     # A CP model has at least as many components as the highest rank of its modes.
     rank = max(found.ranks) if asked == "auto" else int(asked)
@@ -89,7 +102,8 @@ def _fit_compressed(
         factors, record = problem.finish(sweep, start)
     else:
         factors, record = _finish(problem, start)
-    return problem, factors, replace(record, notes=(*record.notes, *found.chosen((rank,))))
+    record = replace(record, notes=(*record.notes, *found.chosen((rank,))))
+    return _Fitted(normalized(factors, problem.modes[0]), problem.unit, record)
 
 
 def _finish(problem: Problem, start: Arrays, sampled: Mttkrp | None = None) -> tuple[Arrays, Fit]:
@@ -161,15 +175,21 @@ def _check_memory(engine: Engine, layout: Layout, rank: int, options: FitOptions
         check_masked_memory(engine, layout.shape, (rank,) * len(layout.axes))
 
 
-def _doubts(form: Kruskal, options: FitOptions) -> list[str]:
-    """What keeps the components from being read one by one."""
-    notes, used = [], form.weights > _EMPTY * form.weights[0]
+def _degenerate_pairs(form: Kruskal) -> list[str]:
+    """Describe the pairs of components that mostly cancel."""
+    used = form.weights > _EMPTY * form.weights[0]
     cosines = np.triu(form.congruences() * np.outer(used, used), 1)
-    pairs = [
+    return [
         f"c{a + 1} and c{b + 1} (cosine {cosines[a, b]:.2f})"
         for a, b in np.argwhere(cosines < _DEGENERATE)
     ]
-    if pairs:
+
+
+def _doubts(form: Kruskal, options: FitOptions) -> list[str]:
+    """What keeps the components from being read one by one."""
+    notes = []
+    used = form.weights > _EMPTY * form.weights[0]
+    if pairs := _degenerate_pairs(form):
         notes.append(
             f"the components {words.some(pairs, 3)} are degenerate: they mostly cancel, and mean "
             "nothing alone; lower --ranks, or use --non-negative if the data allows"

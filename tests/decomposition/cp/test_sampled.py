@@ -87,6 +87,18 @@ def test_without_heavy_slices_the_start_comes_from_a_compression(caplog):
     assert_exact(model, x)
 
 
+def test_a_degenerate_fit_gets_a_second_start(caplog):
+    a, b = np.linalg.qr(np.random.default_rng(0).standard_normal((40, 2)))[0].T
+    # This box has rank 3, and is the limit of tensors of rank 2.
+    box = ref.cp_tensor([np.column_stack(rows) for rows in [(a, a, b), (a, b, a), (b, a, a)]])
+    x = np.pad(box, (0, 40))
+    model = cp(ref.entries(x, x != 0), 2, x.shape)
+    assert SAMPLED in caplog.text
+    assert "a second start" in caplog.text
+    assert model.accuracy > 0.95
+    assert_exact(model, x)
+
+
 def test_a_spike_does_not_hide_the_rest(caplog):
     x = X.copy()
     x[0, 0, 0] = 1e4
