@@ -14,7 +14,14 @@ from mach_spark.engine.progress import log
 from mach_spark.tensor.accumulator import DenseAccumulator, densify
 from mach_spark.tensor.blocks import BLOCK_ENTRIES, Block, DenseBlock
 from mach_spark.tensor.geometry import FLOAT, Box, Shape
-from mach_spark.tensor.merge import enclosing_box, even_cuts, merge, merged_early, overlapping_boxes, settle
+from mach_spark.tensor.merge import (
+    enclosing_box,
+    even_cuts,
+    merge,
+    merged_early,
+    overlapping_boxes,
+    settle,
+)
 from mach_spark.tensor.wide import RawBlock
 
 

@@ -34,6 +34,8 @@ class DenseAccumulator:
         # The boxes written to, unless a list of entries has been added anywhere.
         self._reached: np.ndarray | None = np.zeros((0, len(box), 2), np.int64)
         self._uncounted: list[Box] = []  # whose cells have one row each, and no count yet
+        self._copying = 0  # threads
+        self._copies = threading.Condition()  # guards the three above
         self._summing = threading.Lock()
         self._counting = threading.Lock()
 
@@ -43,12 +45,11 @@ class DenseAccumulator:
 
     def add(self, block: RawBlock) -> None:
         if isinstance(block, DenseBlock):
-            with self._summing, self._counting:
-                self._add_dense(block.moved([-start for start in self._origin]))
+            self._add_dense(block.moved([-start for start in self._origin]))
             return
-        with self._summing, self._counting:
-            self._write_counts()
+        with self._copies:
             self._reached = None
+            self._finish_copies()
         block = block if isinstance(block, WideBlock) else block.entries()
         cells = positions(block.index, self._steps, self._origin)
         step = int(self._steps[block.mode]) if isinstance(block, WideBlock) else 0
@@ -66,24 +67,39 @@ class DenseAccumulator:
         """Return the sums, with the rows behind each as weights unless all have exactly one."""
         if sum(volume(box) for box in self._uncounted) == self._sums.size:
             return DenseBlock(self._origin, self._values)
-        self._write_counts()
+        with self._copies:
+            self._finish_copies()
         return DenseBlock(self._origin, self._values, self._weights)
 
     def _add_dense(self, block: DenseBlock) -> None:
         """Add a block whose origin is counted from the accumulator's."""
-        values = self._values[block.slices]
-        counts = self._weights[block.slices]
-        if not self._claim(block.box):
-            self._write_counts()
-            values += block.values
-            added = 1 if block.weights is None else block.weights
-            counts[...] = np.minimum(np.add(counts, added, dtype=np.int64), self._most)
+        with self._copies:
+            if is_first := self._claim(block.box):
+                self._copying += 1
+            else:
+                self._finish_copies()
+        if is_first:
+            self._copy(block)
             return
-        values[...] = block.values
-        if block.weights is None:
-            self._uncounted.append(block.box)
-        else:
-            counts[...] = np.minimum(block.weights, self._most, dtype=np.int64)
+        added = 1 if block.weights is None else block.weights
+        with self._summing:
+            self._values[block.slices] += block.values
+        with self._counting:
+            counts = self._weights[block.slices]
+            counts[...] = np.minimum(np.add(counts, added, dtype=np.int64), self._most)
+
+    def _copy(self, block: DenseBlock) -> None:
+        """Fill a box that has been claimed. No lock is held, so threads copy side by side."""
+        try:
+            self._values[block.slices] = block.values
+            if block.weights is None:
+                self._uncounted.append(block.box)
+            else:
+                self._weights[block.slices] = np.minimum(block.weights, self._most, dtype=np.int64)
+        finally:
+            with self._copies:
+                self._copying -= 1
+                self._copies.notify_all()
 
     def _claim(self, box: Box) -> bool:
         """Note that a box is written to, and return whether it is known to have been empty."""
@@ -94,8 +110,9 @@ class DenseAccumulator:
         self._reached = np.concatenate([self._reached, [box]])
         return not meets.all(axis=1).any()
 
-    def _write_counts(self) -> None:
-        """Write out the counts that have been put off."""
+    def _finish_copies(self) -> None:
+        """Wait for the copies under way, and write out the counts that they have put off."""
+        self._copies.wait_for(lambda: not self._copying)
         while self._uncounted:
             self._weights[tuple(slice(*span) for span in self._uncounted.pop())] = 1
 

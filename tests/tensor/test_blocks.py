@@ -1,11 +1,13 @@
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mach_spark.tensor.accumulator import densify
+from mach_spark.tensor.accumulator import DenseAccumulator, densify
 from mach_spark.tensor.blocks import DenseBlock, SparseBlock
 from mach_spark.tensor.merge import merge, overlapping_boxes, sort_keys
 from mach_spark.tensor.packing import pack, pack_wide
@@ -116,3 +118,24 @@ def test_wide_rows_are_split_and_merged_as_their_entries_are(shape, rng, density
     merged = [merge([part]) for _, part in parts]
     np.testing.assert_allclose(summed(merged, shape), sums, atol=1e-12)
     assert sum(block.rows for block in merged) == counts.sum()
+
+
+@pytest.mark.parametrize("overlapping", [False, True])
+def test_threads_that_add_to_one_box_lose_nothing(overlapping):
+    rng = np.random.default_rng(0)
+    parts = [DenseBlock((50 * n, 0), rng.integers(9, size=(50, 2000)) * 1.0) for n in range(24)]
+    if overlapping:
+        parts += [part.moved([25, 0]) for part in parts[:-1]]
+        parts += [part.entries(part.values > 7) for part in parts[:3]]
+    expected = np.zeros((1200, 2000))
+    counts = np.zeros(expected.shape, int)
+    for entries in (part.entries() for part in parts):
+        expected[tuple(entries.index)] += entries.values
+        counts[tuple(entries.index)] += 1
+    for _ in range(5):
+        accumulator = DenseAccumulator(((0, 1200), (0, 2000)), outer=1)
+        with ThreadPoolExecutor(8) as pool:
+            list(pool.map(accumulator.add, [parts[n] for n in rng.permutation(len(parts))]))
+        total = accumulator.total()
+        np.testing.assert_array_equal(total.values, expected)
+        np.testing.assert_array_equal(total.weights, counts if overlapping else None)
