@@ -13,10 +13,10 @@ import numpy as np
 
 from mach_spark.tensor.blocks import DenseBlock
 from mach_spark.tensor.geometry import Shape, as_slice, stored_order
+from mach_spark.tensor.kernels.checks import equal_prefix, whole_runs
 
 _CELLS_PER_PIECE = 1 << 15  # Fewer are handled faster row by row.
 _SPARE_PIECES = 16  # for the ends of a batch, which cut through the slices that they fall in
-_FIRST_LOOK = 1 << 14  # rows that are compared before the outcome is looked at
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,8 @@ def _largest_patch(columns: Sequence[np.ndarray], start: int) -> Patch:
         stop = len(columns[0])
         for number in sorted(set(range(len(columns))) - {outer}, key=nested.__contains__):
             column = columns[number][:stop]
-            stop = size + _equal_prefix(column[size:], column[:-size])
-        slices = columns[outer][: stop // size * size].reshape(-1, size)
-        count = _equal_prefix(slices, slices[:, :1])
+            stop = size + equal_prefix(column[size:], column[:-size])
+        count = whole_runs(columns[outer][:stop], size) if nested else stop
         if count < 2:
             break
         lengths[outer] = count
@@ -113,19 +112,6 @@ def _largest_patch(columns: Sequence[np.ndarray], start: int) -> Patch:
         size *= count
     constant = [number for number in range(len(columns)) if number not in nested]
     return Patch(start, tuple(lengths), (*constant, *nested))
-
-
-def _equal_prefix(first: np.ndarray, second: np.ndarray) -> int:
-    """Return how many leading elements, or rows of a matrix, are equal in two arrays."""
-    width = math.prod(first.shape[1:])
-    start = 0
-    while start < len(first):
-        stop = 3 * start + math.ceil(_FIRST_LOOK / width)
-        differs = (first[start:stop] != second[start:stop]).ravel()
-        if differs[place := int(differs.argmax())]:
-            return start + place // width
-        start = stop
-    return len(first)
 
 
 def _consecutive_runs(index: np.ndarray) -> list[tuple[int, np.ndarray | slice]]:

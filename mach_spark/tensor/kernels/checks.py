@@ -47,3 +47,36 @@ def find_cycle(column: np.ndarray, out: Out) -> int:
             return 0
     out[0], out[1], out[2], out[3] = low, high, lead, repeat
     return 1
+
+
+@kernel
+def equal_prefix(first: np.ndarray, second: np.ndarray) -> int:
+    """Return how many leading elements are equal in two columns of one length and type."""
+    narrow = first.dtype.type
+    stop = 0
+    while stop + _CHUNK <= len(first):
+        differences = narrow(0)
+        left = first[stop:]
+        right = second[stop:]
+        for row in range(_CHUNK):
+            differences = narrow(differences | left[row] ^ right[row])
+        if differences:
+            break
+        stop += _CHUNK
+    while stop < len(first) and first[stop] == second[stop]:
+        stop += 1
+    return stop
+
+
+@kernel
+def whole_runs(column: np.ndarray, length: int) -> int:
+    """Return how many leading stretches of `length` rows each hold a single value."""
+    narrow = column.dtype.type
+    for number in range(len(column) // length):
+        run = column[number * length : (number + 1) * length]
+        differences = narrow(0)
+        for row in range(len(run)):
+            differences = narrow(differences | run[row] ^ run[0])
+        if differences:
+            return number
+    return len(column) // length
