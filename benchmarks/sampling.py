@@ -1,63 +1,35 @@
-"""The time of MACH-HOOI's solver against p, without the scans before and after it."""
+"""Where sampling saves time and where it doesn't: whole jobs, with a sample and with `-p 1`."""
 
-import logging
-import statistics
-from pathlib import Path
-
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
-
-import mach_spark
-from benchmarks.measure import print_table
+from benchmarks.measure import GB, Run, measure, print_table
 from benchmarks.workloads import Bench
 
-SHARES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1)
-PAPER = (0.1, 7.52)
-
-
-class _SolverClock(logging.Handler):
-    seconds = 0.0
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.msg == "%s took %.2f s" and record.args[0].startswith("solving"):
-            self.seconds = record.args[1]
-
-
-def solve(path: Path, p: float) -> tuple[float, float]:
-    """The solver's seconds, and the model's accuracy."""
-    log, clock = logging.getLogger("mach_spark"), _SolverClock()
-    log.setLevel(logging.DEBUG)
-    log.addHandler(clock)
-    try:
-        accuracy = mach_spark.decompose(path, (4, 4, 4), p=p, method="hooi").accuracy
-    finally:
-        log.removeHandler(clock)
-    return clock.seconds, accuracy
+# Each job's input, ranks and options.
+JOBS = {
+    "Sparse, CP, rank 16": ("sparse", "16", "--kind cp --memory 3g"),
+    "Sparse, Tucker, 8,8,8": ("sparse", "8,8,8", "--memory 3g"),
+    "Kernel 500³, 4,4,4": ("kernel-500", "4,4,4", ""),
+    "The same, `--method hooi`": ("kernel-500", "4,4,4", "--method hooi"),
+    "The same, `--method hooi --max-scans 1`": (
+        "kernel-500",
+        "4,4,4",
+        "--method hooi --max-scans 1",
+    ),
+    "Kernel 200³, 4,4,4, `--method hooi`": ("kernel-200", "4,4,4", "--method hooi"),
+}
 
 
 def sampling(bench: Bench) -> None:
-    path = bench.input("kernel-200")
-    solve(path, SHARES[0])
-    rounds = [[solve(path, p) for p in SHARES] for _ in range(bench.repeats)]
-    seconds = [statistics.median(run[0] for run in own) for own in zip(*rounds, strict=True)]
-    rows = [
-        [p, f"{own:.3f}", f"{seconds[-1] / own:.1f}", f"{run[1]:.3f}"]
-        for p, own, run in zip(SHARES, seconds, rounds[0], strict=True)
-    ]
-    print_table(["p", "Solver seconds", "Times faster than p = 1", "Accuracy"], rows)
-    plot(seconds).savefig(bench.work / "sampling.png", dpi=110)
+    """Single runs, after one that compiles the kernels and reads the files into the cache."""
+    rows = []
+    for name, (data, ranks, options) in JOBS.items():
+        command = bench.ours(bench.input(data), ranks, options)
+        measure(command)
+        sampled = measure(command)
+        exact = measure([*command, "-p", 1])
+        gain = exact.seconds / sampled.seconds
+        rows.append([name, _described(sampled), _described(exact), f"{gain:.1f}"])
+    print_table(["Job", "With the sample", "With `-p 1`", "Times faster"], rows)
 
 
-def plot(seconds: list[float]) -> Figure:
-    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
-    axes = figure.subplots()
-    axes.loglog(SHARES[:-1], seconds[:-1], "o-", label="on the sample, as sparse entries")
-    axes.axhline(seconds[-1], color="tab:orange", label="exact, on dense blocks")
-    axes.plot(PAPER[0], seconds[-1] / PAPER[1], "k*", label=f"the paper's gain of {PAPER[1]}x")
-    axes.set(xlabel="p", ylabel="solver seconds", title="MACH-HOOI on the kernel tensor, 200³")
-    axes.set_xticks(SHARES, map(str, SHARES))
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.minorticks_off()
-    axes.legend()
-    return figure
+def _described(run: Run) -> str:
+    return f"{run.record['accuracy']:.4f} in {run.seconds:.1f} s, {run.peak / GB:.1f} GB"
