@@ -151,7 +151,6 @@ def _absolute(path: Path) -> Path:
                 rows,
                 copy / file.name,
                 group,
-                data_page_version="1.0",
                 use_dictionary=rows.column_names[:-1],
             )
     return copy

@@ -43,11 +43,7 @@ def write_workload(
         def write_file(first: int) -> None:
             attempt = folder / f".attempt-{uuid.uuid4().hex}"
             schema = shared().rows(np.arange(1)).schema
-            with (
-                pa.OSFile(str(attempt), "wb") as file,
-                # The pages that Spark writes, whatever this version of PyArrow prefers.
-                pq.ParquetWriter(file, schema, data_page_version="1.0") as writer,
-            ):
+            with pa.OSFile(str(attempt), "wb") as file, pq.ParquetWriter(file, schema) as writer:
                 for start in starts[first : first + _GROUPS_PER_FILE]:
                     writer.write_table(group(start))
             attempt.rename(folder / f"part-{first // _GROUPS_PER_FILE:06}.parquet")

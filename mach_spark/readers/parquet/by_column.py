@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mach_spark.tensor.arrow import plain, to_numpy
+from mach_spark.tensor.arrow import plain, to_arrow, to_numpy
 from mach_spark.tensor.cycles import Cycle, cycles_of
 
 DecodedColumns = tuple[dict[str, pa.Array], dict[str, Cycle]]
@@ -24,13 +24,19 @@ def read_by_column(
 
 
 def _indices(file: pq.ParquetFile, groups: range, stored: dict[str, str]) -> DecodedColumns:
-    arrays = {name: _column(file, groups, path) for name, path in stored.items()}
-    integers = all(
-        array.type in (pa.int32(), pa.int64()) and not array.null_count for array in arrays.values()
-    )
-    if integers and (cycles := cycles_of(map(to_numpy, arrays.values()))):
-        return {}, dict(zip(arrays, cycles, strict=True))
-    return arrays, {}
+    """Each column is checked and dropped while it is in the processor's cache."""
+    arrays: dict[str, pa.Array] = {}
+    cycles: dict[str, Cycle] = {}
+    for name, path in stored.items():
+        array = _column(file, groups, path)
+        integers = array.type in (pa.int32(), pa.int64()) and not array.null_count
+        if integers and not arrays and (found := cycles_of([to_numpy(array)])):
+            cycles[name] = found[0]
+        else:
+            arrays[name] = array
+    if not arrays:
+        return {}, cycles
+    return {name: to_arrow(cycle.column()) for name, cycle in cycles.items()} | arrays, {}
 
 
 def _column(file: pq.ParquetFile, groups: range, name: str) -> pa.Array:
