@@ -50,8 +50,8 @@ def heavy_part(sample: Tensor) -> tuple[Tensor, list[np.ndarray]]:
     starts = np.cumsum([0, *sample.shape])
 
     def add(total: np.ndarray, block: Block) -> None:
-        for mode in range(sample.order):
-            add_energies(block, mode, total[starts[mode] :])
+        for mode, start in enumerate(starts[:-1]):
+            add_energies(block, mode, total[start:])
 
     energies = np.split(sample.total((starts[-1],), add), starts[1:-1])
     masks = [slices >= _HEAVY_ENTRIES for slices in energies]

@@ -147,6 +147,19 @@ def test_both_engines_give_the_same_model(spark, monkeypatch, caplog):
         np.testing.assert_allclose(ours, theirs, atol=1e-6)
 
 
+@pytest.mark.spark
+def test_a_sample_too_large_for_the_driver_gives_the_same_model(spark, monkeypatch, caplog):
+    monkeypatch.setattr("mach_spark.distributed.tensor.should_collect", lambda *_, **__: False)
+    for name in ("_ROUNDS", "_SWEEPS", "POWER_SWEEPS"):  # Each update is a Spark job.
+        monkeypatch.setattr(f"mach_spark.decomposition.cp.search.{name}", 1)
+    model = cp(ROWS, 5, engine="spark", max_scans=5)
+    assert SAMPLED in caplog.text
+    expected = cp(ROWS, 5, engine="local", max_scans=5)
+    assert model.fit.sampled == expected.fit.sampled
+    assert model.accuracy == pytest.approx(expected.accuracy, abs=1e-6)
+    assert_exact(model, X)
+
+
 def test_the_sample_is_unbiased_and_its_heavy_part_keeps_its_values():
     rng = np.random.default_rng(0)
     x = rng.pareto(1.5, (300, 40, 30)) * np.linspace(0.01, 1, 300)[:, None, None]
