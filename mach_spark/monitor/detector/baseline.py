@@ -20,7 +20,7 @@ from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock, cou
 from mach_spark.monitor.detector.clock import Clock
 from mach_spark.tensor.kernels.cells import rescale
 from mach_spark.tensor.kernels.following import follow_baselines, follow_covariance
-from mach_spark.tensor.kernels.series import by_step
+from mach_spark.tensor.kernels.series import by_step, flat
 from mach_spark.tensor.time_grid import DAY
 
 LEVEL = 0
@@ -282,7 +282,7 @@ class Baseline(Arrays):
             constants.OUTLIER,
             ignore_beyond,
             by_step(self.coefficients),
-            self.age.reshape(-1),
+            flat(self.age),
             np.empty(noise.size),
             np.empty(noise.size, np.uint32),
             np.empty(noise.size, np.complex128),

@@ -37,6 +37,7 @@ from mach_spark.monitor.detector.window import Observations, Placement, Roles
 from mach_spark.tensor.blocks import Block, DenseBlock
 
 FIT_BYTES_PER_CELL = 120  # of a shard's history, over all its copies
+_COLLECTED_BYTES_PER_CELL = 32  # of the reference hosts' history on the driver, likewise
 _BYTES_PER_CELL = 48  # of a shard's window, likewise
 _BYTES_PER_SERIES = 12_000  # for its state, and to work on one block
 _SHARD_SERIES = 2048  # so that a block stays in the processor's cache
@@ -75,7 +76,8 @@ class DenseDetector(Detector[HostState]):
     def longest_history(cls, roles: Roles, rules: Rules, budget: Budget) -> int:
         check_task_memory(budget, roles)
         series = min(roles.hosts, fleet.reference_count(roles.series)) * roles.series
-        room = min(_SHARD_CELLS, budget.task // FIT_BYTES_PER_CELL) // series
+        collected = min(budget.driver, budget.result) // _COLLECTED_BYTES_PER_CELL
+        room = min(_SHARD_CELLS, budget.task // FIT_BYTES_PER_CELL, collected) // series
         return max(2 * constants.BLOCK, min(room, constants.PRECEDENT_DAYS * rules.day))
 
     def _fit(self, history: Observations, rules: Rules) -> tuple[np.ndarray, np.ndarray]:

@@ -118,7 +118,8 @@ class HostState(Arrays):
         scaled = baseline.scaled(block)
         errors, expected = baseline.errors(scaled, rules)
         expected = baseline.in_data_units(expected)
-        young = block.present & ~baseline.fitted
+        fitted = baseline.fitted
+        young = block.present & ~fitted
         rhythmic = self.rhythm.explain(block.times, errors, baseline.noise, rules.clock)
         deviations = baseline.deviations(block, errors, ~(np.isnan(errors) | rhythmic))
         fleet = view_of_fleet(self, deviations)
@@ -128,7 +129,7 @@ class HostState(Arrays):
         calibrated, progress, moved = self._score(block, rules, fleet, measured, blame)
         breaches = severity.NO_BREACHES
         if rules.severity:
-            noise = np.where(baseline.fitted, deviations.noise * baseline.scale, np.nan)
+            noise = np.where(fitted, deviations.noise * baseline.scale, np.nan)
             context = Context(noise, deviations, rhythmic, moved, progress.afterwards)
             breaches = self.precedent.advance(block, rules, fleet.peers, context)
 

@@ -16,12 +16,14 @@ from mach_spark.monitor.detector.arrays import Arrays, array
 
 _NINES = [10.0**digits - 1 for digits in range(3, 10)]
 _LARGEST_INTEGERS = [2.0**bits - 1 for bits in (15, 16, 31, 32, 63, 64)]
-_TELLTALES = np.array(_NINES + _LARGEST_INTEGERS)
+_TELLTALES = np.sort(_NINES + _LARGEST_INTEGERS)
 
 
 def _looks_like_sentinel(values: np.ndarray) -> np.ndarray:
     negative_whole = (values < 0) & (values == np.rint(values))
-    return negative_whole | np.equal.outer(_TELLTALES, values).any(axis=0)
+    return negative_whole | (
+        _TELLTALES.take(_TELLTALES.searchsorted(values), mode="clip") == values
+    )
 
 
 @dataclass(eq=False)

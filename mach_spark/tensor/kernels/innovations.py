@@ -21,6 +21,24 @@ def _move_on(values: np.ndarray, mask: np.ndarray, rate: float, predictors: np.n
 
 
 @kernel
+def solve_ridge(gram: np.ndarray, moments: np.ndarray, ridge: float, coefficients: Out) -> None:
+    """Solve each series' 2 x 2 regression by Cramer's rule, with a ridge as a share of the trace.
+
+    `gram` is (4, series), in C order, and the others are (2, series).
+    """
+    for series in range(gram.shape[1]):
+        penalty = ridge * (np.float64(gram[0, series]) + gram[3, series]) + 1e-30
+        first = gram[0, series] + penalty
+        second = gram[3, series] + penalty
+        mixed = np.float64(gram[1, series])
+        determinant = first * second - mixed * mixed
+        upper = moments[0, series]
+        lower = moments[1, series]
+        coefficients[0, series] = (second * upper - mixed * lower) / determinant
+        coefficients[1, series] = (first * lower - mixed * upper) / determinant
+
+
+@kernel
 def forecast_errors(
     values: np.ndarray,
     mask: np.ndarray,

@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from mach_spark.tensor.kernels._jit.declarations import Out
+from mach_spark.tensor.kernels._jit.declarations import Out, helper
 from mach_spark.tensor.kernels._jit.loader import kernel
 
 
-@kernel
-def add_moments(values: np.ndarray, weights: np.ndarray, centres: np.ndarray, sums: Out) -> None:
-    """Add four weighted sums to (4, series).
-
-    They are of 1, of value - centre, of its square, and of the squared change from the step before.
-    """
+@helper
+def _add_moments(
+    values: np.ndarray, weights: np.ndarray, centres: np.ndarray, sums: np.ndarray
+) -> None:
     for step in range(len(values)):
         before = values[max(step - 1, 0)]
         for series in range(values.shape[1]):
@@ -23,6 +21,62 @@ def add_moments(values: np.ndarray, weights: np.ndarray, centres: np.ndarray, su
             sums[1, series] += weight * gap
             sums[2, series] += weight * gap * gap
             sums[3, series] += weight * change * change
+
+
+@kernel
+def add_moments(values: np.ndarray, weights: np.ndarray, centres: np.ndarray, sums: Out) -> None:
+    """Add four weighted sums to (4, series).
+
+    They are of 1, of value - centre, of its square, and of the squared change from the step before.
+    """
+    _add_moments(values, weights, centres, sums)
+
+
+@kernel
+def merge_moments(
+    values: np.ndarray,
+    weights: np.ndarray,
+    horizon: float,
+    counts: Out,
+    means: Out,
+    variances: Out,
+    sums: Out,
+) -> None:
+    """Merge weighted values into means and variances, which have the weights `counts`.
+
+    A total weight counts as at least 1, and is then kept to `horizon`. `sums` starts as zeros, and
+    is left as by `add_moments` about the earlier means.
+    """
+    _add_moments(values, weights, means, sums)
+    for series in range(len(counts)):
+        count = counts[series] + sums[0, series]
+        total = max(count, np.float32(1))
+        shift = sums[1, series] / total
+        squares = counts[series] * variances[series] + sums[2, series]
+        counts[series] = min(count, np.float32(horizon))
+        means[series] += shift
+        variances[series] = max(squares / total - shift * shift, np.float32(0))
+
+
+@kernel
+def merge_products(
+    products: np.ndarray, added: np.ndarray, counts: np.ndarray, means: Out, shares: Out
+) -> None:
+    """Merge each host's row of weighted sums into its row of means, and add up their `shares`.
+
+    `added` and `counts` are (hosts, series): the weights behind the sums, and behind the means
+    after the merge. A host has the largest weight of its series.
+    """
+    for host in range(len(means)):
+        weight = np.float32(1e-9)
+        total = np.float32(1)
+        for series in range(added.shape[1]):
+            weight = max(weight, added[host, series])
+            total = max(total, counts[host, series])
+        share = min(np.float32(1), weight / total)
+        shares[host] += share
+        for place in range(means.shape[1]):
+            means[host, place] += share * (products[host, place] / weight - means[host, place])
 
 
 @kernel

@@ -2,7 +2,11 @@ import numpy as np
 import pandas as pd
 from hypothesis import given
 
-from mach_spark.tensor.kernels.innovations import add_predictor_products, forecast_errors
+from mach_spark.tensor.kernels.innovations import (
+    add_predictor_products,
+    forecast_errors,
+    solve_ridge,
+)
 from mach_spark.tensor.kernels.series import by_step
 from tests.tensor.strategies import masked_series
 
@@ -40,3 +44,16 @@ def test_the_products_are_those_of_the_normal_equations(case):
 
     products = np.array([last**2, last * average, average**2, last * values, average * values])
     np.testing.assert_allclose(sums, (products * weights).sum(axis=1), rtol=1e-5, atol=1e-4)
+
+
+@given(masked_series())
+def test_the_regression_is_that_of_numpy(case):
+    columns = predictors_by_pandas(case[0])
+    gram = np.einsum("pts,qts->pqs", columns, columns).astype(np.float32)
+    moments = columns.sum(axis=1).astype(np.float32)
+    coefficients = np.empty_like(moments)
+    solve_ridge(gram.reshape(4, -1), moments, 0.01, coefficients)
+
+    ridged = gram.T + 0.01 * np.trace(gram)[:, None, None] * np.eye(2)
+    expected = np.linalg.solve(ridged, moments.T[..., None])[..., 0]
+    np.testing.assert_allclose(coefficients.T, expected, atol=1e-5)

@@ -3,7 +3,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mach_spark.tensor.kernels.series import by_step
-from mach_spark.tensor.kernels.sums import add_moments, add_squares_by_stretch
+from mach_spark.tensor.kernels.sums import (
+    add_moments,
+    add_squares_by_stretch,
+    merge_moments,
+    merge_products,
+)
 from tests.tensor.strategies import masked_series
 
 
@@ -31,3 +36,38 @@ def test_stretches_count_only_the_cells_of_the_mask(case, length):
     np.testing.assert_array_equal(counts, np.add.reduceat(mask.astype(int), starts))
     expected = np.add.reduceat(np.nan_to_num(values) ** 2, starts)
     np.testing.assert_allclose(squares, expected, rtol=1e-5)
+
+
+@given(masked_series(), st.sampled_from([1, 3, 40]))
+def test_moments_merged_in_parts_are_those_of_the_whole(case, length):
+    values = np.nan_to_num(case[0])
+    weights = 1 + np.random.default_rng(0).random(values.shape, np.float32)
+    counts, means, variances = state = np.zeros((3, values.shape[1]), np.float32)
+    for start in range(0, len(values), length):
+        part = slice(start, start + length)
+        horizon = 1e9 if part.stop < len(values) else 10.0
+        sums = np.zeros((4, values.shape[1]), np.float32)
+        merge_moments(values[part], weights[part], horizon, *state, sums)
+        np.testing.assert_allclose(sums[0], weights[part].sum(axis=0), rtol=1e-5)
+
+    expected = np.average(values, axis=0, weights=weights)
+    spread = np.average((values - expected) ** 2, axis=0, weights=weights)
+    np.testing.assert_allclose(counts, np.minimum(weights.sum(axis=0), 10), rtol=1e-5)
+    np.testing.assert_allclose([means, variances], [expected, spread], atol=1e-4)
+
+
+@given(st.integers(0, 99), st.integers(1, 6))
+def test_products_are_merged_by_their_hosts_largest_weights(seed, series):
+    random = np.random.default_rng(seed)
+    products, means = random.random((2, 5, series**2), np.float32)
+    added = 1 + random.random((5, series), np.float32)
+    added[0] = 0
+    products[0] = 0
+    counts = added + 3 * random.random((5, series), np.float32)
+    total = counts.max(axis=1, initial=1)
+    kept = 1 - added.max(axis=1) / total
+    expected = kept[:, None] * means + products / total[:, None]
+    shares = np.ones(5, np.float32)
+    merge_products(products, added, counts, means, shares)
+    np.testing.assert_allclose(means, expected, atol=1e-5)
+    np.testing.assert_allclose(shares, 2 - kept, atol=1e-5)

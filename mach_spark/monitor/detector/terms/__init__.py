@@ -1,7 +1,7 @@
 """The terms of the score. To add one, write its module like `level.py` and list it in `Terms`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from mach_spark.monitor.detector.arrays import Arrays, part
 from mach_spark.monitor.detector.terms.base import Term
@@ -19,4 +19,4 @@ class Terms(Arrays):
     level: Level = part(Level)
 
     def __iter__(self) -> Iterator[Term]:
-        return (getattr(self, member.name) for member in fields(self))
+        return iter(vars(self).values())

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mach_spark.monitor.detector import constants, robust
+from mach_spark.monitor.detector import constants
 from mach_spark.monitor.detector.arrays import Arrays, array
 from mach_spark.monitor.detector.block import Deviations, masked, normalized, summed
 from mach_spark.tensor.kernels.cells import student_factors
-from mach_spark.tensor.kernels.series import by_step
+from mach_spark.tensor.kernels.series import by_step, flat
+from mach_spark.tensor.kernels.sums import merge_moments, merge_products
 
 MOST_CORRELATED = 64  # series of one host. More are taken as independent.
 _REFRESH = 1 / 8  # of the past's weight in new steps, after which the whitening is computed anew
@@ -114,29 +115,20 @@ class Term(Arrays, ABC):
 
     def _learn_moments(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Merge values into the mean and the variance, and return each series' sum of weights."""
-        sums = robust.moments(values, weights, self.mean)
-        count = self.count + sums.weight
-        total = np.maximum(count, 1)
-        shift = sums.gaps / total
-        squares = self.count * self.variance + sums.squares
-        self.mean += shift
-        self.variance = np.maximum(squares / total - np.square(shift), 0)
-        self.count = np.minimum(count, constants.HORIZON)
-        return sums.weight
+        sums = np.zeros((4, *self.count.shape), np.float32)
+        state = flat(self.count), flat(self.mean), flat(self.variance)
+        merge_moments(
+            by_step(values), by_step(weights), float(constants.HORIZON), *state, by_step(sums)
+        )
+        return sums[0]
 
     def _learn_correlation(
         self, standardized: np.ndarray, weights: np.ndarray, added: np.ndarray
     ) -> None:
         if not self.correlation.size:
             return
-        added = added.max(axis=1, initial=1e-9)
-        share = np.minimum(1, added / self.count.max(axis=1, initial=1))
         products = (standardized * weights).transpose(1, 2, 0) @ standardized.swapaxes(0, 1)
-        products /= added[:, None, None]
-        products -= self.correlation
-        products *= share[:, None, None]
-        self.correlation += products
-        self.stale += share
+        merge_products(by_step(products), added, self.count, by_step(self.correlation), self.stale)
         if (due := self.stale > _REFRESH).any():
             self.whitener[due] = whitening(self.correlation[due]) - np.eye(self.whitener.shape[-1])
             self.stale[due] = 0

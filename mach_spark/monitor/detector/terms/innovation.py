@@ -11,8 +11,12 @@ from mach_spark.monitor.detector.arrays import array, step_array
 from mach_spark.monitor.detector.block import Deviations
 from mach_spark.monitor.detector.terms.base import Measurement, Term
 from mach_spark.tensor.kernels.gaps import mark_fresh
-from mach_spark.tensor.kernels.innovations import add_predictor_products, forecast_errors
-from mach_spark.tensor.kernels.series import by_step
+from mach_spark.tensor.kernels.innovations import (
+    add_predictor_products,
+    forecast_errors,
+    solve_ridge,
+)
+from mach_spark.tensor.kernels.series import by_step, flat
 
 _RIDGE = 1e-3  # of the predictors' energy
 
@@ -39,7 +43,8 @@ class Innovation(Term):
         start = np.array([self.last, self.average])
         predictors = start.copy()
         values = np.empty(deviations.errors.shape, np.float32)
-        coefficients = by_step(self._coefficients())
+        coefficients = np.empty((2, self.last.size), np.float32)
+        solve_ridge(self.gram.reshape(4, -1), by_step(self.moments), _RIDGE, coefficients)
         forecast_errors(errors, judged, rate, coefficients, by_step(predictors), by_step(values))
         self.last, self.average = predictors
 
@@ -66,20 +71,8 @@ class Innovation(Term):
             by_step(deviations.judged),
             deviations.steps,
             constants.BRIEF,
-            self.heard.reshape(-1),
-            self.resumed.reshape(-1),
+            flat(self.heard),
+            flat(self.resumed),
             by_step(fresh),
         )
         return fresh
-
-    def _coefficients(self) -> np.ndarray:
-        """Solve each series' 2 x 2 ridge regression, by Cramer's rule."""
-        gram = self.gram.astype(np.float64)
-        ridge = _RIDGE * (gram[0, 0] + gram[1, 1]) + 1e-30
-        first = gram[0, 0] + ridge
-        second = gram[1, 1] + ridge
-        numerators = [
-            second * self.moments[0] - gram[0, 1] * self.moments[1],
-            first * self.moments[1] - gram[0, 1] * self.moments[0],
-        ]
-        return (numerators / (first * second - np.square(gram[0, 1]))).astype(np.float32)
