@@ -2,19 +2,28 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mach_spark import words
 from mach_spark.decomposition.advice import advised
-from mach_spark.decomposition.compressed import Problem, compress_around
-from mach_spark.decomposition.cp.als import als_sweep, start_on_core
-from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, renewed
+from mach_spark.decomposition.compressed import (
+    CompressedProblem,
+    Problem,
+    random_factors,
+    scan_around,
+)
+from mach_spark.decomposition.cp.als import Mttkrp, als_sweep, products_with, start_on_core
+from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, residual_components, swapped
+from mach_spark.decomposition.cp.search import SampledStart, may_pay, start_on_sample
 from mach_spark.decomposition.descent import Arrays, is_small
 from mach_spark.decomposition.tucker.masked import check_masked_memory
+from mach_spark.decomposition.tucker.solver import Compression, compress_scanned
+from mach_spark.decomposition.tucker.start import Sample
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
-from mach_spark.engine.progress import step
+from mach_spark.engine.progress import log, step
 from mach_spark.errors import InputError
 from mach_spark.ingest.load import LoadedTensor
 from mach_spark.ingest.source import TensorSource
@@ -33,64 +42,119 @@ _DEGENERATE = -0.85  # the cosine below which two components mostly cancel
 _EMPTY = 1e-6  # as a share of the largest weight
 
 
+class _Fitted(NamedTuple):
+    form: Kruskal  # of the data divided by `unit`
+    unit: float
+    record: Fit
+
+
 def fit_cp(
     engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
 ) -> tuple[Model, LoadedTensor]:
     asked = _asked_rank(options, source.layout)
     if asked != "auto":
         _check_memory(engine, source.layout, int(asked), options)
-    found = compress_around(engine, source, options, slices, (asked,) * len(source.layout.axes))
+    scanned = scan_around(engine, source, options, slices, (asked,) * len(source.layout.axes))
+    tensor = scanned.data.tensor
+    problem = Problem(tensor, tensor.norm, options, scanned.record)
+    uniform = scanned.data.sample
+    fits: list[_Fitted] = []
+    spent = 0  # scans after the first
+    if asked != "auto" and isinstance(uniform, Sample) and may_pay(problem):
+        spent = 1
+        if (start := start_on_sample(problem, uniform, int(asked))) is not None:
+            fits.append(_fit_sampled(problem, start))
+            spent = fits[0].record.scans - 1
+    # Components that cancel may be stuck on a pattern that the sample's heavy slices lacked.
+    if not fits or (options.max_scans is None and _degenerate_pairs(fits[0].form)):
+        if fits:
+            log.info("route: a Tucker compression gives a second start, as the fit is degenerate")
+        found = compress_scanned(engine, source, scanned)
+        record = replace(found.record, scans=found.record.scans + spent)
+        fits.append(_fit_compressed(replace(found, record=record), asked, options))
+    form, unit, record = max(fits, key=lambda fit: round(fit.record.accuracy, 9))
+    notes = (*record.notes, *_doubts(form, options))
+    model = CPModel(
+        weights=form.weights * unit,
+        matrices=tuple(form.factors),
+        layout=scanned.loaded.layout,
+        fit=replace(record, scans=fits[-1].record.scans, notes=notes),
+        non_negative=options.non_negative,
+    )
+    return advised(model, options), scanned.loaded
+
+
+def _fit_sampled(problem: Problem, start: SampledStart) -> _Fitted:
+    """Finish a start from the sample, whose drawing took one scan, on the data."""
+    record = replace(problem.record, scans=problem.record.scans + 1, sampled=start.sampled)
+    factors, record = _finish(replace(problem, record=record), start.factors, start.products)
+    return _Fitted(normalized(factors, problem.modes[0]), problem.unit, record)
+
+
+def _fit_compressed(found: Compression, asked: Rank, options: FitOptions) -> _Fitted:
+    """Start on the core of a Tucker fit, and finish on the data."""
     # A CP model has at least as many components as the highest rank of its modes.
     rank = max(found.ranks) if asked == "auto" else int(asked)
-    problem = Problem.of(found, options)
+    problem = CompressedProblem.of(found, options)
     start = start_on_core(problem, rank)
-
     if problem.has_gaps:
         sweep = problem.present_sweep(lambda factors: Kruskal(np.ones(rank), factors))
         factors, record = problem.finish(sweep, start)
     else:
-        factors, record = _finish(problem, start, rank)
-    form = normalized(factors, problem.modes[0])
-    notes = (*record.notes, *found.chosen((rank,)), *_doubts(form, options))
-    model = CPModel(
-        weights=form.weights * problem.unit,
-        matrices=tuple(form.factors),
-        layout=found.loaded.layout,
-        fit=replace(record, notes=notes),
-        non_negative=options.non_negative,
-    )
-    return advised(model, options), found.loaded
+        factors, record = _finish(problem, start)
+    record = replace(record, notes=(*record.notes, *found.chosen((rank,))))
+    return _Fitted(normalized(factors, problem.modes[0]), problem.unit, record)
 
 
-def _finish(problem: Problem, start: Arrays, rank: int) -> tuple[Arrays, Fit]:
-    """Exact sweeps. Where the core may have missed whole patterns, the residual is searched too."""
-    tensor, options = problem.tensor, problem.options
+def _finish(problem: Problem, start: Arrays, sampled: Mttkrp | None = None) -> tuple[Arrays, Fit]:
+    """Exact sweeps. Where the start may have missed whole patterns, the residual is searched too.
+
+    If the start came from a sample, `sampled` takes all of a search's power sweeps but the last.
+    """
+    tensor = problem.tensor
+    options = problem.options
+    rank = start[0].shape[1]
     scans_each = len(column_groups(tensor, rank))
-
-    def products(factors: Arrays, mode: int) -> np.ndarray:
-        return Kruskal(np.full(rank, 1 / problem.unit), factors).products(tensor, mode)
-
+    one_sweep = tensor.order * scans_each
+    products = products_with(tensor, problem.unit)
     sweep = als_sweep(products, problem.modes, options.non_negative)
-    best, record = problem.finish(sweep, start, scans_each)
-    one_sweep, rng = tensor.order * scans_each, np.random.default_rng(options.seed)
+    power_sweeps = [sampled or products] * (POWER_SWEEPS - 1) + [products]
+    searched = sampled is not None
+
+    best, record = problem.finish(sweep, start, scans_each, searched=searched)
     confirmed = record.scans - problem.record.scans <= one_sweep
     if confirmed and is_dense(tensor.entries, math.prod(tensor.shape)):
         return best, record
+    rng = np.random.default_rng(options.seed)
     for _ in range(_RENEWALS):
-        scans = record.scans + POWER_SWEEPS * one_sweep
+        scans = record.scans + power_sweeps.count(products) * one_sweep
         if scans + one_sweep > (options.max_scans or math.inf):
             break
         with step("searching the residual"):
-            fresh = renewed(best, products, problem.modes, options.non_negative, rng)
+            fresh = _renewed(problem, best, power_sweeps, rng)
         record = replace(record, scans=scans)
         if fresh is None:
             break
-        factors, after = replace(problem, record=record).finish(sweep, fresh, scans_each)
-        error, now = (1 - record.accuracy) ** 2, (1 - after.accuracy) ** 2
-        if is_small(error - now, error, _RENEWAL_GAIN):
+        later = replace(problem, record=record)
+        factors, after = later.finish(sweep, fresh, scans_each, searched=searched)
+        error = (1 - record.accuracy) ** 2
+        if is_small(error - (1 - after.accuracy) ** 2, error, _RENEWAL_GAIN):
             return best, replace(record, scans=after.scans)
-        best, record = factors, after
+        best = factors
+        record = after
     return best, record
+
+
+def _renewed(
+    problem: Problem, factors: Arrays, sweeps: list[Mttkrp], rng: np.random.Generator
+) -> Arrays | None:
+    """Search the residual from random starts. Return the factors after any swaps that gain."""
+    modes = problem.modes
+    model = normalized(factors, modes[0])
+    starts = random_factors(rng, problem.tensor.shape, (len(model.weights),) * len(modes))
+    found = residual_components(model, starts, sweeps, modes, problem.options.non_negative)
+    fresh = swapped(model, found)
+    return None if fresh is None else fresh.weighted(modes[0])
 
 
 def _asked_rank(options: FitOptions, layout: Layout) -> Rank:
@@ -111,15 +175,21 @@ def _check_memory(engine: Engine, layout: Layout, rank: int, options: FitOptions
         check_masked_memory(engine, layout.shape, (rank,) * len(layout.axes))
 
 
-def _doubts(form: Kruskal, options: FitOptions) -> list[str]:
-    """What keeps the components from being read one by one."""
-    notes, used = [], form.weights > _EMPTY * form.weights[0]
+def _degenerate_pairs(form: Kruskal) -> list[str]:
+    """Describe the pairs of components that mostly cancel."""
+    used = form.weights > _EMPTY * form.weights[0]
     cosines = np.triu(form.congruences() * np.outer(used, used), 1)
-    pairs = [
+    return [
         f"c{a + 1} and c{b + 1} (cosine {cosines[a, b]:.2f})"
         for a, b in np.argwhere(cosines < _DEGENERATE)
     ]
-    if pairs:
+
+
+def _doubts(form: Kruskal, options: FitOptions) -> list[str]:
+    """What keeps the components from being read one by one."""
+    notes = []
+    used = form.weights > _EMPTY * form.weights[0]
+    if pairs := _degenerate_pairs(form):
         notes.append(
             f"the components {words.some(pairs, 3)} are degenerate: they mostly cancel, and mean "
             "nothing alone; lower --ranks, or use --non-negative if the data allows"
