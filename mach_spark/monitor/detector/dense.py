@@ -2,6 +2,7 @@
 
 Time is gone through in order, so the work is divided by hosts. One task takes the reference hosts
 through a window and finds out what the fleet does. The other tasks then follow, and are told.
+The tasks of a fit are in `dense_fit.py`.
 """
 
 from __future__ import annotations

@@ -150,6 +150,7 @@ class Precedent(Arrays):
         breached = np.zeros(bounds.shape, bool)
         # Most series stay within their bounds. Only the others are looked at step by step.
         hosts, series = beyond = np.nonzero((most_held > bounds).any(axis=0))
+        critical = np.zeros(0, bool)
         if len(hosts):
             bounds = bounds[:, hosts, series]
             rows = np.arange(len(present))
@@ -157,26 +158,26 @@ class Precedent(Arrays):
             margins = self._margins(beyond, bounds, peers, scored.noise[beyond], rules)
             critical = held > bounds + margins[0]
             critical[:, 1] |= (held[:, 1] == 0) & (bounds[1] + margins[1, 1] < 0)
-            if critical.any():
-                unusual = scored.outlying(*beyond) | borrowed[beyond] | ~short[beyond]
-                critical &= (unusual & ~scored.rhythmic[:, hosts, series])[:, None]
-            if critical.any():
-                breached[:, hosts, series] = critical.any(axis=0)
-                row, side, column = where = np.nonzero(critical)
-                place = hosts[column], series[column]
-                bound = bounds[side, column]
-                ratio = np.maximum((held[where] - bound) / margins[1, side, column], 1)
-                age = self._ages(block.steps[row], *place)
-                accepted = scored.moved[place] & scored.afterwards[row, place[0]]
-                age = np.where(accepted, np.maximum(age, rules.lasting + 1), age)
-                level = _SIGNS[side] * held[where]
-                drawn_from = np.where(borrowed[place], 0, np.maximum(history[place], 1))
-                cells = row, *place
-                breaches = Breaches(cells, ratio, level, _SIGNS[side] * bound, drawn_from, age)
-                if rules.longest_outage > rules.lasting:
-                    down = (level == 0) & (age > rules.lasting)
-                    touched[where] = np.where(down, np.nan, touched[where])
-                    most_touched[:, hosts, series] = np.fmax.reduce(touched)
+        if critical.any():
+            unusual = scored.outlying(*beyond) | borrowed[beyond] | ~short[beyond]
+            critical &= (unusual & ~scored.rhythmic[:, hosts, series])[:, None]
+
+        if critical.any():
+            breached[:, hosts, series] = critical.any(axis=0)
+            row, side, column = where = np.nonzero(critical)
+            place = hosts[column], series[column]
+            bound = bounds[side, column]
+            ratio = np.maximum((held[where] - bound) / margins[1, side, column], 1)
+            age = self._ages(block.steps[row], *place)
+            accepted = scored.moved[place] & scored.afterwards[row, place[0]]
+            age = np.where(accepted, np.maximum(age, rules.lasting + 1), age)
+            level = _SIGNS[side] * held[where]
+            drawn_from = np.where(borrowed[place], 0, np.maximum(history[place], 1))
+            breaches = Breaches((row, *place), ratio, level, _SIGNS[side] * bound, drawn_from, age)
+            if rules.longest_outage > rules.lasting:
+                down = (level == 0) & (age > rules.lasting)
+                touched[where] = np.where(down, np.nan, touched[where])
+                most_touched[:, hosts, series] = np.fmax.reduce(touched)
 
         self._open_day(int(block.steps[0]) // rules.day)
         moved = scored.moved & np.any(scored.afterwards, axis=0)[:, None]

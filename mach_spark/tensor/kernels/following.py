@@ -9,7 +9,7 @@ from mach_spark.tensor.kernels.series import by_step
 
 @kernel
 def follow_averages(values: np.ndarray, mask: np.ndarray, rate: float, averages: Out) -> None:
-    """Fill (1 + steps, series) with exponential moving averages, from the start in row 0."""
+    """Fill (1 + steps, series) with moving averages of a mask's values, from the start in row 0."""
     for step in range(len(values)):
         above = averages[step]
         row = averages[step + 1]
