@@ -183,15 +183,17 @@ def _window(
     raw = new.tensor.take(time, used)
     positions = [own[used] if mode == time else own for mode, own in enumerate(growth.window)]
     p = choose_p(engine, options.p or "auto", raw.shape, model.ranks, raw.entries, True)
+    full = is_dense(raw.entries, math.prod(raw.shape))
     sampler = None
     steps = None
     if p < 1 and model.fit.missing == "zero":
-        if options.p in (None, "auto") and is_dense(raw.entries, math.prod(raw.shape)):
+        if options.p in (None, "auto") and full:
             steps = _sampled_steps(len(used), p, model.ranks[time], options.seed)
         else:
             sampler = HashSampler(p, options.seed)
     blocks = raw.blocks if scaling is None else raw.blocks.map(scaling.at(positions).apply)
-    found = scan(engine, blocks.cache(), raw.shape, ScanOptions(sampler))
+    # Dense blocks are scaled again in each pass for less than a second copy of them costs.
+    found = scan(engine, blocks if full else blocks.cache(), raw.shape, ScanOptions(sampler))
     if not math.isfinite(math.hypot(found.tensor.norm, past.norm)):
         raise InputError("the new values are too large for the model's scale")
     sample = found.sample if steps is None else _at_steps(found.tensor, time, steps)
