@@ -124,6 +124,8 @@ def _assembled(engine: Engine, read: UnmergedBlocks, options: ScanOptions) -> Sc
 
     rows = sum(read.blocks.map(add).collect())
     slabs = [slab for slab in _slabs(accumulator.total(), read.longest) if slab.count]
+    # Dealt out in turn, so that all threads have work where only some steps are wanted.
+    slabs = [slab for first in range(parts) for slab in slabs[first::parts]]
     if read.mean:  # Every later pass would otherwise divide again.
         settled = engine.distribute(slabs).map(lambda slab: settle(slab, mean=True, in_place=True))
         slabs = settled.collect()

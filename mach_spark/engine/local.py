@@ -26,7 +26,6 @@ Partition = Callable[[], Iterable[T]]
 KEPT_SHARE = 0.5  # of the budget holds data between scans; the rest is workspace
 _THREAD_BYTES = 128 << 20  # to decode a block and work on it
 _RUN_PARTITIONS = 24
-_LEAST_RUNS = 4  # for each thread, so that all have work where only a part of the data is wanted
 _REUSED_BYTES = 16 << 20
 
 
@@ -151,7 +150,7 @@ class LocalDataset(Dataset[T]):
         # Runs are cut within each side of a union, as its partitions may be of another size.
         slots, cuts = self._engine.budget.slots, {0}
         for start, stop in itertools.pairwise([0, *self._seams, len(self._partitions)]):
-            runs = slots * max(_LEAST_RUNS, math.ceil((stop - start) / slots / _RUN_PARTITIONS))
+            runs = slots * math.ceil((stop - start) / slots / _RUN_PARTITIONS)
             cuts |= {start + (stop - start) * number // runs for number in range(1, runs + 1)}
         shares = (self._partitions[slice(*span)] for span in itertools.pairwise(sorted(cuts)))
         return LocalDataset(self._engine, [functools.partial(run, share) for share in shares])

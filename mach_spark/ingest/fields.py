@@ -168,7 +168,7 @@ def faultless_grids(
     if not all(key.holds((cycle.low, cycle.high)) for key, cycle in cycles):
         return None
     grids = as_grids([cycle.less(key.base) for key, cycle in cycles], value.read(batch))
-    doubtful = [grid for grid in grids if not math.isfinite(grid.squares)]
+    doubtful = [grid for grid in grids if not math.isfinite(grid.squares[0])]
     if not grids or any(np.isinf(grid.values).any() for grid in doubtful):
         return None
     return [block for grid in grids for block in without_nans(grid)]

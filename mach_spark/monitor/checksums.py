@@ -20,6 +20,8 @@ from mach_spark.storage.location import Location
 from mach_spark.storage.output import published
 from mach_spark.tensor.arrow import table_of, to_numpy
 from mach_spark.tensor.blocks import Block, DenseBlock
+from mach_spark.tensor.geometry import stored_order
+from mach_spark.tensor.kernels.hashing import scramble
 from mach_spark.tensor.layout import Axis
 
 _FILE = "_checksums.parquet"  # in a batch of scores
@@ -108,10 +110,11 @@ def _add_block(sums: np.ndarray, block: Block, hashes: list[np.ndarray], time: i
     if not isinstance(block, DenseBlock) or block.weights is not None:
         _add_entries(sums, block.entries(), 0, hashes, time)
         return
-    cells = _mixed(np.asarray(sum(block.look_up(table) for table in np.ix_(*hashes))))
-    others = tuple(mode for mode in range(cells.ndim) if mode != time)
+    order = stored_order(block.values)
+    cells = _mixed(np.asarray(sum(block.look_up(table).transpose(order) for table in np.ix_(*hashes))))
+    others = tuple(axis for axis, mode in enumerate(order) if mode != time)
     sums[0, block.slices[time]] += cells.sum(axis=others)
-    sums[1, block.slices[time]] += _with_values(cells, block.values).sum(axis=others)
+    sums[1, block.slices[time]] += _with_values(cells, block.values.transpose(order)).sum(axis=others)
 
 
 def _add_rows(
@@ -141,10 +144,7 @@ def _with_values(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _mixed(words: np.ndarray) -> np.ndarray:
-    """Scramble words in place, by the last step of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    words ^= words >> np.uint64(30)
-    words *= np.uint64(0xBF58476D1CE4E5B9)
-    words ^= words >> np.uint64(27)
-    words *= np.uint64(0x94D049BB133111EB)
-    words ^= words >> np.uint64(31)
+    """Return scrambled words. They take the place of the given ones, if those are in C order."""
+    words = np.ascontiguousarray(words)
+    scramble(words.reshape(-1))
     return words

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mach_spark.tensor.geometry import INDEX, Box, Shape, bounding_box, ranges, unravel
-from mach_spark.tensor.norms import sum_of_squares
+from mach_spark.tensor.kernels.checks import LANES, add_squares
 
 BLOCK_ENTRIES = 1 << 20
 
@@ -141,9 +141,10 @@ class DenseBlock:
         return tuple((i, i + n) for i, n in zip(self.origin, self.values.shape, strict=True))
 
     @cached_property
-    def squares(self) -> float:
-        """The sum of the values' squares."""
-        return sum_of_squares(self.values)
+    def squares(self) -> tuple[float, float]:
+        """The sum of the values' squares, and the largest of them."""
+        add_squares(self.values.ravel(order="K"), out := np.zeros((2, LANES)))
+        return sum(out[0].tolist()), max(out[1].tolist())
 
     @property
     def slices(self) -> tuple[slice, ...]:

@@ -50,7 +50,7 @@ def _grids(columns: Sequence[np.ndarray], values: np.ndarray) -> list[DenseBlock
 
 def without_nans(grid: DenseBlock) -> Iterator[Block]:
     """The block with its NaNs as absent cells, unless all are."""
-    if not math.isnan(grid.squares):
+    if not math.isnan(grid.squares[0]):
         yield grid
         return
     present = ~np.isnan(grid.values)

@@ -54,7 +54,7 @@ class Summary:
             first = np.zeros(merged.values.shape, bool)
             first.flat[(merged.weights > 1).argmax()] = True
             repeated = tuple(merged.entries(first).index[:, 0].tolist())
-        squares = settled.squares if isinstance(settled, DenseBlock) else 0.0
+        squares, peak = settled.squares if isinstance(settled, DenseBlock) else (0.0, math.inf)
         safe = SAFE_SQUARES[0] < squares < SAFE_SQUARES[1]
         return cls(
             entries=count,
@@ -63,7 +63,7 @@ class Summary:
             norm=math.sqrt(squares) if safe else norm(settled.values),
             repeated=repeated,
             boxes=[merged.box],
-            candidates=_largest(settled, floor) if largest else None,
+            candidates=_largest(settled, floor) if largest and peak >= floor * floor else None,
             **_probed(settled),
         )
 

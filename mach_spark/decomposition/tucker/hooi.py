@@ -42,6 +42,8 @@ def iterate(
     last, fit = len(ranks) - 1, 0.0
     for sweep in range(sweeps):
         for mode, rank in enumerate(ranks):
+            if len(factors[mode]) == rank and mode != last:  # A square factor loses nothing.
+                continue
             factors[mode] = np.zeros((0, rank))  # The projection does not read it.
             projection = projector(factors, mode)
             factors[mode] = projection.left_singular(rank)

@@ -4,7 +4,9 @@ import numpy as np
 
 from mach_spark.tensor.kernels._jit.declarations import Out, helper
 from mach_spark.tensor.kernels._jit.loader import kernel
+from mach_spark.tensor.kernels._jit.vectors import larger, load, store
 
+LANES = 16
 _CHUNK = 1024  # rows that are compared before the outcome is looked at
 
 
@@ -80,3 +82,17 @@ def whole_runs(column: np.ndarray, length: int) -> int:
         if differences:
             return number
     return len(column) // length
+
+
+@kernel
+def add_squares(values: np.ndarray, out: Out) -> None:
+    """Add the squares to the `LANES` sums in out[0], and raise those in out[1] to the largest."""
+    sums, peaks, whole = load(out, 0, LANES), load(out, LANES, LANES), len(values) // LANES * LANES
+    for at in range(0, whole, LANES):
+        squares = load(values, at, LANES) * load(values, at, LANES)
+        sums, peaks = sums + squares, larger(squares, peaks)
+    store(out, 0, sums)
+    store(out, LANES, peaks)
+    for at in range(whole, len(values)):
+        out[0, 0] += values[at] * values[at]
+        out[1, 0] = max(out[1, 0], values[at] * values[at])

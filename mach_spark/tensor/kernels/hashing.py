@@ -1,4 +1,4 @@
-"""XXH64 of coordinates, and the cells of a box that it picks."""
+"""XXH64 of coordinates, the cells of a box that it picks, and the mixer of checksums."""
 
 import numpy as np
 
@@ -146,3 +146,13 @@ def sample_box(
                         marks += 1
         _advance(cell, box)
     counts[0], counts[1] = count, marks
+
+
+@kernel
+def scramble(words: Out) -> None:
+    """Apply the last step of SplitMix64 (Steele, Lea and Flood, 2014) to each word."""
+    for place in range(len(words)):
+        word = words[place]
+        word = (word ^ (word >> _U(30))) * _U(0xBF58476D1CE4E5B9)
+        word = (word ^ (word >> _U(27))) * _U(0x94D049BB133111EB)
+        words[place] = word ^ (word >> _U(31))

@@ -82,6 +82,11 @@ def _store(context: Any, builder: Any, signature: Any, given: Any) -> None:
     builder.store(given[2], _address(context, builder, signature, given, given[2].type), align=1)
 
 
+@_instruction(vectors.larger, lambda left, right: right, _Vector, _Vector)
+def _larger(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", *given), *given)
+
+
 @_instruction(vectors.prefetch, lambda array, at: numba.void, _ARRAY, _INTEGER)
 def _prefetch(context: Any, builder: Any, signature: Any, given: Any) -> None:
     address = _address(context, builder, signature, given, ir.IntType(8))

@@ -19,6 +19,11 @@ def store(array: np.ndarray, at: Any, vector: np.ndarray) -> None:
     array.reshape(-1)[at : at + len(vector)] = vector
 
 
+def larger(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Lane by lane. Where either is NaN, the right one."""
+    return np.where(left > right, left, right)
+
+
 def prefetch(array: np.ndarray, at: Any) -> None:
     """Ask for the cache line of array.flat[at], which need not exist."""
 
