@@ -159,16 +159,14 @@ class RowMatrix(Matrix):
             )
 
     def _gram_eigenpairs(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        if forms_gram(self.engine, self.width) or 4 * k >= self.width:
+            return super()._gram_eigenpairs(k)
         return self.shifted_eigenpairs(k, np.zeros(self.width), _KRYLOV_STEPS)
 
     def shifted_eigenpairs(
-        self, k: int, shift: np.ndarray, steps: int, *, exact: bool | None = None
+        self, k: int, shift: np.ndarray, steps: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The k largest eigenpairs of M'M - diag(shift): exactly, or after up to `steps` passes."""
-        if exact is None:
-            exact = forms_gram(self.engine, self.width) or 4 * k >= self.width
-        if exact:
-            return dense.top_eigenpairs(self.gram() - np.diag(shift), k)
+        """The k largest eigenpairs of M'M - diag(shift), after up to `steps` passes."""
         with self.rows() as rows:
             kept = rows.cache()
 

@@ -111,10 +111,14 @@ def _add_block(sums: np.ndarray, block: Block, hashes: list[np.ndarray], time: i
         _add_entries(sums, block.entries(), 0, hashes, time)
         return
     order = stored_order(block.values)
-    cells = _mixed(np.asarray(sum(block.look_up(table).transpose(order) for table in np.ix_(*hashes))))
+    cells = _mixed(
+        np.asarray(sum(block.look_up(table).transpose(order) for table in np.ix_(*hashes)))
+    )
     others = tuple(axis for axis, mode in enumerate(order) if mode != time)
     sums[0, block.slices[time]] += cells.sum(axis=others)
-    sums[1, block.slices[time]] += _with_values(cells, block.values.transpose(order)).sum(axis=others)
+    sums[1, block.slices[time]] += _with_values(cells, block.values.transpose(order)).sum(
+        axis=others
+    )
 
 
 def _add_rows(

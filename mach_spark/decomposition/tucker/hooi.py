@@ -30,24 +30,28 @@ def iterate(
     tolerance: float = TOLERANCE,
     sweeps: int = SWEEPS,
     slack: float = 0.0,
+    first: int = 0,
 ) -> tuple[Tucker, bool]:
     """Sweep until the fit improves by less than `tolerance` of itself. Also: whether it did.
 
     `projector(factors, n)` is the mode-n unfolding of the tensor times all other factors.
     The sweeps also stop at a gain of less than `slack` of both the fit and the error.
+    Each begins with mode `first`, whose factor in `start` only gives its rank.
     """
     factors = list(start)
     del start  # So a long factor is freed before its successor is made.
     ranks = [factor.shape[1] for factor in factors]
-    last, fit = len(ranks) - 1, 0.0
+    # A square factor loses nothing, and so needs no turn.
+    others = (mode for mode, rank in enumerate(ranks) if len(factors[mode]) > rank)
+    modes = [first, *(mode for mode in others if mode != first)]
+    fit = 0.0
     for sweep in range(sweeps):
-        for mode, rank in enumerate(ranks):
-            if len(factors[mode]) == rank and mode != last:  # A square factor loses nothing.
-                continue
+        for mode in modes:
+            rank = ranks[mode]
             factors[mode] = np.zeros((0, rank))  # The projection does not read it.
             projection = projector(factors, mode)
             factors[mode] = projection.left_singular(rank)
-            if mode == last:
+            if mode == modes[-1]:
                 core = dense.fold(projection.premultiplied(factors[mode]), mode, ranks)
             projection.release()
             del projection

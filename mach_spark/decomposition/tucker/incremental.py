@@ -203,12 +203,8 @@ def _patterns(
     inner = replace(window, tensor=weighted, positions=positions)
     projector = functools.partial(_projection, stacked, inner)
     norm = math.sqrt(stacked.energy() + window.tensor.norm**2) or 1.0
-
-    def with_time_factor() -> list[np.ndarray]:
-        rank = min(time_rank, len(stacked.factors[time]))
-        return _replaced(start, time, projector(list(start), time).left_singular(rank))
-
-    core, factors = iterate(projector, with_time_factor(), norm, sweeps=sweeps)[0]
+    start = _replaced(start, time, np.zeros((0, min(time_rank, len(stacked.factors[time])))))
+    core, factors = iterate(projector, start, norm, sweeps=sweeps, first=time)[0]
     return Tucker(core, _replaced(factors, time, np.zeros((0, core.shape[time]))))
 
 

@@ -52,10 +52,12 @@ def debiased_bases(
     bases = [np.eye(*size) for size in zip(whole.shape, widths, strict=True)]
     for mode in modes:
         length, width = whole.shape[mode], widths[mode]
-        formed = length <= max(EXACT_GRAM_WIDTH, 4 * width)
-        _, vectors = unfolding(whole, [mode], numbered=False).shifted_eigenpairs(
-            width, (1 - sample.p) * noise[mode], _KRYLOV_STEPS, exact=formed
-        )
+        matrix = unfolding(whole, [mode], numbered=False)
+        shift = (1 - sample.p) * noise[mode]
+        if length <= max(EXACT_GRAM_WIDTH, 4 * width):
+            _, vectors = dense.rough_eigenpairs(matrix.gram() - np.diag(shift), width)
+        else:
+            _, vectors = matrix.shifted_eigenpairs(width, shift, _KRYLOV_STEPS)
         bases[mode] = dense.orthonormal(vectors, width)
     [projection] = project(exact or whole, bases, [longest])
     bases[longest] = projection.left_singular(widths[longest])
