@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,6 +17,7 @@ from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.unfolding import Rows, unfolding_rows
 
+_WORTH_THREADS = 1 << 28  # multiplications
 _KRYLOV_STEPS = 200
 _KRYLOV_TOLERANCE = 1e-8
 # A wave is the result of one task, which the JVM copies several times and drops if it has no room.
@@ -82,7 +84,11 @@ class DriverMatrix(Matrix):
         self.height, self.width = array.shape
 
     def gram(self) -> np.ndarray:
-        return self.array.T @ self.array
+        if self.array.size * self.width < _WORTH_THREADS:
+            return self.array.T @ self.array
+        driver = self.engine.driver()
+        parts = driver.distribute(np.array_split(self.array, driver.budget.slots))
+        return functools.reduce(add_in_place, parts.map(lambda part: part.T @ part).collect())
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         return self.array @ weights

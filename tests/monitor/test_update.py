@@ -50,6 +50,22 @@ def test_a_sample_starts_the_fit_and_does_not_spoil_it(x, model):
     assert_as_good_as_exact(result.model, x)
 
 
+@pytest.mark.parametrize("spike", [0, 300, 3000])
+def test_a_large_full_window_starts_on_whole_steps_and_finds_a_spike_between_them(spike):
+    rng = np.random.default_rng(3)
+    x = np.einsum("ir,jr,kr->ijk", *(rng.standard_normal((n, 3)) for n in (60, 6, 16_000)))
+    x += 0.3 * rng.standard_normal(x.shape)
+    x[7, 2, 9001] += spike
+    index = pd.MultiIndex.from_product([range(16_000), range(60)], names=["step", "host"])
+    table = pd.DataFrame(x.transpose(2, 0, 1).reshape(-1, 6), index).add_prefix("m").reset_index()
+    options = {"modes": "host,metric,step", "metrics": "m*", "detector": False}
+    first = mach_spark.decompose(table[table.step < 1000], (4, 4, 4), **options)
+    result = update(first, table[table.step >= 1000])
+    assert result.sampled == 3000 * 60 * 6
+    exact = mach_spark.decompose(x, (4, 4, 4), p=1, detector=False).accuracy
+    assert reference.accuracy(x, result.model.reconstruct()) == pytest.approx(exact, abs=1e-3)
+
+
 @pytest.mark.parametrize("ranks", [(3, 3, "all"), (3, "all", 3)])
 def test_uncompressed_modes_stay_so(x, ranks):
     updated = update(fleets.trained(x, ranks=ranks), rows(x, 3 * DAY)).model

@@ -77,7 +77,9 @@ def hooi_of_array(engine: Engine, array: np.ndarray, ranks: Sequence[int]) -> Tu
     """
     tensor = Tensor.of(engine.driver(), DenseBlock((0,) * array.ndim, array), array.shape)
     modes, ranks = range(array.ndim), np.minimum(ranks, array.shape).tolist()
-    sequential = dense.sequential_bases(array, ranks, modes)
+    # The first sweep replaces the factor of mode 0 unread, so it need not be found if it is last.
+    needed = modes[1:] if array.shape[0] > max(array.shape[1:], default=0) else modes
+    sequential = {0: np.zeros((0, ranks[0]))} | dense.sequential_bases(array, ranks, needed)
     starts = [[sequential[mode] for mode in modes]]
     if array.size <= _TWO_STARTS:
         starts.append([dense.leading_vectors(dense.unfold(array, m), ranks[m]) for m in modes])

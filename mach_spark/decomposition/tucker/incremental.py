@@ -36,7 +36,7 @@ from mach_spark.tensor.geometry import FLOAT, Shape, as_slice
 from mach_spark.tensor.norms import accuracy_of, energy
 from mach_spark.tensor.products import predict, projection_width
 
-_EXACT_SWEEPS = 2  # after those on a sample of single entries; whole steps are less noisy
+_EXACT_SWEEPS = 2  # after those on a sample, which may have missed a brief event
 _FILLING_ROUNDS = 5
 
 
@@ -169,7 +169,7 @@ def fold_in(old: Tucker, window: Window, weights: np.ndarray, ranks: Sequence[in
     sweeps = SWEEPS
     if window.sample is not None:
         start = _patterns(old, window.sampled(), weights, start, ranks[time], SWEEPS).factors
-        sweeps = _EXACT_SWEEPS if window.sample_steps is None else 1
+        sweeps = _EXACT_SWEEPS
     return projected(
         old, window, _patterns(old, window, weights, start, ranks[time], sweeps), ranks
     )

@@ -12,7 +12,7 @@ from mach_spark.tensor.products import projection_width
 
 EXACT_GRAM_WIDTH = 1500  # above this, a full eigendecomposition is slower than iterating
 _SMALL_TENSOR = 256 << 20  # above this, scans by executors beat moving it to the driver
-_SMALL_PROJECTION = 1 << 20
+_SMALL_GRAM = 1 << 32  # multiplications, for the Gram matrix of a projection
 
 
 def should_collect(engine: Engine, nbytes: int, what: str, *, is_sample: bool) -> bool:
@@ -49,5 +49,6 @@ def forms_gram(engine: Engine, width: int) -> bool:
 
 def driver_threads(shape: Shape, ranks: Sequence[int]) -> AbstractContextManager:
     """BLAS threads gain nothing on small matrices, and spin on the cores that tasks need."""
-    largest = max(length * projection_width(ranks, mode) for mode, length in enumerate(shape))
-    return thread_pools().limit(limits=1) if largest < _SMALL_PROJECTION else nullcontext()
+    widths = [projection_width(ranks, mode) for mode in range(len(shape))]
+    work = max(n * width * min(n, width) for n, width in zip(shape, widths, strict=True))
+    return thread_pools().limit(limits=1) if work < _SMALL_GRAM else nullcontext()
