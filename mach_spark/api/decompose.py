@@ -10,7 +10,7 @@ from mach_spark.engine.base import Engine, ForcedRoutes
 from mach_spark.ingest.open import open_tensor
 from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import MODEL, Model, write_model
-from mach_spark.monitor.watermark import with_last_cells
+from mach_spark.monitor.last_buckets import with_last_cells
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.fit import FitOptions
 from mach_spark.options.keywords import JobKeywords, documented

@@ -28,7 +28,7 @@ from mach_spark.monitor.detector.sparse import SparseDetector
 from mach_spark.monitor.detector.store import dump_detector
 from mach_spark.monitor.detector.terms.base import MOST_CORRELATED
 from mach_spark.monitor.detector.window import Observations, Placement, Roles, counts_rows
-from mach_spark.monitor.watermark import with_last_cells
+from mach_spark.monitor.last_buckets import with_last_cells
 from mach_spark.options.fit import FitOptions
 from mach_spark.options.table import METRIC
 from mach_spark.tensor.geometry import FLOAT

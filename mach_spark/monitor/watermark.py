@@ -11,18 +11,15 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mach_spark.distributed.tensor import Tensor
-from mach_spark.engine.base import Dataset, Engine
+from mach_spark.engine.base import Engine
 from mach_spark.engine.progress import log
 from mach_spark.ingest.load import LoadedTensor
 from mach_spark.ingest.source import TensorSource
-from mach_spark.ingest.timed_rows import TimedRows
 from mach_spark.models.align import positions_in
 from mach_spark.models.base import Model
 from mach_spark.models.growth import Growth
@@ -30,6 +27,14 @@ from mach_spark.models.history import History
 from mach_spark.models.last_cells import LastCells
 from mach_spark.monitor.entries import NewEntries, counted, entries_by_step, moved, selected
 from mach_spark.monitor.history import history_of, widened
+from mach_spark.monitor.last_buckets import (
+    MOST_SERIES,
+    NO_ROW,
+    cells_of,
+    first_cells,
+    learn_tolerance,
+    unfinished_buckets,
+)
 from mach_spark.monitor.reading import ReadWindow
 from mach_spark.tensor.blocks import Block, SparseBlock
 from mach_spark.tensor.buckets import CLOSED, Cells, SeriesCells
@@ -37,9 +42,6 @@ from mach_spark.tensor.geometry import INDEX
 from mach_spark.tensor.layout import Axis, Layout
 
 _MOST_LAST_CELLS = 1 << 18  # With more series, only the cells of the newest step are kept.
-_MOST_SERIES = 1 << 62  # whose keys fit an int64
-_NO_ROW = np.iinfo(np.int64).min  # as the time of a step's last row
-_ENOUGH_BUCKETS = 20  # to learn from when a full one has its last row
 
 
 @dataclass(frozen=True)
@@ -140,10 +142,12 @@ def admit(model: Model, window: ReadWindow, *, scored: bool) -> Admission:
 
     cells, of_others = _cells_to_keep(Cells.merged([cells, rows.last]), layout, before.watermark)
     earlier = history.last_cells.tolerance if history.last_cells else None
-    tolerance = _learn_tolerance(clock, rows.ends, earlier)
+    tolerance = learn_tolerance(clock, rows.ends, earlier)
     fleet_end = int(growth.window[time][-1 - window.lead]) if window.lead else int(filled[-1])
     newest = [step for step in {fleet_end, int(filled[-1])} if not before.seen[step:].any()]
-    pending = _unfinished(clock, newest if scored or not mean else [], cells, time, tolerance)
+    pending = unfinished_buckets(
+        clock, newest if scored or not mean else [], cells, time, tolerance
+    )
     cells = replace(cells, pending=np.isin(cells.index[time], pending))
     lead = clock.size - 1 - fleet_end if window.lead else 0
     new = NewEntries(fresh, layout, revised.entries(mean=mean), lead)
@@ -165,9 +169,9 @@ def admit_first(window: ReadWindow) -> Admission:
     time = layout.time_mode
     clock = layout.time_axis
     fleet_end = clock.size - 1 - window.lead
-    cells, tolerance = _first_cells(window.source, window.tensor, window.loaded, fleet_end)
+    cells, tolerance = first_cells(window.source, window.tensor, window.loaded, fleet_end)
     newest = [step for step in {fleet_end, clock.size - 1} if step > 0]
-    pending = _unfinished(clock, newest, cells, time, tolerance)
+    pending = unfinished_buckets(clock, newest, cells, time, tolerance)
     cells = replace(cells, pending=np.isin(cells.index[time], pending))
     new = NewEntries(window.tensor, layout, SparseBlock.empty(len(layout.axes)), window.lead)
     return Admission(
@@ -178,20 +182,6 @@ def admit_first(window: ReadWindow) -> Admission:
         window.loaded,
         window.notes + _pending_note(clock, pending),
     )
-
-
-def with_last_cells(model: Model, source: TensorSource, loaded: LoadedTensor) -> Model:
-    """Return a model that was just fitted, ready for a window that continues its last step."""
-    last = source.layout.time_axis.size - 1
-    cells, tolerance = _first_cells(source, loaded.scan.tensor, loaded, last)
-    if _can_continue(source, loaded.scan.tensor, loaded) and _has_open_buckets(source, loaded):
-        model = replace(model, fit=replace(model.fit, setup_scans=model.fit.setup_scans + 1))
-    if not len(cells):
-        return model
-    cells = replace(cells, pending=np.zeros(len(cells), bool))
-    last_cells = LastCells.of(source.layout.axes, cells, tolerance)
-    history = replace(history_of(model), last_cells=last_cells, watermark=last - 1)
-    return replace(model, history=history)
 
 
 def _nothing_new(model: Model, window: ReadWindow, clock: Axis, late: int) -> Admission:
@@ -213,7 +203,7 @@ class _RowScan:
     def empty(cls, layout: Layout) -> _RowScan:
         none = Cells.empty(len(layout.axes))
         nowhere = np.zeros(0, np.int64)
-        return cls(none, nowhere, nowhere, none, np.full(layout.time_axis.size, _NO_ROW))
+        return cls(none, nowhere, nowhere, none, np.full(layout.time_axis.size, NO_ROW))
 
 
 def _scan_rows(
@@ -223,7 +213,7 @@ def _scan_rows(
     layout = growth.layout
     time = layout.time_mode
     empty = _RowScan.empty(layout)
-    if layout.series_count > _MOST_SERIES:
+    if layout.series_count > MOST_SERIES:
         return empty
     each_series = layout.series_count <= _MOST_LAST_CELLS
 
@@ -240,7 +230,7 @@ def _scan_rows(
         if source.timed_rows is None or source.merging == "error":
             rows = given.blocks.map(Cells.closed)
         else:
-            rows = source.timed_rows().map(lambda part: _cells_of(part, _NO_ROW).moved(positions()))
+            rows = source.timed_rows().map(lambda part: cells_of(part, NO_ROW).moved(positions()))
         parts = rows.map(lambda part: _look_at_rows(part, shared(), each_series))
         return parts.fold(lambda: replace(empty), add, add)
 
@@ -262,7 +252,7 @@ def _look_at_rows(rows: Cells, watermark: Watermark, each_series: bool) -> _RowS
         by_series = np.full(keys.max(initial=0) + 1, -1, INDEX)
         np.maximum.at(by_series, keys[new], steps[new])
         newest = by_series[keys]
-    ends = np.full(last_cells.steps.size, _NO_ROW)
+    ends = np.full(last_cells.steps.size, NO_ROW)
     np.maximum.at(ends, steps, rows.time)
     return _RowScan(
         Cells.merged([rows.at(in_last_cell[later])]),
@@ -291,7 +281,7 @@ def _common_labels(
 def _cells_to_keep(cells: Cells, layout: Layout, watermark: int) -> tuple[Cells, int]:
     """Return the last cells to keep for the next window, and the watermark of all other series."""
     time = layout.time_mode
-    if layout.series_count > _MOST_SERIES:
+    if layout.series_count > MOST_SERIES:
         return Cells.empty(len(layout.axes)), layout.shape[time] - 1
     if layout.series_count <= _MOST_LAST_CELLS:
         return cells.last_of_each_series(time), watermark
@@ -304,84 +294,6 @@ def _last_cells(cells: Cells, time: int, each_series: bool) -> Cells:
     if each_series:
         return cells.last_of_each_series(time)
     return cells.at(cells.index[time] == cells.index[time].max(initial=-1))
-
-
-def _can_continue(source: TensorSource, tensor: Tensor, loaded: LoadedTensor) -> bool:
-    """Return whether a window could add to the last steps of a first table."""
-    layout = source.layout
-    complete = tensor.entries == math.prod(layout.shape) and not loaded.duplicates
-    return not complete and "modes" in layout.table and layout.series_count <= _MOST_SERIES
-
-
-def _has_open_buckets(source: TensorSource, loaded: LoadedTensor) -> bool:
-    """Return whether time buckets merge rows, whose own times then take a scan to find."""
-    return source.timed_rows is not None and bool(loaded.duplicates or source.merging == "sum")
-
-
-def _first_cells(
-    source: TensorSource, tensor: Tensor, loaded: LoadedTensor, since: int
-) -> tuple[Cells, int | None]:
-    """Return a first table's last cells from a step on, and the tolerance of its buckets.
-
-    There are none if no window could add to them.
-    """
-    layout = source.layout
-    time = layout.time_mode
-    clock = layout.time_axis
-    none = Cells.empty(tensor.order)
-    if not _can_continue(source, tensor, loaded):
-        return none, None
-    if source.timed_rows is None or not _has_open_buckets(source, loaded):
-        offset = [since if mode == time else 0 for mode in range(tensor.order)]
-        blocks: Dataset[Block] = tensor.take(time, np.arange(since, clock.size)).blocks
-        parts = blocks.map(lambda block: Cells.closed(block.moved(offset))).collect()
-        return Cells.merged([none, *parts]).last_of_each_series(time), None
-
-    start = int(clock.at(np.array([since])).view(np.int64)[0])
-    empty = _RowScan.empty(layout)
-
-    def add_rows(total: _RowScan, rows: TimedRows) -> None:
-        total.last = Cells.merged([total.last, _cells_of(rows, start)])
-        np.maximum.at(total.ends, rows.indices(time), rows.times)
-
-    def add(total: _RowScan, part: _RowScan) -> _RowScan:
-        last = Cells.merged([total.last, part.last])
-        return replace(total, last=last, ends=np.maximum(total.ends, part.ends))
-
-    found = source.timed_rows().fold(lambda: replace(empty, ends=empty.ends.copy()), add_rows, add)
-    return found.last.last_of_each_series(time), _learn_tolerance(clock, found.ends, None)
-
-
-def _cells_of(rows: TimedRows, since: int) -> Cells:
-    return Cells.of_rows(*rows.entries(since))
-
-
-def _learn_tolerance(clock: Axis, ends: np.ndarray, earlier: int | None) -> int | None:
-    """Return how long before its end a full bucket's last row may lie, by all but the newest."""
-    steps = np.flatnonzero((ends != _NO_ROW) & (ends != CLOSED))[:-1]
-    if not len(steps) or (earlier is not None and len(steps) < _ENOUGH_BUCKETS):
-        return earlier
-    # Rows at a fixed interval leave one interval if the bucket is full, and two or more if not.
-    return int(1.5 * np.quantile(_bucket_ends(clock, steps) - ends[steps], 0.99))
-
-
-def _unfinished(
-    clock: Axis, steps: Sequence[int], cells: Cells, time: int, tolerance: int | None
-) -> list[int]:
-    """Return those of some buckets in which more rows are to be expected."""
-    if tolerance is None or clock.step is None:
-        return []
-    unfinished = []
-    for step in sorted(steps):
-        times = cells.time[cells.index[time] == step]
-        if len(times) and times.max() < _bucket_ends(clock, np.array([step]))[0] - tolerance:
-            unfinished.append(step)
-    return unfinished
-
-
-def _bucket_ends(clock: Axis, steps: np.ndarray) -> np.ndarray:
-    assert clock.grid is not None
-    return clock.grid.starts(clock.grid.numbers(clock.at(steps).view(np.int64)) + 1)
 
 
 def _without_pending(new: NewEntries, last_cells: Cells, steps: range) -> NewEntries | None:

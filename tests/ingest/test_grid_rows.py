@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import mach_spark
@@ -125,3 +126,25 @@ def test_series_that_single_precision_would_lose_keep_their_true_accuracy(tmp_pa
     singular = np.linalg.svd(scores.reshape(36, -1), compute_uv=False)
     best = 1 - np.linalg.norm(singular[2:]) / np.linalg.norm(singular)
     assert accuracy == pytest.approx(best, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("accident", "setup_scans"),
+    [("none", 1), ("values are null", 1), ("a host starts late", 1), ("buckets hold five rows", 2)],
+)
+def test_the_scans_that_are_stated_are_the_reads_of_the_file(
+    tmp_path, monkeypatch, accident, setup_scans
+):
+    rows = ACCIDENTS[accident](table(["time", "host", "metric"]))
+    rows.to_parquet(tmp_path / "t.parquet", index=False)
+    reads = []
+    iter_batches = pq.ParquetFile.iter_batches
+
+    def counted(*arguments):
+        reads.append(arguments)
+        return iter_batches(*arguments)
+
+    monkeypatch.setattr(pq.ParquetFile, "iter_batches", counted)
+    fit = mach_spark.decompose(tmp_path / "t.parquet", 2, standardize="host,metric", **OPTIONS).fit
+    assert (fit.scans, fit.setup_scans) == (1, setup_scans)
+    assert len(reads) == 1 + setup_scans

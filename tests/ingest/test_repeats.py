@@ -66,7 +66,7 @@ def test_a_fit_imports_only_what_it_runs(tmp_path):
     program = (
         "import sys, mach_spark\n"
         f"mach_spark.decompose('t.parquet', 2, detector=False, **{options})\n"
-        "print(sorted({'mach_spark.monitor.detector.base'} & set(sys.modules)))\n"
+        "print(sorted({'mach_spark.monitor.detector'} & set(sys.modules)))\n"
         f"mach_spark.decompose('t.parquet', 2, **{options})\n"
         f"print(sorted({unused} & set(sys.modules)))"
     )
