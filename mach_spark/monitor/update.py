@@ -11,7 +11,7 @@ import numpy as np
 
 from mach_spark.decomposition.sample_size import choose_p
 from mach_spark.decomposition.solvers import check_updatable, updated_model
-from mach_spark.decomposition.tucker.slices import SLICES_PER_COMPONENT, stratified
+from mach_spark.decomposition.step_sample import sample_steps
 from mach_spark.decomposition.window import Past, Window
 from mach_spark.distributed.scan import ScanOptions, scan
 from mach_spark.distributed.tensor import Tensor
@@ -184,19 +184,18 @@ def _window(
     positions = [own[used] if mode == time else own for mode, own in enumerate(growth.window)]
     p = choose_p(engine, options.p or "auto", raw.shape, model.ranks, raw.entries, True)
     full = is_dense(raw.entries, math.prod(raw.shape))
-    sampler = None
-    steps = None
-    if p < 1 and model.fit.missing == "zero":
-        if options.p in (None, "auto") and full:
-            steps = _sampled_steps(len(used), p, model.ranks[time], options.seed)
-        else:
-            sampler = HashSampler(p, options.seed)
+    sampled = p < 1 and model.fit.missing == "zero"
+    by_steps = sampled and full and options.p in (None, "auto")
+    sampler = HashSampler(p, options.seed) if sampled and not by_steps else None
     blocks = raw.blocks if scaling is None else raw.blocks.map(scaling.at(positions).apply)
     # Dense blocks are scaled again in each pass for less than a second copy of them costs.
     found = scan(engine, blocks if full else blocks.cache(), raw.shape, ScanOptions(sampler))
     if not math.isfinite(math.hypot(found.tensor.norm, past.norm)):
         raise InputError("the new values are too large for the model's scale")
-    sample = found.sample if steps is None else _at_steps(found.tensor, time, steps)
+    sample = found.sample
+    steps = None
+    if by_steps:
+        sample, steps = sample_steps(found.tensor, time, p, model.ranks[time], options.seed)
     sample = sample if sample and sample.entries else None
     sample = sample and sample.collect_if_small("the sample", is_sample=True)
 
@@ -205,21 +204,6 @@ def _window(
         replaces = SeriesCells.of(Cells.closed(cells), raw.shape, time).holds
     tensor = found.tensor.collect_if_small("the window")
     return Window(tensor, sample, positions, time, past, replaces, options.max_rank, steps)
-
-
-def _sampled_steps(length: int, p: float, rank: int, seed: int) -> np.ndarray | None:
-    """Return the steps that stand for a mostly full window, or None if it has too few.
-
-    Whole steps go through BLAS, which a sample of single entries does not.
-    """
-    count = max(math.ceil(p * length), SLICES_PER_COMPONENT * rank)
-    return stratified(length, count, seed) if 2 * count <= length else None
-
-
-def _at_steps(window: Tensor, time: int, steps: np.ndarray) -> Tensor:
-    """Return some steps of a window, scaled up to about the energy of all."""
-    part = window.take(time, steps).scaled(math.sqrt(window.shape[time] / len(steps))).cache()
-    return scan(part.engine, part.blocks, part.shape, ScanOptions()).tensor
 
 
 def _notes(model: Model, held: bool) -> list[str]:

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from mach_spark.tensor.blocks import BLOCK_ENTRIES, Block, DenseBlock, concatenate
-from mach_spark.tensor.geometry import volume
-from mach_spark.tensor.merge import enclosing_box
+from mach_spark.tensor.geometry import Box, volume
 
 _WORTH_A_CALL = BLOCK_ENTRIES // 8
+_MOST_STACKED = 64
 
 
 def coalesced(blocks: Iterable[Block]) -> Iterator[Block]:
@@ -37,16 +37,27 @@ def stack_thin_blocks(
     that of another block.
     """
     stack: list[DenseBlock] = []
+    box: Box = ()
+    filled = 0
     for block in blocks:
         if not isinstance(block, DenseBlock) or not _is_thin(block, widths):
             yield block
             continue
-        if stack and not _can_stack([*stack, block], most):
-            yield _stacked(stack)
-            stack = []
-        stack.append(block)
+        if stack:
+            wider = tuple(
+                (min(a, c), max(b, d)) for (a, b), (c, d) in zip(box, block.box, strict=True)
+            )
+            filled += block.values.size
+            if len(stack) < _MOST_STACKED and volume(wider) <= min(most, 4 * filled):
+                stack.append(block)
+                box = wider
+                continue
+            yield _stacked(stack, box)
+        stack = [block]
+        box = block.box
+        filled = block.values.size
     if stack:
-        yield _stacked(stack)
+        yield _stacked(stack, box)
 
 
 def _is_thin(block: DenseBlock, widths: Mapping[int, int]) -> bool:
@@ -54,15 +65,10 @@ def _is_thin(block: DenseBlock, widths: Mapping[int, int]) -> bool:
     return 2 * touched > block.values.size
 
 
-def _can_stack(blocks: list[DenseBlock], most: int) -> bool:
-    filled = sum(block.values.size for block in blocks)
-    return len(blocks) <= 64 and volume(enclosing_box(blocks)) <= min(most, 4 * filled)
-
-
-def _stacked(blocks: list[DenseBlock]) -> DenseBlock:
+def _stacked(blocks: list[DenseBlock], box: Box) -> DenseBlock:
     if len(blocks) == 1:
         return blocks[0]
-    box, largest = enclosing_box(blocks), max(blocks, key=lambda block: block.values.size)
+    largest = max(blocks, key=lambda block: block.values.size)
     values = np.zeros_like(largest.values, shape=[stop - start for start, stop in box])
     for block in blocks:
         values[block.moved([-start for start, _ in box]).slices] += block.values

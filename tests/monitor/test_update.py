@@ -50,20 +50,24 @@ def test_a_sample_starts_the_fit_and_does_not_spoil_it(x, model):
     assert_as_good_as_exact(result.model, x)
 
 
-@pytest.mark.parametrize("spike", [0, 300, 3000])
-def test_a_large_full_window_starts_on_whole_steps_and_finds_a_spike_between_them(spike):
+@pytest.mark.parametrize("bursts", [(), (300,), (3000,), (300, 600, 900)])
+def test_a_large_full_window_starts_on_whole_steps_and_misses_no_burst(bursts):
     rng = np.random.default_rng(3)
     x = np.einsum("ir,jr,kr->ijk", *(rng.standard_normal((n, 3)) for n in (60, 6, 16_000)))
     x += 0.3 * rng.standard_normal(x.shape)
-    x[7, 2, 9001] += spike
+    for number, size in enumerate(bursts):
+        x[7 + number, number, 9001 + 301 * number] += size
     index = pd.MultiIndex.from_product([range(16_000), range(60)], names=["step", "host"])
     table = pd.DataFrame(x.transpose(2, 0, 1).reshape(-1, 6), index).add_prefix("m").reset_index()
     options = {"modes": "host,metric,step", "metrics": "m*", "detector": False}
     first = mach_spark.decompose(table[table.step < 1000], (4, 4, 4), **options)
-    result = update(first, table[table.step >= 1000])
-    assert result.sampled == 3000 * 60 * 6
-    exact = mach_spark.decompose(x, (4, 4, 4), p=1, detector=False).accuracy
-    assert reference.accuracy(x, result.model.reconstruct()) == pytest.approx(exact, abs=1e-3)
+    unsampled = update(first, table[table.step >= 1000], p=1).model
+    expected = reference.accuracy(x, unsampled.reconstruct())
+    for seed in range(4):
+        result = update(first, table[table.step >= 1000], seed=seed)
+        assert result.sampled % (60 * 6) == 0
+        assert result.sampled < result.entries / 2
+        assert reference.accuracy(x, result.model.reconstruct()) > expected - 1e-3
 
 
 @pytest.mark.parametrize("ranks", [(3, 3, "all"), (3, "all", 3)])

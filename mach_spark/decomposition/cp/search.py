@@ -44,8 +44,9 @@ def may_pay(problem: Problem) -> bool:
     options = problem.options
     large = tensor.entries >= LEAST_ENTRIES
     sparse = not is_dense(tensor.entries, math.prod(tensor.shape))
-    # Reading and drawing take a scan each, and the light slices need a whole sweep.
-    enough_scans = (options.max_scans or math.inf) >= 2 + tensor.order
+    # Reading and drawing take a scan each. A pattern in light slices then needs two sweeps, a
+    # search of the residual and one more sweep.
+    enough_scans = (options.max_scans or math.inf) >= 2 + 4 * tensor.order
     unforced = options.p is None and not problem.has_gaps
     return large and sparse and tensor.order > 2 and enough_scans and unforced
 

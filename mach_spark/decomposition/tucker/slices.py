@@ -43,13 +43,8 @@ def choose_slices(shape: Shape, ranks: Sequence[int], seed: int) -> Slices | Non
     count = min(length // 2, max(_CELLS // cells, SLICES_PER_COMPONENT * ranks[mode]))
     if count * cells > _MOST_CELLS or not has_short_modes(shape):
         return None
-    return mode, stratified(length, count, seed)
-
-
-def stratified(length: int, count: int, seed: int) -> np.ndarray:
-    """Return one index at random from each of `count` equal ranges of a mode."""
     cuts = np.arange(count + 1) * length // count
-    return np.random.default_rng(seed).integers(cuts[:-1], cuts[1:])
+    return mode, np.random.default_rng(seed).integers(cuts[:-1], cuts[1:])
 
 
 def bases_of_slices(sample: SliceSample, shape: Shape, widths: Sequence[int]) -> list[np.ndarray]:

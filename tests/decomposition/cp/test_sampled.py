@@ -3,6 +3,7 @@
 import logging
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import mach_spark
@@ -99,6 +100,23 @@ def test_a_degenerate_fit_gets_a_second_start(caplog):
     assert_exact(model, x)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_the_weakest_of_graded_blocks_is_not_lost(seed):
+    rng = np.random.default_rng(1)
+    shape = (3000, 2000, 1000)
+    blocks = []
+    for strength in range(1, 7):
+        box = np.meshgrid(
+            *(rng.choice(length, 60, replace=False) for length in shape), indexing="ij"
+        )
+        values = strength * ref.cp_tensor([0.5 + rng.random((60, 1)) for _ in shape])
+        blocks.append([*(index.ravel() for index in box), values.ravel()])
+    rows = pa.table(
+        list(map(np.concatenate, zip(*blocks, strict=True))), ["i1", "i2", "i3", "value"]
+    )
+    assert cp(rows, 6, shape, seed=seed).accuracy > 0.99
+
+
 def test_a_spike_does_not_hide_the_rest(caplog):
     x = X.copy()
     x[0, 0, 0] = 1e4
@@ -119,10 +137,10 @@ def test_extreme_units(unit, caplog):
     assert model.accuracy == pytest.approx(ref.accuracy(X, values), abs=1e-6)
 
 
-@pytest.mark.parametrize("max_scans", [3, 4, 5, 7, 12])
+@pytest.mark.parametrize("max_scans", [3, 5, 13, 14, 16])
 def test_the_limit_of_scans_holds(max_scans, caplog):
     model = cp(ROWS, 5, max_scans=max_scans)
-    assert (SAMPLED in caplog.text) == (max_scans >= 5)
+    assert (SAMPLED in caplog.text) == (max_scans >= 14)
     assert model.fit.scans <= max_scans
     assert_exact(model, X)
 
@@ -139,9 +157,9 @@ def test_row_order_and_memory_do_not_change_the_model(tmp_path):
 @pytest.mark.spark
 def test_both_engines_give_the_same_model(spark, monkeypatch, caplog):
     monkeypatch.setattr("mach_spark.engine.planner.solving._SMALL_TENSOR", 0)
-    model = cp(ROWS, 5, engine="spark", max_scans=8)
+    model = cp(ROWS, 5, engine="spark", max_scans=14)
     assert SAMPLED in caplog.text
-    expected = cp(ROWS, 5, engine="local", max_scans=8)
+    expected = cp(ROWS, 5, engine="local", max_scans=14)
     assert (model.fit.engine, model.fit.sampled) == ("spark", expected.fit.sampled)
     for ours, theirs in zip(model.factors, expected.factors, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-6)
@@ -152,9 +170,9 @@ def test_a_sample_too_large_for_the_driver_gives_the_same_model(spark, monkeypat
     monkeypatch.setattr("mach_spark.distributed.tensor.should_collect", lambda *_, **__: False)
     for name in ("_ROUNDS", "_SWEEPS", "POWER_SWEEPS"):  # Each update is a Spark job.
         monkeypatch.setattr(f"mach_spark.decomposition.cp.search.{name}", 1)
-    model = cp(ROWS, 5, engine="spark", max_scans=5)
+    model = cp(ROWS, 5, engine="spark", max_scans=14)
     assert SAMPLED in caplog.text
-    expected = cp(ROWS, 5, engine="local", max_scans=5)
+    expected = cp(ROWS, 5, engine="local", max_scans=14)
     assert model.fit.sampled == expected.fit.sampled
     assert model.accuracy == pytest.approx(expected.accuracy, abs=1e-6)
     assert_exact(model, X)
