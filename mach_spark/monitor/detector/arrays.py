@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
@@ -27,6 +28,9 @@ def part(kind: type[Arrays]) -> Any:
     return field(metadata={"kind": kind})
 
 
+_members = functools.cache(fields)
+
+
 @dataclass(eq=False)
 class Arrays:
     """A dataclass whose fields are declared by `array` and `part`."""
@@ -35,7 +39,7 @@ class Arrays:
     def blank(cls, sizes: Sizes) -> Self:
         """Make every array at its starting value."""
         made: dict[str, Any] = {}
-        for member in fields(cls):
+        for member in _members(cls):
             spec = member.metadata
             if "kind" in spec:
                 made[member.name] = spec["kind"].blank(sizes)
@@ -50,7 +54,7 @@ class Arrays:
     def combine(cls, groups: Sequence[Self], function: Callable[..., np.ndarray]) -> Self:
         """Make each array as `function(axes, *arrays)` of the same array in all the groups."""
         made: dict[str, Any] = {}
-        for member in fields(cls):
+        for member in _members(cls):
             values = [getattr(group, member.name) for group in groups]
             if "kind" in member.metadata:
                 made[member.name] = member.metadata["kind"].combine(values, function)
@@ -65,7 +69,7 @@ class Arrays:
 
     def walk(self, prefix: str = "") -> Iterator[tuple[str, tuple[str, ...], np.ndarray]]:
         """Yield the dotted name, the axes and the values of every array."""
-        for member in fields(self):
+        for member in _members(type(self)):
             value = getattr(self, member.name)
             if "kind" in member.metadata:
                 yield from value.walk(f"{prefix}{member.name}.")

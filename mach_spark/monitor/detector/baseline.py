@@ -18,7 +18,7 @@ from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, step_array
 from mach_spark.monitor.detector.block import Deviations, Rules, ValueBlock, counted, masked
 from mach_spark.monitor.detector.clock import Clock
-from mach_spark.tensor.kernels.cells import rescale
+from mach_spark.tensor.kernels.cells import compress, rescale
 from mach_spark.tensor.kernels.following import follow_baselines, follow_covariance
 from mach_spark.tensor.kernels.series import by_step, flat
 from mach_spark.tensor.time_grid import DAY
@@ -195,11 +195,17 @@ class Baseline(Arrays):
         return block.values - expected, expected
 
     def deviations(self, block: ValueBlock, errors: np.ndarray, judged: np.ndarray) -> Deviations:
-        """Return the errors in units of their usual size."""
+        """Return the errors in units of their usual size, as they are up to the knee.
+
+        Beyond it they count by their logarithm.
+        """
         noise = self.noise
-        sizes = robust.compressed(errors, judged, noise)
+        sizes = np.empty(errors.shape, np.float32)
+        compressed = np.empty_like(sizes)
+        outputs = by_step(sizes), by_step(compressed)
+        compress(by_step(errors), by_step(judged), noise.ravel(), constants.KNEE, *outputs)
         return Deviations(
-            block.steps, block.times, judged, sizes, sizes * noise, noise, self.floor, self.doubt
+            block.steps, block.times, judged, sizes, compressed, noise, self.floor, self.doubt
         )
 
     def learn(
@@ -234,8 +240,7 @@ class Baseline(Arrays):
 
     def in_data_units(self, scaled: np.ndarray) -> np.ndarray:
         """Convert expected values."""
-        values = scaled.astype(np.float64)
-        values *= self.scale
+        values = scaled * self.scale
         values += self.centre
         return values
 

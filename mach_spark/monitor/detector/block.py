@@ -11,9 +11,7 @@ import numpy as np
 from mach_spark.monitor.detector import constants
 from mach_spark.monitor.detector.arrays import NEVER
 from mach_spark.monitor.detector.clock import Clock
-from mach_spark.tensor.kernels.cells import standardize
 from mach_spark.tensor.kernels.ranking import find_maxima
-from mach_spark.tensor.kernels.series import by_step
 
 NORMAL_AFTER = 96  # steps: the default of `--normal-after`
 
@@ -93,21 +91,9 @@ def highest(cells: np.ndarray) -> np.ndarray:
     return maxima
 
 
-def normalized(
-    cells: np.ndarray, mask: np.ndarray, centres: np.ndarray, factors: np.ndarray
-) -> np.ndarray:
-    """Return (cells - centres) * factors, with a number of those for each series; 0 off a mask."""
-    result = np.empty(cells.shape, np.float32)
-    standardize(by_step(cells), by_step(mask), centres.ravel(), factors.ravel(), by_step(result))
-    return result
-
-
 def masked(cells: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Return the cells with 0 outside a mask. They are not copied if nothing is outside."""
-    if mask.all():
-        return cells
-    zeros = np.zeros(cells.shape[1:], np.float32)
-    return normalized(cells, mask, zeros, zeros + 1)
+    return cells if mask.all() else np.where(mask, cells, np.float32(0))
 
 
 def counted(mask: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ import numpy as np
 from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import NEVER, Arrays, array
 from mach_spark.monitor.detector.terms.base import noise_evidence
-from mach_spark.tensor.kernels.following import moving_average
+from mach_spark.tensor.kernels.following import moving_average, smooth
+from mach_spark.tensor.kernels.sums import merge_capped
 
 ORDINARY = 1.0  # the score of ordinary data
 THRESHOLD = 2.0  # the score above which a step alerts, unless the user sets another
@@ -59,7 +60,7 @@ class Calibrated(NamedTuple):
 
     scores: np.ndarray
     kinds: np.ndarray  # (2, steps, hosts): the smoothed evidence and the present one
-    spreads: np.ndarray  # (2, 1, hosts): their usual spreads
+    spreads: np.ndarray  # (2, hosts): their usual spreads
     excess: np.ndarray  # of the smoothed evidence: 0 is usual, and 1 an alert
 
 
@@ -97,8 +98,8 @@ class Calibration(Arrays):
     def score(self, evidence: Evidence) -> Calibrated:
         """Score a block, and move the averages on to its end."""
         kinds = self._kinds(evidence)
-        spreads = self._spreads(evidence.series)[:, None]
-        deviations = _zero_for_nan((kinds - self.usual[:, None]) / spreads)
+        spreads = self._spreads(evidence.series)
+        deviations = _zero_for_nan((kinds - self.usual[:, None]) / spreads[:, None])
         excess = deviations[_SMOOTHED] / constants.ALERT
         scores = np.maximum(ORDINARY + excess, 0)
         if (excess > _SQUEEZED_FROM).any():
@@ -113,12 +114,10 @@ class Calibration(Arrays):
 
     def learn(self, block: Calibrated, weights: np.ndarray, counted: np.ndarray) -> None:
         """Take in a block, with (steps, hosts) weights. Only the `counted` hosts' peaks count."""
-        count = self.count + weights.sum(axis=0)
-        shares = weights / np.maximum(count, 1)
-        gaps = _zero_for_nan(np.minimum(block.kinds - self.usual[:, None], block.spreads))
-        self.usual += (shares * gaps).sum(axis=1)
-        self.variance += (shares * (np.square(gaps) - self.variance[:, None])).sum(axis=1)
-        self.count = np.minimum(count, constants.HORIZON)
+        usual = self.count, self.usual, self.variance
+        sums = np.empty((2, len(self.count)), np.float32)
+        merge_capped(block.kinds, weights, block.spreads, *usual, sums)
+        np.minimum(self.count, constants.HORIZON, out=self.count)
         self.peaks *= 1 - constants.BLOCK / constants.HORIZON
         self.peaks = robust.with_largest(self.peaks, block.excess.max(0, keepdims=True) * counted)
 
@@ -150,13 +149,10 @@ class Calibration(Arrays):
         return echoes
 
     def _kinds(self, evidence: Evidence) -> np.ndarray:
-        heard = ~np.isnan(evidence.total)
-        quick = moving_average(evidence.total, heard, constants.QUICK_RATE, self.quick)[1:]
-        slow = moving_average(evidence.total, heard, constants.SLOW_RATE, self.slow)[1:]
-        self.quick = quick[-1].copy()
-        self.slow = slow[-1].copy()
-        memory = constants.MEMORY_WEIGHT * np.maximum(slow - self.typical, 0)
-        return np.array([quick + memory, evidence.present])
+        kinds = np.array([evidence.total, evidence.present], np.float32)
+        rates = constants.QUICK_RATE, constants.SLOW_RATE, constants.MEMORY_WEIGHT
+        smooth(*map(float, rates), self.typical, self.quick, self.slow, kinds[_SMOOTHED])
+        return kinds
 
     def _spreads(self, series: np.ndarray) -> np.ndarray:
         """Return the usual spreads: at least those of pure noise, and wider for a short past."""

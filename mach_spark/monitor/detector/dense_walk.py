@@ -191,15 +191,14 @@ class DenseWalk(Walk[HostState]):
             cells = np.nonzero(stretch.given)
             self.add_series_rows(stretch, verdict.scores, cells, shares[cells])
             return
-        blame = verdict.blame.reshape(reported.size, -1)
-        if not reported.all():
-            blame = blame[reported.ravel()]
-        rows = self.host_rows.between(self.row_count, self.row_count + len(blame))
+        chosen = slice(None) if reported.all() else reported.ravel()
+        blame = verdict.blame.reshape(reported.size, -1)[chosen]
+        rows = slice(self.row_count, self.row_count + len(blame))
         self.row_count += len(blame)
-        rows.step[...] = stretch.steps.repeat(reported.sum(axis=1))
-        rows.host[...] = np.broadcast_to(stretch.hosts, reported.shape)[reported]
-        rows.score[...] = verdict.scores[reported]
-        rows.culprits[...] = worst_series(blame)[0]
+        self.host_rows.step[rows] = stretch.steps.repeat(reported.shape[1])[chosen]
+        self.host_rows.host[rows] = np.tile(stretch.hosts, len(reported))[chosen]
+        self.host_rows.score[rows] = verdict.scores.ravel()[chosen]
+        self.host_rows.culprits[rows] = worst_series(blame)[0]
 
     def _note_cells(self, verdict: Verdict, stretch: Stretch) -> None:
         """Keep what the summary says of single series, and what excerpts are cut from."""
@@ -254,12 +253,12 @@ class ReferenceWalk(DenseWalk):
     def before_pending(self) -> None:
         self.settled_peers = self.peers
 
-    def takes_part(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def takes_part(self, steps: np.ndarray, values: np.ndarray, heard: np.ndarray) -> np.ndarray:
         """Choose the block's reference hosts. They take part even if they have no value in it."""
         last = self.shard.ledger.learnt.max(axis=1)
         reporting = (last >= steps[0] - constants.BLOCK) | bool(self.schedule.replay_shift)
         self.references = fleet.choose_references(reporting, self.ranks, values.shape[2])
-        return super().takes_part(steps, values) | (self.references & (last < steps[0]))
+        return super().takes_part(steps, values, heard) | (self.references & (last < steps[0]))
 
     def judge(self, state: HostState, stretch: Stretch) -> None:
         first = int(stretch.steps[0])

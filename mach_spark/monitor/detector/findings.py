@@ -11,10 +11,10 @@ from mach_spark.engine.base import Dataset
 from mach_spark.monitor.detector import constants
 from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, step_array
 from mach_spark.monitor.detector.window import ValueList
-from mach_spark.tensor.kernels.ranking import find_largest
+from mach_spark.tensor.kernels.ranking import LISTED, find_largest
 
 FLEET = -1  # in place of a host
-MOST_CULPRITS = 3
+MOST_CULPRITS = LISTED
 
 # A host has one run at a time on each track. A series that stays at zero has its number as a track.
 ALERTS = -1

@@ -15,7 +15,7 @@ from mach_spark.monitor.detector.calibration import THRESHOLD, Calibrated, Calib
 from mach_spark.monitor.detector.lasting import RunProgress
 from mach_spark.monitor.detector.single_series import SingleSeries
 from mach_spark.monitor.detector.terms import Terms
-from mach_spark.monitor.detector.terms.base import Measurement
+from mach_spark.monitor.detector.terms.base import Measurement, Standardized
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Measured:
 
     deviations: Deviations
     terms: list[Measurement]
-    standardized: list[np.ndarray]  # for each term
+    standardized: list[Standardized]  # for each term
     ratios: np.ndarray  # of each cell's residual to the size at which it alerts
 
     @property
@@ -35,8 +35,8 @@ class Measured:
     @property
     def blame(self) -> np.ndarray:
         """How much each cell is to blame for its host's score."""
-        squares = np.square(self.standardized[0])
-        for values in self.standardized[1:]:
+        squares = np.square(self.standardized[0].values)
+        for values, _ in self.standardized[1:]:
             squares += np.square(values)
         squares /= constants.ALERT**2
         return np.log1p(squares, out=squares)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mach_spark.monitor.detector import constants
-from mach_spark.tensor.kernels.cells import exp_asinh
 from mach_spark.tensor.kernels.ranking import merge_largest
 from mach_spark.tensor.kernels.series import by_step
 from mach_spark.tensor.kernels.sums import add_moments, add_squares_by_stretch
@@ -56,17 +55,6 @@ def typical_variance(errors: np.ndarray) -> np.ndarray:
     return np.square(_MEDIAN_TO_DEVIATION * quantiles(np.abs(errors), 0.5)[0])
 
 
-def by_blocks(values: np.ndarray, length: int, reduction: np.ufunc) -> np.ndarray:
-    """Reduce each run of `length` steps, and the shorter run that may be left at the end."""
-    if len(values) <= length:
-        return reduction.reduce(values, axis=0, keepdims=True)
-    whole = len(values) // length * length
-    found = reduction.reduce(values[:whole].reshape(-1, length, *values.shape[1:]), axis=1)
-    if whole == len(values):
-        return found
-    return np.concatenate([found, reduction.reduce(values[whole:], axis=0, keepdims=True)])
-
-
 def mixed(weights: np.ndarray, arrays: np.ndarray) -> np.ndarray:
     """Return `np.tensordot(weights, arrays, 1)`, in a quarter of its time for small arrays."""
     flat = weights @ arrays.reshape(len(arrays), -1)
@@ -109,19 +97,6 @@ def without_incidents(deviations: np.ndarray, present: np.ndarray) -> np.ndarray
     if not present.all():
         weights *= present
     return weights
-
-
-def compressed(deviations: np.ndarray, mask: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Return KNEE asinh(x / KNEE) for x = deviations / units, and 0 outside a mask.
-
-    That is x up to the knee, and logarithmic beyond.
-    """
-    sizes = np.empty(deviations.shape, np.float32)
-    knees = np.float32(constants.KNEE) * units
-    exp_asinh(by_step(deviations), by_step(mask), knees.ravel(), by_step(sizes))
-    np.log(sizes, out=sizes)  # NumPy's own asinh is several times slower.
-    sizes *= constants.KNEE
-    return sizes
 
 
 def latest(mask: np.ndarray, steps: np.ndarray, before: np.ndarray | int) -> np.ndarray:

@@ -114,10 +114,7 @@ class Precedent(Arrays):
 
     def bounds(self) -> np.ndarray:
         """Return (pair, hosts, series): the highest precedent, and the lowest one negated."""
-        none = np.full((constants.ROUTINE, *self.touched.shape[1:]), -np.inf, np.float32)
-        touched = robust.with_largest(none, self.touched)[-1]
-        touched[touched == -np.inf] = np.nan
-        return np.fmax(np.fmax.reduce(self.held), touched)
+        return _bounds(self.held, self.touched)
 
     def fit(self, history: ValueBlock, rules: Rules) -> None:
         """Take every level of a history as a precedent."""
@@ -139,40 +136,35 @@ class Precedent(Arrays):
         present = block.present
         values = self._after_tail(block)
         [most_held], [most_touched] = _levels(values, present, np.zeros(len(present), np.int64))
-        history = np.minimum(block.steps[0] - self.first, rules.day * len(self.held))
-        short = history < rules.day + np.where(self.newcomer, NORMAL_AFTER, 0)
-        borrowed = short & self.newcomer
-        bounds = self.bounds()
-        if borrowed.any():
-            bounds = np.where(borrowed, np.fmax(bounds, peers.bounds[:, None]), bounds)
-
         breaches = NO_BREACHES
-        breached = np.zeros(bounds.shape, bool)
-        # Most series stay within their bounds. Only the others are looked at step by step.
-        hosts, series = beyond = np.nonzero((most_held > bounds).any(axis=0))
+        hosts, series = beyond = self._candidates(most_held, scored.noise)
         critical = np.zeros(0, bool)
         if len(hosts):
-            bounds = bounds[:, hosts, series]
+            history = np.minimum(block.steps[0] - self.first[beyond], rules.day * len(self.held))
+            short = history < rules.day + NORMAL_AFTER * self.newcomer[beyond]
+            borrowed = short & self.newcomer[beyond]
+            bounds = _bounds(self.held[..., hosts, series], self.touched[..., hosts, series])
+            bounds = np.where(borrowed, np.fmax(bounds, peers.bounds[:, series]), bounds)
             rows = np.arange(len(present))
             held, touched = _levels(values[:, hosts, series], present[:, hosts, series], rows)
             margins = self._margins(beyond, bounds, peers, scored.noise[beyond], rules)
             critical = held > bounds + margins[0]
             critical[:, 1] |= (held[:, 1] == 0) & (bounds[1] + margins[1, 1] < 0)
-        if critical.any():
-            unusual = scored.outlying(*beyond) | borrowed[beyond] | ~short[beyond]
+            unusual = scored.outlying(*beyond) | borrowed | ~short
             critical &= (unusual & ~scored.rhythmic[:, hosts, series])[:, None]
 
+        breached = _NONE, _NONE, _NONE
         if critical.any():
-            breached[:, hosts, series] = critical.any(axis=0)
             row, side, column = where = np.nonzero(critical)
             place = hosts[column], series[column]
+            breached = side, *place
             bound = bounds[side, column]
             ratio = np.maximum((held[where] - bound) / margins[1, side, column], 1)
             age = self._ages(block.steps[row], *place)
             accepted = scored.moved[place] & scored.afterwards[row, place[0]]
             age = np.where(accepted, np.maximum(age, rules.lasting + 1), age)
             level = _SIGNS[side] * held[where]
-            drawn_from = np.where(borrowed[place], 0, np.maximum(history[place], 1))
+            drawn_from = np.where(borrowed[column], 0, np.maximum(history[column], 1))
             breaches = Breaches((row, *place), ratio, level, _SIGNS[side] * bound, drawn_from, age)
             if rules.longest_outage > rules.lasting:
                 down = (level == 0) & (age > rules.lasting)
@@ -180,9 +172,20 @@ class Precedent(Arrays):
                 most_touched[:, hosts, series] = np.fmax.reduce(touched)
 
         self._open_day(int(block.steps[0]) // rules.day)
-        moved = scored.moved & np.any(scored.afterwards, axis=0)[:, None]
+        moved = scored.moved & scored.afterwards[-1, :, None]
         self._learn(most_held, most_touched, breached, self._accepted(moved, breaches, rules))
         return breaches
+
+    def _candidates(self, levels: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the hosts and series whose highest levels may be critical, which are few.
+
+        No bound is below a level that was held, and `_margins` gives none below this one.
+        """
+        held = np.fmax.reduce(self.held)
+        least = (constants.OUTLIER / 2 * noise).astype(np.float32)
+        margins = np.minimum(least, constants.DROP * np.abs(held))
+        rises, falls = levels > np.fmax(held + margins, -np.inf)
+        return np.nonzero(rises | falls)
 
     def _accepted(self, moved: np.ndarray, breaches: Breaches, rules: Rules) -> np.ndarray:
         """Return the series whose level is their new normal. A fall to zero must last longer."""
@@ -260,19 +263,36 @@ class Precedent(Arrays):
         self.day = np.maximum(self.day, day)
 
     def _learn(
-        self, held: np.ndarray, touched: np.ndarray, critical: np.ndarray, accepted: np.ndarray
+        self,
+        held: np.ndarray,
+        touched: np.ndarray,
+        critical: tuple[np.ndarray, ...],
+        accepted: np.ndarray,
     ) -> None:
         """Take in the highest levels of a block.
 
-        What led up to a `critical` level is dropped, unless it is accepted.
+        What led up to a `critical` level is dropped, unless it is accepted. Those are listed by
+        side, host and series.
         """
         queue = np.concatenate([held[None], self.waiting])
-        queue[:, critical] = np.nan
+        queue[:, *critical] = np.nan
         self.waiting = queue[:-1]
-        due = np.where(accepted, np.fmax(queue[-1], held), queue[-1])
-        today = self.day % len(self.held), slice(None), np.arange(len(self.day))
-        self.held[today] = np.fmax(self.held[today], due.swapaxes(0, 1))
-        self.touched[today] = np.fmax(self.touched[today], touched.swapaxes(0, 1))
+        due = queue[-1]
+        np.fmax(due, held, out=due, where=accepted)
+        today = self.day % len(self.held)
+        rows = set(today.tolist())
+        for row in rows:
+            hosts = slice(None) if len(rows) == 1 else today == row
+            for ring, levels in ((self.held[row], due), (self.touched[row], touched)):
+                ring[:, hosts] = np.fmax(ring[:, hosts], levels[:, hosts])
+
+
+def _bounds(held: np.ndarray, touched: np.ndarray) -> np.ndarray:
+    """Return the highest level that some days have held, or that `ROUTINE` of them have touched."""
+    none = np.full((constants.ROUTINE, *touched.shape[1:]), -np.inf, np.float32)
+    routine = robust.with_largest(none, touched)[-1]
+    routine[routine == -np.inf] = np.nan
+    return np.fmax(np.fmax.reduce(held), routine)
 
 
 def is_large(changes: np.ndarray, metric_sizes: np.ndarray) -> np.ndarray:
@@ -289,7 +309,7 @@ def _levels(
     """
     levels = np.full((2, groups[-1] + 1, 2, *present.shape[1:]), np.nan, np.float32)
     work = np.empty((2, present[0].size), np.float32)
-    for highest, skipped in zip(levels, (0, constants.BRIEF // 2), strict=True):
-        rows = highest.reshape(len(highest), 2, -1)
-        raise_levels(by_step(values[skipped:]), by_step(present), groups, work, rows)
+    rows = levels.reshape(*levels.shape[:3], -1)
+    touching = len(values) - len(present) + 1 - constants.BRIEF // 2
+    raise_levels(by_step(values), by_step(present), groups, touching, work, rows)
     return levels[0], levels[1]

@@ -116,8 +116,9 @@ class Walk(ABC, Generic[State]):
         state = shard.state
         active = np.arange(len(shard.hosts))
         for steps in self.blocks:
-            values, given = self._merged(steps)
-            stretch = self._with_values(steps, values, given)
+            values, given, present = self._merged(steps)
+            last = last_present(present, steps)
+            stretch = self._with_values(steps, values, given, last != NEVER)
             if steps[0] >= self.schedule.settle:
                 self._put_back(state, active)
                 self.before_pending()
@@ -129,7 +130,8 @@ class Walk(ABC, Generic[State]):
                 active = stretch.hosts
                 state = shard.state.take(active, "hosts")
             self.judge(state, stretch)
-            self._mark_learnt(steps, values)
+            if not self.schedule.replay_shift:
+                np.copyto(shard.ledger.learnt, last, where=last != NEVER)
         shard.ledger.pending[...] = np.nan
         shard.ledger.pending[: len(pending)] = pending
 
@@ -180,8 +182,11 @@ class Walk(ABC, Generic[State]):
                 yield np.arange(first, first + constants.BLOCK)
         yield np.arange(schedule.settle, max(schedule.settle, steps[-1]) + 1)
 
-    def _merged(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a block's pending values with the window's in their place, and which are those."""
+    def _merged(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a block's pending values with the window's in their place, and two masks.
+
+        Those are of the window's values, and of all.
+        """
         ledger = self.shard.ledger
         start, stop = self.steps.searchsorted([steps[0], steps[-1] + 1]).tolist()
         values = self.window_values(start, stop)
@@ -194,28 +199,26 @@ class Walk(ABC, Generic[State]):
             learnt = (steps - shift)[:, None, None] <= ledger.learnt
             values = np.where(learnt == bool(shift), values, np.nan)
         given = ~np.isnan(values)
-        if steps[0] == self.schedule.settled:
-            values = np.where(given, values, ledger.pending[: len(steps)])
-        return values, given
+        if steps[0] != self.schedule.settled:
+            return values, given, given
+        values = np.where(given, values, ledger.pending[: len(steps)])
+        return values, given, ~np.isnan(values)
 
-    def _with_values(self, steps: np.ndarray, values: np.ndarray, given: np.ndarray) -> Stretch:
-        hosts = self.takes_part(steps, values).nonzero()[0]
+    def _with_values(
+        self, steps: np.ndarray, values: np.ndarray, given: np.ndarray, heard: np.ndarray
+    ) -> Stretch:
+        hosts = self.takes_part(steps, values, heard).nonzero()[0]
         if len(hosts) == values.shape[1]:
             return Stretch(steps, hosts, np.ascontiguousarray(values), given)
         return Stretch(steps, hosts, values.take(hosts, 1), given.take(hosts, 1))
 
-    def takes_part(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return which hosts a block's values concern."""
-        return any_series(~np.isnan(values).all(axis=0))
+    def takes_part(self, steps: np.ndarray, values: np.ndarray, heard: np.ndarray) -> np.ndarray:
+        """Return which hosts a block's values concern. `heard` is which series have any."""
+        return any_series(heard)
 
     def _put_back(self, state: State, hosts: np.ndarray) -> None:
         if state is not self.shard.state:
             self.shard.state.put(state, hosts=hosts)
-
-    def _mark_learnt(self, steps: np.ndarray, values: np.ndarray) -> None:
-        if not self.schedule.replay_shift:
-            last = last_present(~np.isnan(values), steps)
-            np.copyto(self.shard.ledger.learnt, last, where=last != NEVER)
 
 
 def host_ranges(count: int, size: float, slots: int) -> np.ndarray:

@@ -9,8 +9,9 @@ import numpy as np
 from mach_spark.monitor.detector import constants, robust
 from mach_spark.monitor.detector.arrays import Arrays, array
 from mach_spark.monitor.detector.block import Deviations
-from mach_spark.tensor.kernels.cells import divide_by_side
-from mach_spark.tensor.kernels.series import by_step
+from mach_spark.tensor.kernels.cells import divide_by_limits
+from mach_spark.tensor.kernels.ranking import merge_extremes
+from mach_spark.tensor.kernels.series import by_step, flat
 
 
 @dataclass(eq=False)
@@ -26,12 +27,19 @@ class SingleSeries(Arrays):
 
         That size is `SERIES_ALERT` deviations, or more for a series that routinely has bursts.
         """
-        noise = np.sqrt(self.variance * deviations.doubt + np.square(deviations.floor))
-        bursts = np.maximum(self.peaks[-1] - constants.OUTLIER * noise, 0)
-        rise, fall = constants.SERIES_ALERT * noise + constants.BURST_MARGIN * bursts
         ratios = np.empty(residuals.shape, np.float32)
-        judged = by_step(deviations.judged)
-        divide_by_side(by_step(residuals), judged, rise.ravel(), fall.ravel(), by_step(ratios))
+        divide_by_limits(
+            by_step(residuals),
+            by_step(deviations.judged),
+            self.variance.ravel(),
+            deviations.doubt.ravel(),
+            deviations.floor.ravel(),
+            constants.SERIES_ALERT,
+            constants.OUTLIER,
+            float(constants.BURST_MARGIN),
+            by_step(self.peaks[-1].copy()),
+            by_step(ratios),
+        )
         return ratios
 
     def learn(self, residuals: np.ndarray, weights: np.ndarray, counted: np.ndarray) -> None:
@@ -41,8 +49,8 @@ class SingleSeries(Arrays):
         self.variance += (sums.squares - sums.weight * self.variance) / total
         self.count = np.minimum(total, constants.HORIZON)
 
-        rises = robust.by_blocks(residuals, constants.BLOCK, np.maximum)
-        falls = -robust.by_blocks(residuals, constants.BLOCK, np.minimum)
         self.peaks *= 1 - constants.BLOCK / constants.HORIZON
-        peaks = np.array([rises, falls]).swapaxes(0, 1) * counted[:, None]
-        self.peaks = robust.with_largest(self.peaks, peaks)
+        peaks = flat(self.peaks).reshape(len(self.peaks), -1)
+        chosen = counted.repeat(residuals.shape[2]).view(np.uint8)
+        work = np.empty(peaks.shape[1], np.float32)
+        merge_extremes(by_step(residuals), chosen, constants.BLOCK, work, peaks)

@@ -250,7 +250,7 @@ class SparseWalk(Walk[CountState]):
         values[np.searchsorted(steps, figures.step), figures.host, figures.series] = figures.value
         return values
 
-    def takes_part(self, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def takes_part(self, steps: np.ndarray, values: np.ndarray, heard: np.ndarray) -> np.ndarray:
         return (values[..., _PARTNERS] > 0).any(axis=0) | self.busy
 
     def judge(self, state: CountState, stretch: Stretch) -> None:

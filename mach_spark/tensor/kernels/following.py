@@ -20,6 +20,34 @@ def follow_averages(values: np.ndarray, mask: np.ndarray, rate: float, averages:
 
 
 @kernel
+def smooth(
+    quick_rate: float,
+    slow_rate: float,
+    memory: float,
+    typical: np.ndarray,
+    quick: Out,
+    slow: Out,
+    values: Out,
+) -> None:
+    """Replace each value by quick + memory * max(0, slow - typical), for two moving averages.
+
+    `quick` and `slow` are those averages, and a NaN leaves them as they are.
+    """
+    for step in range(len(values)):
+        for series in range(values.shape[1]):
+            value = values[step, series]
+            absent = np.isnan(value)
+            near = quick[series]
+            far = slow[series]
+            near = near if absent else near + np.float32(quick_rate) * (value - near)
+            far = far if absent else far + np.float32(slow_rate) * (value - far)
+            quick[series] = near
+            slow[series] = far
+            rise = max(far - typical[series], np.float32(0))
+            values[step, series] = near + np.float32(memory) * rise
+
+
+@kernel
 def follow_covariance(
     transition: np.ndarray,
     observed: np.ndarray,

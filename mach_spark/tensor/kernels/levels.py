@@ -32,29 +32,27 @@ def _raise_to(levels: np.ndarray, mask: np.ndarray, highest: np.ndarray) -> None
 
 @kernel
 def raise_levels(
-    values: np.ndarray, mask: np.ndarray, groups: np.ndarray, work: Out, highest: Out
+    values: np.ndarray, mask: np.ndarray, groups: np.ndarray, brief: int, work: Out, highest: Out
 ) -> None:
-    """Find the highest level that each series keeps up in each group of steps, and its negative.
+    """Find the highest levels that each series keeps up in each group of steps, and its negative.
 
     `values` has n - 1 rows more than `mask`, at its start, and NaN only before a series' first
-    value. The level at a step is the least of the last n values. Inside the mask, it raises
-    `highest[groups[step], 0]`, and the level of the negated values raises `[groups[step], 1]`.
-    NaN stands for no level. `work` is (2, series).
+    value. Inside the mask, the least of the last n values raises `highest[0, groups[step], 0]`,
+    and the least of the last `brief` ones raises `highest[1, groups[step], 0]`. The negated values
+    raise `highest[:, groups[step], 1]`. NaN stands for no level. `work` is (2, series).
     """
     length = len(values) - len(mask) + 1
     rises = work[0]
     falls = work[1]
     for step in range(len(mask)):
-        for series in range(len(rises)):
-            rises[series] = values[step, series]
-            falls[series] = -values[step, series]
-        for later in range(1, length):
-            row = values[step + later]
+        for count in range(1, length + 1):
+            row = values[step + length - count]
             for series in range(len(rises)):
                 value = row[series]
                 rise = rises[series]
                 fall = falls[series]
-                rises[series] = value if value < rise else rise
-                falls[series] = -value if -value < fall else fall
-        for side in range(2):
-            _raise_to(work[side], mask[step], highest[groups[step], side])
+                rises[series] = rise if (count > 1) & (rise < value) else value
+                falls[series] = fall if (count > 1) & (fall < -value) else -value
+            for kind, wanted in enumerate((length, brief)):
+                for side in range(2 if count == wanted else 0):
+                    _raise_to(work[side], mask[step], highest[kind, groups[step], side])

@@ -59,6 +59,44 @@ def merge_moments(
 
 
 @kernel
+def merge_capped(
+    values: np.ndarray,
+    weights: np.ndarray,
+    caps: np.ndarray,
+    counts: Out,
+    means: Out,
+    variances: Out,
+    sums: Out,
+) -> None:
+    """Merge (kinds, steps, series) into (kinds, series) means, and mean squares about those.
+
+    A value counts up to its cap above the earlier mean, and a NaN counts as that mean. The weights
+    are added to `counts`, which count as at least 1. `sums` is room for (2, series).
+    """
+    sums[:] = 0  # Small weights would be lost in a large count one by one.
+    for step in range(len(weights)):
+        for series in range(len(counts)):
+            sums[0, series] += weights[step, series]
+    for series in range(len(counts)):
+        counts[series] += sums[0, series]
+    for kind in range(len(values)):
+        sums[:] = 0
+        for step in range(len(weights)):
+            for series in range(len(counts)):
+                weight = weights[step, series]
+                cap = caps[kind, series]
+                gap = values[kind, step, series] - means[kind, series]
+                gap = cap if gap > cap else gap
+                gap = np.float32(0) if np.isnan(gap) else gap
+                sums[0, series] += weight * gap
+                sums[1, series] += weight * (gap * gap - variances[kind, series])
+        for series in range(len(counts)):
+            total = max(counts[series], np.float32(1))
+            means[kind, series] += sums[0, series] / total
+            variances[kind, series] += sums[1, series] / total
+
+
+@kernel
 def merge_products(
     products: np.ndarray, added: np.ndarray, counts: np.ndarray, means: Out, shares: Out
 ) -> None:
@@ -75,8 +113,11 @@ def merge_products(
             total = max(total, counts[host, series])
         share = min(np.float32(1), weight / total)
         shares[host] += share
-        for place in range(means.shape[1]):
-            means[host, place] += share * (products[host, place] / weight - means[host, place])
+        inverse = np.float32(1) / weight
+        row = means[host]
+        sums = products[host]
+        for place in range(len(row)):
+            row[place] += share * (sums[place] * inverse - row[place])
 
 
 @kernel

@@ -24,33 +24,42 @@ def test_rescaling_keeps_the_digits_beside_a_large_offset_and_clips(case):
 
 
 @given(masked_series())
-def test_standardizing_gives_zero_outside_the_mask(case):
+def test_standardizing_gives_zero_outside_the_mask_and_without_a_count(case):
     values, mask = case
-    centres, factors = per_series(values, 2)
+    counts, means, variances, doubts, floors = usual = per_series(values, 5)
+    counts[1::3] = 0
+    factors = np.empty_like(counts)
     out = np.empty_like(values)
-    cells.standardize(values, by_step(mask), centres, factors, out)
-    np.testing.assert_allclose(out, np.where(mask, (values - centres) * factors, 0), rtol=1e-6)
+    cells.standardize(values, by_step(mask), *usual, factors, out)
+    np.testing.assert_allclose(
+        factors, (counts > 0) / np.sqrt(variances * doubts + floors**2), rtol=1e-6
+    )
+    np.testing.assert_allclose(out, np.where(mask, (values - means) * factors, 0), rtol=1e-6)
 
 
-@given(masked_series(), st.sampled_from([1e-3, 1.0, 1e15]))
-def test_the_logarithm_of_exp_asinh_is_asinh(case, size):
+@given(masked_series(), st.sampled_from([1e-3, 1.0, 1e3, 1e15]))
+def test_compressing_is_asinh(case, size):
     values, mask = case
     values *= size
-    [scales] = per_series(values, 1)
+    [units] = per_series(values, 1)
+    sizes = np.empty_like(values)
     out = np.empty_like(values)
-    cells.exp_asinh(values, by_step(mask), scales, out)
-    expected = np.where(mask, np.arcsinh(values / scales), 0)
-    np.testing.assert_allclose(np.log(out), expected, rtol=1e-6, atol=3e-7)
+    cells.compress(values, by_step(mask), units, 4.0, sizes, out)
+    expected = np.where(mask, np.arcsinh(values / units / 4), 0)
+    np.testing.assert_allclose(sizes / 4, expected, rtol=1e-6, atol=3e-7)
+    np.testing.assert_allclose(out, sizes * units, rtol=1e-6)
 
 
-@given(masked_series())
-def test_student_factors_follow_their_formula(case):
+@given(masked_series(), st.sampled_from([1e-6, 1.0, 1e15]), st.sampled_from([0.0, 0.06]))
+def test_student_evidence_follows_its_formula(case, size, usual):
     values, mask = case
-    [factors] = per_series(values, 1)
-    out = per_series(values, len(values))
-    expected = np.where(mask, factors * (1 + np.square(out + values) / 15), 1)
-    cells.student_factors(values, by_step(mask), 15.0, factors, out)
-    np.testing.assert_allclose(out, expected, rtol=1e-5)
+    values *= size
+    variances, factors = per_series(values, 2)
+    out = size * per_series(values, len(values))
+    logarithms = np.log1p(np.square(out + values) / 15)
+    expected = np.where(mask, logarithms - usual * variances * factors**2, 0)
+    cells.student_evidence(values, by_step(mask), 15.0, usual, variances, factors, out)
+    np.testing.assert_allclose(out, expected, rtol=2e-6, atol=1e-5 * usual + 1e-30)
 
 
 @given(masked_series())
@@ -66,8 +75,11 @@ def test_cauchy_weights_follow_their_formula(case):
 @given(masked_series())
 def test_rises_and_falls_have_separate_divisors(case):
     values, mask = case
-    above, below = per_series(values, 2)
+    variances, doubts, floors = spreads = per_series(values, 3)
+    bursts = 8 * per_series(values, 5)[3:]
+    noise = np.sqrt(variances * doubts + floors**2)
+    above, below = 6 * noise + 2 * np.maximum(bursts - 4 * noise, 0)
     out = np.empty_like(values)
-    cells.divide_by_side(values, by_step(mask), above, below, out)
+    cells.divide_by_limits(values, by_step(mask), *spreads, 6.0, 4.0, 2.0, bursts, out)
     expected = np.where(mask, np.maximum(values / above, values / -below), 0)
     np.testing.assert_allclose(out, expected, rtol=1e-6)

@@ -4,7 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mach_spark.monitor.detector.baseline import gain_table
-from mach_spark.tensor.kernels.following import follow_baselines, follow_covariance, moving_average
+from mach_spark.tensor.kernels.following import (
+    follow_baselines,
+    follow_covariance,
+    moving_average,
+    smooth,
+)
 from tests.tensor.strategies import masked_series
 
 DAY = 24
@@ -79,3 +84,14 @@ def test_gains_follow_the_riccati_recursion(seed, count):
         np.testing.assert_allclose(gain, spread / (observed @ spread + 1), atol=1e-12)
         covariance = transition @ (covariance - np.outer(gain, spread)) @ transition.T
         covariance += np.diag(drift)
+
+
+@given(masked_series())
+def test_smoothing_adds_the_slow_averages_rise_to_the_quick_average(case):
+    values, mask = case
+    typical, quick, slow = np.random.default_rng(0).random((3, values.shape[1]), np.float32)
+    near = moving_average(values, mask, 0.3, quick)[1:]
+    far = moving_average(values, mask, 0.05, slow)[1:]
+    smooth(0.3, 0.05, 0.5, typical, quick, slow, values)
+    np.testing.assert_allclose(values, near + 0.5 * np.maximum(far - typical, 0), atol=1e-5)
+    np.testing.assert_allclose([quick, slow], [near[-1], far[-1]], atol=1e-5)

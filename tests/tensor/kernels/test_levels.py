@@ -25,9 +25,12 @@ def test_levels_are_the_highest_rolling_minima(case, length, group):
     tail[:, ::2] = 1
     table = pd.DataFrame(np.vstack([tail, values])).ffill()
     groups = np.arange(len(mask)) // group
-    highest = np.full((groups[-1] + 1, 2, mask.shape[1]), np.nan, np.float32)
-    raise_levels(table.to_numpy(), by_step(mask), groups, np.empty_like(highest[0]), highest)
+    brief = (length + 1) // 2
+    highest = np.full((2, groups[-1] + 1, 2, mask.shape[1]), np.nan, np.float32)
+    work = np.empty_like(highest[0, 0])
+    raise_levels(table.to_numpy(), by_step(mask), groups, brief, work, highest)
 
-    for side, signed in enumerate([table, -table]):
-        levels = signed.rolling(length).min().iloc[length - 1 :].where(mask)
-        np.testing.assert_array_equal(highest[:, side], levels.groupby(groups).max())
+    for found, count in zip(highest, (length, brief), strict=True):
+        for side, signed in enumerate([table, -table]):
+            levels = signed.rolling(count).min().iloc[length - 1 :].where(mask)
+            np.testing.assert_array_equal(found[:, side], levels.groupby(groups).max())

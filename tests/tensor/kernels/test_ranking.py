@@ -2,7 +2,12 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mach_spark.tensor.kernels.ranking import find_largest, find_maxima, merge_largest
+from mach_spark.tensor.kernels.ranking import (
+    find_largest,
+    find_maxima,
+    merge_extremes,
+    merge_largest,
+)
 from tests.tensor.strategies import masked_series
 
 
@@ -33,4 +38,17 @@ def test_merging_keeps_the_largest_of_both(case, count):
     largest = np.linspace(2, -2, count, dtype=np.float32)[:, None].repeat(values.shape[1], 1)
     expected = -np.sort(-np.vstack([largest, values]), axis=0)[:count]
     merge_largest(values, largest)
+    np.testing.assert_array_equal(largest, expected)
+
+
+@given(masked_series(), st.sampled_from([1, 7, 99]))
+def test_each_stretch_of_a_chosen_column_gives_one_rise_and_one_fall(case, length):
+    values = np.nan_to_num(case[0])
+    chosen = case[1][0]
+    signed = np.hstack([values * chosen, -values * chosen])
+    largest = np.zeros((3, signed.shape[1]), np.float32)
+    largest[0] = 1
+    extremes = np.maximum.reduceat(signed, np.arange(0, len(values), length))
+    expected = -np.sort(-np.vstack([largest, extremes]), axis=0)[:3]
+    merge_extremes(values, chosen.view(np.uint8), length, np.empty_like(largest[0]), largest)
     np.testing.assert_array_equal(largest, expected)

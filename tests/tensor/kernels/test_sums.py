@@ -6,6 +6,7 @@ from mach_spark.tensor.kernels.series import by_step
 from mach_spark.tensor.kernels.sums import (
     add_moments,
     add_squares_by_stretch,
+    merge_capped,
     merge_moments,
     merge_products,
 )
@@ -71,3 +72,20 @@ def test_products_are_merged_by_their_hosts_largest_weights(seed, series):
     merge_products(products, added, counts, means, shares)
     np.testing.assert_allclose(means, expected, atol=1e-5)
     np.testing.assert_allclose(shares, 2 - kept, atol=1e-5)
+
+
+@given(masked_series())
+def test_capped_values_are_merged_by_their_share_of_the_weight(case):
+    values = np.array([case[0], -case[0]])
+    random = np.random.default_rng(0)
+    weights = random.random(values.shape[1:], np.float32)
+    caps, means, variances, sums = random.random((4, 2, values.shape[2]), np.float32)
+    counts = random.random(values.shape[2], np.float32)
+    total = counts + weights.sum(axis=0)
+    shares = weights / np.maximum(total, 1)
+    gaps = np.nan_to_num(np.minimum(values - means[:, None], caps[:, None]))
+    expected = means + (shares * gaps).sum(axis=1)
+    spreads = variances + (shares * (gaps**2 - variances[:, None])).sum(axis=1)
+    merge_capped(values, weights, caps, counts, means, variances, sums)
+    np.testing.assert_allclose(counts, total, rtol=1e-5)
+    np.testing.assert_allclose([means, variances], [expected, spreads], rtol=1e-5, atol=1e-5)

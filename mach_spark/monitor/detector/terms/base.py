@@ -12,8 +12,8 @@ import numpy as np
 
 from mach_spark.monitor.detector import constants
 from mach_spark.monitor.detector.arrays import Arrays, array
-from mach_spark.monitor.detector.block import Deviations, masked, normalized, summed
-from mach_spark.tensor.kernels.cells import student_factors
+from mach_spark.monitor.detector.block import Deviations, masked, summed
+from mach_spark.tensor.kernels.cells import standardize, student_evidence
 from mach_spark.tensor.kernels.series import by_step, flat
 from mach_spark.tensor.kernels.sums import merge_moments, merge_products
 
@@ -27,8 +27,15 @@ class Measurement(NamedTuple):
     values: np.ndarray  # in units of the baseline's scale
     valid: np.ndarray  # false at least where a cell is not judged
     floor: np.ndarray  # the least deviation
-    doubt: np.ndarray | float  # the factor by which its variance may be too small
+    doubt: np.ndarray  # the factor by which its variance may be too small
     learn: Callable[[np.ndarray], None] | None = None  # takes a weight for each cell
+
+
+class Standardized(NamedTuple):
+    """A term's values in deviations from their mean, and 0 where they say nothing."""
+
+    values: np.ndarray
+    factors: np.ndarray  # one over each series' deviation
 
 
 @dataclass(eq=False)
@@ -60,7 +67,7 @@ class Term(Arrays, ABC):
 
     def fit(
         self, history: Deviations, fleet: np.ndarray, weights: np.ndarray
-    ) -> tuple[Measurement, np.ndarray]:
+    ) -> tuple[Measurement, Standardized]:
         """Learn from a history as from one long block, and return it measured and standardized.
 
         The `weights` leave its incidents out, and are for the term's parameters.
@@ -74,44 +81,51 @@ class Term(Arrays, ABC):
         weights = measured.valid.astype(np.float32)
         added = self._learn_moments(measured.values, weights)
         standardized = self.standardized(measured)
-        self._learn_correlation(standardized, weights, added)
+        self._learn_correlation(standardized.values, weights, added)
         return measured, standardized
 
     def keep_parameters(self, learnt: Term) -> None:
         """Take from a copy what its measurement has learnt, and leave the averages as they are."""
 
-    def standardized(self, measured: Measurement) -> np.ndarray:
-        """Return the values in deviations from their mean, and 0 where they say nothing."""
-        factors = (self.count > 0) / np.sqrt(self._widened_variance(measured))
-        return normalized(measured.values, measured.valid, self.mean, factors)
+    def standardized(self, measured: Measurement) -> Standardized:
+        """Compare a block's values with the usual ones."""
+        values = np.empty(measured.values.shape, np.float32)
+        factors = np.empty(self.count.size, np.float32)
+        usual = self.count, self.mean, self.variance, measured.doubt, measured.floor
+        cells = by_step(measured.values), by_step(measured.valid)
+        standardize(*cells, *map(np.ndarray.ravel, usual), factors, by_step(values))
+        return Standardized(values, factors)
 
-    def evidence(self, measured: Measurement, standardized: np.ndarray) -> np.ndarray:
+    def evidence(self, measured: Measurement, standardized: Standardized) -> np.ndarray:
         """Return (steps, hosts): the sum over a host's series of log(1 + u² / DEGREES).
 
         The values u are whitened across the series, so that a broken relation between them counts.
         Each summand is less its mean for the series' noise, which is 0 for a constant.
         """
+        values, factors = standardized
         if self.whitener.size:
-            cells = np.empty(standardized.shape, np.float32)
-            np.matmul(standardized.swapaxes(0, 1), self.whitener, out=cells.swapaxes(0, 1))
+            cells = np.empty(values.shape, np.float32)
+            np.matmul(values.swapaxes(0, 1), self.whitener, out=cells.swapaxes(0, 1))
         else:
-            cells = np.zeros(standardized.shape, np.float32)
-        means = noise_evidence(constants.DEGREES)[0] * self.variance
-        factors = np.exp(-means / self._widened_variance(measured)).ravel()
-        valid = by_step(measured.valid)
-        student_factors(by_step(standardized), valid, constants.DEGREES, factors, by_step(cells))
-        return summed(np.log(cells, out=cells))
+            cells = np.zeros(values.shape, np.float32)
+        student_evidence(
+            by_step(values),
+            by_step(measured.valid),
+            constants.DEGREES,
+            noise_evidence(constants.DEGREES)[0],
+            self.variance.ravel(),
+            factors,
+            by_step(cells),
+        )
+        return summed(cells)
 
-    def learn(self, measured: Measurement, standardized: np.ndarray, weights: np.ndarray) -> None:
+    def learn(self, measured: Measurement, standardized: Standardized, weights: np.ndarray) -> None:
         """Take in a block that has been judged. A host's judged cells have one weight at a step."""
         weights = masked(weights, measured.valid)
         if measured.learn is not None:
             measured.learn(weights)
         added = self._learn_moments(measured.values, weights)
-        self._learn_correlation(standardized, weights, added)
-
-    def _widened_variance(self, measured: Measurement) -> np.ndarray:
-        return self.variance * measured.doubt + np.square(measured.floor)
+        self._learn_correlation(standardized.values, weights, added)
 
     def _learn_moments(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Merge values into the mean and the variance, and return each series' sum of weights."""

@@ -57,7 +57,8 @@ class Innovation(Term):
             self.gram = kept * self.gram + np.array([sums[:2], sums[1:3]])
             self.moments = kept * self.moments + sums[3:]
 
-        return Measurement(values, self._fresh(deviations), deviations.floor, 1.0, learn)
+        no_doubt = np.ones(self.last.shape, np.float32)
+        return Measurement(values, self._fresh(deviations), deviations.floor, no_doubt, learn)
 
     def keep_parameters(self, learnt: Term) -> None:
         assert isinstance(learnt, Innovation)

@@ -28,6 +28,7 @@ _SCALARS = {"int64": ctypes.c_int64, "uint64": ctypes.c_uint64, "float64": ctype
 _TOOLS = [f"{__package__}.{name}" for name in ("compiler", "intrinsics", "loader", "vectors")]
 _DIGEST = hashlib.sha256().digest_size
 _loading = threading.Lock()
+_first_byte = ctypes.c_char.from_buffer
 
 
 def kernel(function: Callable[P, int | None]) -> Callable[P, int]:
@@ -53,26 +54,20 @@ def kernel(function: Callable[P, int | None]) -> Callable[P, int]:
                 continue
             if is_written and not argument.flags.carray:
                 raise TypeError(f"{function.__name__} writes only to writable, C-ordered arrays")
-            alive.append(array := np.ascontiguousarray(argument))
-            key.append((array.dtype, array.ndim))
-            words.append(_address(array))
-            words += array.shape
-        if (signature := tuple(key)) not in variants:
+            try:  # This is four times as fast as `argument.ctypes`.
+                words.append(ctypes.addressof(_first_byte(argument)))
+            except (TypeError, ValueError):  # It is strided, read-only or empty, or holds times.
+                alive.append(np.ascontiguousarray(argument))
+                words.append(alive[-1].ctypes.data)
+            words += argument.shape
+            key += argument.dtype, argument.ndim
+        if (variant := variants.get(signature := tuple(key))) is None:
             with _loading:
-                variants[signature] = _loaded(
-                    function, *sources, kinds=tuple(map(_kind, arguments))
-                )
-        return variants[signature](*words)
+                variant = _loaded(function, *sources, kinds=tuple(map(_kind, arguments)))
+            variants[signature] = variant
+        return variant(*words)
 
     return call  # type: ignore[return-value]
-
-
-def _address(array: np.ndarray) -> int:
-    """Return where a contiguous array begins. `array.ctypes` is general, and four times slower."""
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-    except (TypeError, ValueError):  # It is read-only or empty, or holds times.
-        return array.ctypes.data
 
 
 def _kind(argument: Any) -> ArgumentType:
@@ -101,7 +96,8 @@ def _loaded(function: Callable[..., Any], *sources: bytes, kinds: tuple[Argument
     linker.finalize_object()
     types: list[Any] = []
     for dtype, ndim in kinds:
-        types += [ctypes.c_void_p, *[ctypes.c_int64] * ndim] if ndim else [_SCALARS[dtype]]
+        # Lengths are as wide as addresses, and ctypes converts those faster than integers.
+        types += [ctypes.c_void_p] * (1 + ndim) if ndim else [_SCALARS[dtype]]
     return ctypes.CFUNCTYPE(ctypes.c_int64, *types)(linker.get_function_address(name))
 
 
