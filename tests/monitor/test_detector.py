@@ -274,6 +274,16 @@ def test_whitening_inverts_the_shrunk_correlation():
     np.testing.assert_allclose(root @ shrunk @ root, np.eye(4), atol=1e-12)
 
 
+@pytest.mark.parametrize("series", [2, 10, 64])
+@pytest.mark.parametrize("shared", [0, 1])
+def test_whitening_holds_for_series_that_are_all_alike_or_all_independent(series, shared):
+    identity = np.eye(series, dtype=np.float32)
+    correlation = shared + (1 - shared) * identity
+    shrunk = correlation + constants.SHRINKAGE * (identity - correlation)
+    root = whitening(correlation)
+    np.testing.assert_allclose(root @ shrunk @ root, identity, atol=1e-5)
+
+
 @pytest.mark.parametrize("shares", [(0.1, 0.5), (0.5,), (0.75,)])
 @pytest.mark.parametrize("absent_above", [1, np.inf])
 @pytest.mark.parametrize("steps", [50, 1000])

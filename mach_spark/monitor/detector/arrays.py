@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
@@ -28,7 +28,7 @@ def part(kind: type[Arrays]) -> Any:
     return field(metadata={"kind": kind})
 
 
-_members = functools.cache(fields)
+_members: Callable[[type], tuple[Field[Any], ...]] = functools.cache(fields)
 
 
 @dataclass(eq=False)

@@ -150,8 +150,8 @@ class Calibration(Arrays):
 
     def _kinds(self, evidence: Evidence) -> np.ndarray:
         kinds = np.array([evidence.total, evidence.present], np.float32)
-        rates = constants.QUICK_RATE, constants.SLOW_RATE, constants.MEMORY_WEIGHT
-        smooth(*map(float, rates), self.typical, self.quick, self.slow, kinds[_SMOOTHED])
+        rates = constants.QUICK_RATE, constants.SLOW_RATE, float(constants.MEMORY_WEIGHT)
+        smooth(*rates, self.typical, self.quick, self.slow, kinds[_SMOOTHED])
         return kinds
 
     def _spreads(self, series: np.ndarray) -> np.ndarray:

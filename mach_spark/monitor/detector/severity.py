@@ -275,16 +275,17 @@ class Precedent(Arrays):
         side, host and series.
         """
         queue = np.concatenate([held[None], self.waiting])
-        queue[:, *critical] = np.nan
+        sides, hosts, series = critical
+        queue[:, sides, hosts, series] = np.nan
         self.waiting = queue[:-1]
         due = queue[-1]
         np.fmax(due, held, out=due, where=accepted)
         today = self.day % len(self.held)
         rows = set(today.tolist())
         for row in rows:
-            hosts = slice(None) if len(rows) == 1 else today == row
+            chosen = slice(None) if len(rows) == 1 else today == row
             for ring, levels in ((self.held[row], due), (self.touched[row], touched)):
-                ring[:, hosts] = np.fmax(ring[:, hosts], levels[:, hosts])
+                ring[:, chosen] = np.fmax(ring[:, chosen], levels[:, chosen])
 
 
 def _bounds(held: np.ndarray, touched: np.ndarray) -> np.ndarray:

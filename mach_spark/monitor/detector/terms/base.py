@@ -91,9 +91,17 @@ class Term(Arrays, ABC):
         """Compare a block's values with the usual ones."""
         values = np.empty(measured.values.shape, np.float32)
         factors = np.empty(self.count.size, np.float32)
-        usual = self.count, self.mean, self.variance, measured.doubt, measured.floor
-        cells = by_step(measured.values), by_step(measured.valid)
-        standardize(*cells, *map(np.ndarray.ravel, usual), factors, by_step(values))
+        standardize(
+            by_step(measured.values),
+            by_step(measured.valid),
+            self.count.ravel(),
+            self.mean.ravel(),
+            self.variance.ravel(),
+            measured.doubt.ravel(),
+            measured.floor.ravel(),
+            factors,
+            by_step(values),
+        )
         return Standardized(values, factors)
 
     def evidence(self, measured: Measurement, standardized: Standardized) -> np.ndarray:
@@ -149,13 +157,28 @@ class Term(Arrays, ABC):
 
 
 def whitening(correlation: np.ndarray) -> np.ndarray:
-    """Return the inverse square root of shrunk correlations, which keeps each series in place."""
+    """Return the inverse square root of shrunk correlations, which keeps each series in place.
+
+    Shrinking bounds the eigenvalues, so a few Newton-Schulz iterations find it (Higham, Functions
+    of Matrices, 6.35). Those are faster than an eigendecomposition.
+    """
     diagonal = np.arange(correlation.shape[-1])
     lengths = np.sqrt(np.maximum(correlation[..., diagonal, diagonal], 1))
     shrunk = (1 - constants.SHRINKAGE) * correlation / lengths[..., None] / lengths[..., None, :]
     shrunk[..., diagonal, diagonal] = 1
-    values, vectors = np.linalg.eigh(shrunk)
-    return (vectors / np.sqrt(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
+    least = constants.SHRINKAGE
+    most = 1 + (1 - least) * len(diagonal)
+    middle = (least + most) / 2
+    extremes = np.array([least, most]) / middle  # of the eigenvalues of inverse @ root
+    identity = np.eye(len(diagonal), dtype=shrunk.dtype)
+    root = shrunk / middle
+    inverse = np.broadcast_to(identity, shrunk.shape)
+    while np.abs(extremes - 1).max() > 4 * np.finfo(shrunk.dtype).eps:
+        correction = (3 * identity - inverse @ root) / 2
+        root = root @ correction
+        inverse = correction @ inverse
+        extremes *= np.square(3 - extremes) / 4
+    return inverse / middle**0.5
 
 
 @functools.cache

@@ -28,7 +28,7 @@ _SCALARS = {"int64": ctypes.c_int64, "uint64": ctypes.c_uint64, "float64": ctype
 _TOOLS = [f"{__package__}.{name}" for name in ("compiler", "intrinsics", "loader", "vectors")]
 _DIGEST = hashlib.sha256().digest_size
 _loading = threading.Lock()
-_first_byte = ctypes.c_char.from_buffer
+_first_byte: Callable[[Any], ctypes.c_char] = ctypes.c_char.from_buffer
 
 
 def kernel(function: Callable[P, int | None]) -> Callable[P, int]:
