@@ -41,7 +41,7 @@ if len(given.sections) == 1:
     print(f"## {name}\n", flush=True)
     given.work.mkdir(parents=True, exist_ok=True)
     section = getattr(importlib.import_module(f"benchmarks.{SECTIONS[name]}"), name)
-    section(Bench(given.data, given.work, given.repeats))
+    section(Bench(given.data.resolve(), given.work.resolve(), given.repeats))
 else:
     # One process each, since a child's peak memory is never reported below its parent's.
     options = [f"--{key}={getattr(given, key)}" for key in ("data", "work", "repeats")]

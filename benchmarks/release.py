@@ -3,7 +3,6 @@
 import os
 import shutil
 import subprocess
-import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -26,9 +25,9 @@ def _programs(bench: Bench) -> dict[str, Command]:
         archive = subprocess.check_output(["git", "archive", COMMIT, "mach_spark"])
         subprocess.run(["tar", "-x", "-C", path], input=archive, check=True)
 
-    source = derived(bench.work / f"release-{COMMIT}", unpack).resolve()
-    # -P keeps the working directory, which has today's code, off the path.
-    released = ["env", f"PYTHONPATH={source}", sys.executable, "-P", "-m", "mach_spark"]
+    source = derived(bench.work / f"release-{COMMIT}", unpack)
+    # Python and Spark's workers look for the package in the working directory first.
+    released = ["env", f"--chdir={source}", f"PYTHONPATH={source}", *MACH_SPARK]
     return {"today": MACH_SPARK, "release": released}
 
 

@@ -1,5 +1,6 @@
 """The synthetic inputs of the timed benchmarks, and the commands that run on them."""
 
+import multiprocessing
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -26,7 +27,13 @@ _GENERATE = {
 def derived(path: Path, write: Callable[[Path], object]) -> Path:
     """Return a file or directory that is written on first use, and kept for later runs."""
     if not path.exists():
-        write(partial := path.with_name(f"partial-{path.name}"))
+        partial = path.with_name(f"partial-{path.name}")
+        # In a process of its own, since a child's peak memory is never reported below its parent's.
+        writer = multiprocessing.get_context("fork").Process(target=write, args=(partial,))
+        writer.start()
+        writer.join()
+        if writer.exitcode:
+            sys.exit(f"could not write {path}")
         partial.rename(path)
     return path
 

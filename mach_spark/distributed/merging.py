@@ -9,6 +9,7 @@ import numpy as np
 from mach_spark.distributed.scan import ScanOptions, ScanResult, cached_as_asked, scan
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Dataset, Engine
+from mach_spark.engine.machine import release_free_memory
 from mach_spark.engine.planner.merging import dense_tile_cells, should_assemble, shuffle_test
 from mach_spark.engine.progress import log
 from mach_spark.tensor.accumulator import DenseAccumulator, densify
@@ -123,6 +124,7 @@ def _assembled(engine: Engine, read: UnmergedBlocks, options: ScanOptions) -> Sc
         return block.rows
 
     rows = sum(read.blocks.map(add).collect())
+    release_free_memory()  # what decoding took
     slabs = [slab for slab in _slabs(accumulator.total(), read.longest) if slab.count]
     # Dealt out in turn, so that all threads have work where only some steps are wanted.
     slabs = [slab for first in range(parts) for slab in slabs[first::parts]]
