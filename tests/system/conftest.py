@@ -10,7 +10,8 @@ from tests.processes import run
 from tests.support import ROOT
 from tests.system.harness import Airflow, Cluster, exported, install
 
-AIRFLOW = ["apache-airflow>=3.1,<4", "apache-airflow-providers-apache-spark"]
+# The tests read tables of Airflow's database, which change from one minor version to the next.
+AIRFLOW = ["apache-airflow==3.4.*", "apache-airflow-providers-apache-spark"]
 
 # Set before any JVM starts, so that no client in its tasks looks beyond what it is given.
 os.environ.update(

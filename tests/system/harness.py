@@ -131,7 +131,7 @@ class Airflow:
         """The task's state in each run, in the order of the days."""
         rows = self.query(
             "select t.task_id, t.state from task_instance t join dag_run r using (dag_id, run_id) "
-            "order by r.logical_date"
+            "where t.working_set order by r.logical_date"
         )
         return [state for name, state in rows if name == task]
 

@@ -120,7 +120,8 @@ def test_a_day_on_the_local_engine_then_one_by_airflow_in_cluster_mode(yarn, air
     airflow.test(second, {"spark": spark}, master="yarn", deploy_mode="cluster", **settings)
 
     output = yarn.get("/data/monitoring", tmp_path / "monitoring")
-    found = dict(airflow.query("select key, value from xcom where task_id = 'summary'"))
+    pushed = "select key, value from xcom_v2 join task_instance t on t.id = task_instance_id"
+    found = dict(airflow.query(f"{pushed} where t.task_id = 'summary'"))
     assert int(found["incident_count"]) == expected.incident_count > 0
     assert json.loads(found["report"]) == f"{yarn.hdfs}/data/monitoring/reports/{second}T0000.html"
     scores = read_scores(output / "scores")

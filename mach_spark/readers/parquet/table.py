@@ -28,7 +28,6 @@ from mach_spark.tensor.arrow import is_text
 
 MANY_ROWS = 1 << 22  # For fewer, reading by column saves less than its kernels take to load.
 _KEPT_FOOTERS = 16
-_BUFFER_BYTES = 1 << 16  # Pages are then read one by one, and not a whole column at once.
 _footers: dict[FileInfo, pq.FileMetaData] = {}  # that this process parsed last
 
 
@@ -64,7 +63,6 @@ class RowGroups:
                 metadata=footer,
                 read_dictionary=self._dictionary_columns(footer),
                 pre_buffer=ahead,
-                buffer_size=0 if ahead else _BUFFER_BYTES,
                 coerce_int96_timestamp_unit="us",  # In nanoseconds, the year 9999 wraps to 1816.
                 page_checksum_verification=True,
             )
