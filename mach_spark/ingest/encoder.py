@@ -198,7 +198,7 @@ class ModeValues:
     def add(self, other: ModeValues) -> ModeValues:
         if self.found and other.found:
             both = zip(self.keys, self.found, other.found, strict=True)
-            self.found = [key.combine(own, new) for key, own, new in both]
+            self.found = [key.combine(earlier, new) for key, earlier, new in both]
         self.found = self.found or other.found
         self.rows, self.skipped = self.rows + other.rows, self.skipped + other.skipped
         self.grid_bytes += other.grid_bytes
@@ -207,8 +207,8 @@ class ModeValues:
             self.grids.clear()
         self.stray += other.stray
         for name, labels in other.in_skipped.items():
-            if len(own := self.in_skipped.setdefault(name, set())) < MOST_FOLLOWED:
-                own |= labels
+            if len(followed := self.in_skipped.setdefault(name, set())) < MOST_FOLLOWED:
+                followed |= labels
         return self
 
     def kept_labels(self) -> KeptLabels | None:

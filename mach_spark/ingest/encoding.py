@@ -120,7 +120,7 @@ def encode(
     rates = take_rates(engine, timed_rows(), source.cells, layout, options, known)
     return replace(
         source,
-        blocks=rates.rows.flat_map(lambda own: packed(own.keys, own.values, own.wide_mode)),
+        blocks=rates.rows.flat_map(lambda part: packed(part.keys, part.values, part.wide_mode)),
         layout=replace(layout, last_readings=rates.last_readings),
         costly=True,
         scans=source.scans + 1,

@@ -54,8 +54,8 @@ def bases_of_slices(sample: SliceSample, shape: Shape, widths: Sequence[int]) ->
     array = densify(blocks, box).values
     others = [own for own in range(array.ndim) if own != mode and widths[own] < array.shape[own]]
     bases = [np.eye(*size) for size in zip(shape, widths, strict=True)]
-    for own, basis in dense.sequential_bases(array, widths, others, rough=True).items():
-        bases[own] = basis
+    for other, basis in dense.sequential_bases(array, widths, others, rough=True).items():
+        bases[other] = basis
     return bases
 
 
