@@ -12,7 +12,6 @@ from mach_spark.distributed.scan import ScanOptions, scan
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.norms import safe_scale
-from mach_spark.tensor.products import add_energies
 
 
 def sample_steps(
@@ -24,9 +23,7 @@ def sample_steps(
     """
     length = window.shape[time]
     p = max(p, SLICES_PER_COMPONENT * rank / length)
-    energies = window.scaled(safe_scale(window.norm)).total(
-        (length,), lambda sums, block: add_energies(block, time, sums)
-    )
+    energies = window.scaled(safe_scale(window.norm)).slice_energies([time])[time]
     ordinary = np.median(energies) or np.finfo(float).tiny
     chances = np.clip(energies, ordinary, ordinary / min(p, 1)) / ordinary * p
     steps = np.flatnonzero(np.random.default_rng(seed).random(length) < chances)

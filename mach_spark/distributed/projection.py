@@ -59,9 +59,9 @@ def project_with_energies(
     tensor: Tensor, factors: Sequence[np.ndarray], mode: int
 ) -> tuple[Matrix, np.ndarray]:
     """A mode's projection and its slices' sums of squares, in one scan if the driver sums both."""
-    ranks, shape = [factor.shape[1] for factor in factors], _shape_of(tensor, factors, mode)
+    ranks = [factor.shape[1] for factor in factors]
     if not summed_modes(tensor.engine, tensor.shape, ranks, [mode]):
-        energies = tensor.total(shape[:1], lambda sums, block: add_energies(block, mode, sums))
+        energies = tensor.slice_energies([mode])[mode]
         return project(tensor, factors, [mode])[0], energies
     sums = _summed(tensor, factors, [mode], with_energies=True)
     return DriverMatrix(tensor.engine, sums[mode]), sums[_ENERGIES]

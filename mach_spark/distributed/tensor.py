@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.merge import even_cuts
 from mach_spark.tensor.norms import norm
+from mach_spark.tensor.products import add_energies
 from mach_spark.tensor.stacking import coalesced
 
 
@@ -91,6 +92,18 @@ class Tensor:
     def total(self, shape: Shape, add: Callable[[np.ndarray, Block], object]) -> np.ndarray:
         """One scan that sums into an array."""
         return self.blocks.fold(lambda: np.zeros(shape), add, add_in_place)
+
+    def slice_energies(self, modes: Sequence[int]) -> dict[int, np.ndarray]:
+        """For each of `modes`, the sum of squares of each of its slices, all in one scan."""
+        ends = np.cumsum([self.shape[mode] for mode in modes]).tolist()
+        spans = {m: slice(end - self.shape[m], end) for m, end in zip(modes, ends, strict=True)}
+
+        def add(total: np.ndarray, block: Block) -> None:
+            for mode, span in spans.items():
+                add_energies(block, mode, total[span])
+
+        sums = self.total((ends[-1],), add)
+        return {mode: sums[span] for mode, span in spans.items()}
 
     def tiles(self, mode: int, longest: int | None = None) -> Tiles:
         """`regrouped`, and kept for later calls until `drop_tiles`."""

@@ -13,7 +13,6 @@ from mach_spark.distributed.tensor import Tensor
 from mach_spark.tensor.blocks import Block, SparseBlock
 from mach_spark.tensor.geometry import INDEX
 from mach_spark.tensor.norms import energy
-from mach_spark.tensor.products import add_energies
 from mach_spark.tensor.sampling import SizeSampler
 from mach_spark.tensor.stacking import coalesced
 
@@ -47,13 +46,7 @@ def draw_by_size(tensor: Tensor, uniform: Tensor, p: float, seed: int) -> SizeSa
 
 def heavy_part(sample: Tensor) -> tuple[Tensor, list[np.ndarray]]:
     """Return the part of a sample that lies in heavy slices of every mode, and their indices."""
-    starts = np.cumsum([0, *sample.shape])
-
-    def add(total: np.ndarray, block: Block) -> None:
-        for mode, start in enumerate(starts[:-1]):
-            add_energies(block, mode, total[start:])
-
-    energies = np.split(sample.total((starts[-1],), add), starts[1:-1])
+    energies = sample.slice_energies(range(sample.order)).values()
     masks = [slices >= _HEAVY_ENTRIES for slices in energies]
     indices = [np.flatnonzero(mask) for mask in masks]
     places = [np.where(mask, np.cumsum(mask) - 1, -1).astype(INDEX) for mask in masks]

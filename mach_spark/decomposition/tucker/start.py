@@ -10,8 +10,7 @@ from mach_spark.distributed.projection import project
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.planner.solving import EXACT_GRAM_WIDTH
 from mach_spark.tensor import dense
-from mach_spark.tensor.blocks import Block, SparseBlock
-from mach_spark.tensor.products import add_energies
+from mach_spark.tensor.blocks import SparseBlock
 
 _KRYLOV_STEPS = 4  # a start need not converge
 
@@ -48,7 +47,7 @@ def debiased_bases(
     ordinary = sample.ordinary.cache()
     whole, longest = sample.with_largest(ordinary), ordinary.longest
     modes = [m for m, length in enumerate(whole.shape) if m != longest and widths[m] < length]
-    noise = _slice_squares(ordinary, modes) if modes else {}
+    noise = ordinary.slice_energies(modes) if modes else {}
     bases = [np.eye(*size) for size in zip(whole.shape, widths, strict=True)]
     for mode in modes:
         length, width = whole.shape[mode], widths[mode]
@@ -65,14 +64,3 @@ def debiased_bases(
     whole.drop_tiles()
     ordinary.blocks.release()
     return bases
-
-
-def _slice_squares(tensor: Tensor, modes: list[int]) -> dict[int, np.ndarray]:
-    starts = dict(zip(modes, np.cumsum([0, *(tensor.shape[m] for m in modes)]), strict=False))
-
-    def add(total: np.ndarray, block: Block) -> None:
-        for mode, start in starts.items():
-            add_energies(block, mode, total[start:])
-
-    sums = tensor.total((sum(tensor.shape[mode] for mode in modes),), add)
-    return {mode: sums[start : start + tensor.shape[mode]] for mode, start in starts.items()}
