@@ -42,6 +42,10 @@ class Damaged(InputError):
         self.finding = finding
 
 
+class Unavailable(ConnectionError):
+    """A server gave no answer, or an incomplete one. A later attempt may succeed."""
+
+
 class OverBudget(InputError):
     """The job can't fit the memory budget. `need` says by how much, without any advice."""
 
