@@ -14,9 +14,11 @@ _HOMES = {
     "DemoResult": "api.demo",
     "DetectResult": "api.detect",
     "Evaluation": "api.evaluate",
+    "Explanation": "api.explain",
     "Fit": "models.fit",
     "Incident": "monitor.results",
     "Model": "models.base",
+    "Mute": "api.mute",
     "RankChange": "models.history",
     "RollbackResult": "api.rollback",
     "Scores": "monitor.results",
@@ -29,9 +31,11 @@ _HOMES = {
     "demo": "api.demo",
     "detect": "api.detect",
     "evaluate": "api.evaluate",
+    "explain": "api.explain",
     "export": "api.export",
     "generate": "api.generate",
     "load": "api.load",
+    "mute": "api.mute",
     "prepare": "api.prepare",
     "report": "api.report",
     "rollback": "api.rollback",
@@ -51,9 +55,13 @@ if TYPE_CHECKING:
     from mach_spark.api.detect import detect as detect
     from mach_spark.api.evaluate import Evaluation as Evaluation
     from mach_spark.api.evaluate import evaluate as evaluate
+    from mach_spark.api.explain import Explanation as Explanation
+    from mach_spark.api.explain import explain as explain
     from mach_spark.api.export import export as export
     from mach_spark.api.generate import generate as generate
     from mach_spark.api.load import load as load
+    from mach_spark.api.mute import Mute as Mute
+    from mach_spark.api.mute import mute as mute
     from mach_spark.api.prepare import StoredTensor as StoredTensor
     from mach_spark.api.prepare import prepare as prepare
     from mach_spark.api.prepare import sample as sample

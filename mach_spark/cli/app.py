@@ -23,6 +23,8 @@ from mach_spark.errors import InputError
 
 COMMANDS = {
     "detect": "find the incidents in a table, and carry on with each next window",
+    "explain": "rank the hosts and series that changed in a range of time",
+    "mute": "keep detect from paging for some hosts or series",
     "rollback": "undo the last windows of detect or of a stream",
     "decompose": "fit a Tucker model to a tensor or a table",
     "prepare": "turn a table into a stored tensor with labels",

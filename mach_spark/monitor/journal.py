@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ class WindowRecord:
     rows: int = 0
     alerts: int = 0
     nbytes: int = 0  # of its batch
+    source: Sequence[str] = ()  # the arguments that name its input in a command, if any can
 
     def describe(self) -> str:
         """Return its number and its times, in words."""

@@ -41,6 +41,7 @@ from mach_spark.monitor.watermark import Admission, admit
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import RetentionOptions, ScoreOptions
 from mach_spark.options.table import TableOptions
+from mach_spark.readers.registry import input_arguments
 from mach_spark.runtime import Runtime
 from mach_spark.storage.output import exclusive
 from mach_spark.storage.stored_format import Header
@@ -143,6 +144,7 @@ def _transact(
         update = fold(model, admission, keywords, scored.observed)
         release_free_memory()
         record = _record_of(number, checksums, admission.new, scored.summary, first)
+        record = replace(record, source=input_arguments(runtime, data))
         warnings = coverage_warnings(state, record, admission, checksums)
         scores = replace(scored.summary, warnings=warnings + scored.summary.warnings)
         settings = _settings_after(state.journal.settings, scores, options, unread)

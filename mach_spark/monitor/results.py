@@ -67,6 +67,8 @@ class Incident:
         "change", or "silent" for hosts that stopped reporting. Those have a `peak` of 0.
     reason
         One sentence in the data's own units.
+    muted
+        Whether a mute covers it, so that it pages nobody.
     start_time, end_time
         `start` and `end` as a datetime in UTC, or as a number where steps are numbers.
     """
@@ -86,6 +88,7 @@ class Incident:
     severity: str = "info"
     kind: str = "change"
     reason: str = ""
+    muted: bool = False
 
     @property
     def start_time(self) -> datetime | float | str | None:
@@ -145,7 +148,7 @@ class Scores:
     per, time, threshold
         The modes that scores are taken per, which of them is time, and the score to alert above.
     rows, alerts, incident_count, critical_count
-        The totals.
+        The totals. `critical_count` leaves out muted incidents.
     incidents, all_incidents, incident_table
         The 50 worst incidents, by severity and then by peak; all of them; all as an Arrow table.
     silent, returned
@@ -182,7 +185,8 @@ class Scores:
 
     @property
     def critical_count(self) -> int:
-        return sum(incident.severity == "critical" for incident in self.all_incidents)
+        paging = (incident for incident in self.all_incidents if not incident.muted)
+        return sum(incident.severity == "critical" for incident in paging)
 
     def with_incidents(self, incidents: Iterable[Incident], unlisted: int = 0) -> Scores:
         """Return the summary with these incidents, worst first, and so many more in its count."""
@@ -260,6 +264,7 @@ INCIDENT_COLUMNS = {
     "severity": str,
     "kind": str,
     "reason": str,
+    "muted": bool,
 }
 TIME_COLUMNS = ("start_time", "end_time")
 

@@ -62,6 +62,11 @@ def open_input(data: Any, job: ReadJob) -> OpenTable | OpenArray:
     )
 
 
+def input_arguments(runtime: Runtime, data: Any) -> list[str]:
+    """Return the arguments that name an input in a command. An object in memory has none."""
+    return [str(runtime.locate(data))] if isinstance(data, str | os.PathLike) else []
+
+
 def _described(data: Any) -> str:
     other = " of other things than paths" * isinstance(data, list | tuple)
     return type(data).__name__ + other
