@@ -41,3 +41,9 @@ def prepared(tmp_path_factory):
         return read_cells(output), stored
 
     return run
+
+
+@pytest.fixture
+def no_pauses(monkeypatch):
+    """Let HTTP requests be tried again at once."""
+    monkeypatch.setattr("mach_spark.http_client.FIRST_PAUSE", 0)

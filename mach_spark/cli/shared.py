@@ -71,6 +71,7 @@ def add_table(parser: ArgumentParser) -> None:
     add("--value", metavar="COLUMN", help="the column of values (default: value)")
     add("--count", action="store_true", help="count rows in place of reading values")
     add("--metrics", metavar="A,B", help="a wide table's columns, or 'web-*', as the mode 'metric'")
+    add("--host-label", metavar="LABEL", help="of Prometheus' series (default: instance)")
     add("--time-bucket", metavar="5min", help="floor times to a grid; also 1d, 1w or 1mo")
     add("--time-zone", metavar="Europe/Berlin", help="of times without one, day edges and output")
     add("--counters", metavar="A,B", help="metrics that only grow: use their increase per second")

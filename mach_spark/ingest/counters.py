@@ -37,6 +37,12 @@ class Rates:
     notes: tuple[str, ...]
 
 
+def declared_counters(layout: Layout, known: Layout | None) -> set[str]:
+    """Return the metrics that the reader of this table, or of a model's, has found to count."""
+    metrics = {**(known.detected if known else {}), **layout.detected}.get("counters", {})
+    return {name for name, is_counter in metrics.items() if is_counter}
+
+
 def take_rates(
     engine: Engine,
     rows: Dataset[TimedRows],
@@ -51,13 +57,18 @@ def take_rates(
             f"`--counters` needs times, and {layout.time_axis.name!r} holds text; "
             "give `--time-bucket` to read it as times"
         )
-    mode, chosen = _choose(layout, options, must_match=known is None)
+    mode, named = _choose(layout, options, must_match=known is None)
+    chosen = named
+    if declared := declared_counters(layout, known):
+        metrics = (label.partition("{")[0] for label in layout.axes[mode].text())
+        chosen = named | np.array([metric in declared for metric in metrics])
     series = math.prod(axis.size for axis in layout.series_axes) // len(chosen) * int(chosen.sum())
     engine.budget.check_memory(
         _BYTES_PER_SERIES * min(series, cells), "`--counters`", "name fewer counters"
     )
     readings = cells * chosen.mean() if options.metrics else cells
-    counters = _Counters(layout, mode, chosen, math.ceil(readings / tile_entries(engine)) + 1)
+    parts = math.ceil(readings / tile_entries(engine)) + 1
+    counters = _Counters(layout, mode, chosen, named, parts)
     pieces = rows.flat_map(counters.pieces)
     if known is not None and (earlier := known.readings_in(layout.series_axes)) is not None:
         unplaced = np.full(earlier.count, -1, INDEX)
@@ -78,6 +89,8 @@ def _choose(layout: Layout, options: TableOptions, *, must_match: bool) -> tuple
     """The mode that names the metrics, and which of its labels are counters."""
     modes = [mode for mode in range(len(layout.axes)) if mode != layout.time_mode]
     named = [mode for mode in modes if METRIC in layout.names[mode].lower()]
+    if options.host_label:
+        named = [layout.mode(METRIC)]
     patterns, values = options.counters or (), () if options.metrics else options.value_columns
     if any(name in values or (not named and match_names(name, values)) for name in patterns):
         return modes[0], np.ones(layout.shape[modes[0]], bool)
@@ -92,7 +105,7 @@ def _choose(layout: Layout, options: TableOptions, *, must_match: bool) -> tuple
                 f"`--counters` names {name!r}, which is no column of values and no label of "
                 f"{axis.name!r} ({words.some(axis.text(), 10)})"
             )
-    return mode, np.any(found[mode], axis=0)
+    return mode, np.any([np.zeros(layout.shape[mode], bool), *found[mode]], axis=0)
 
 
 def _labels_of(pattern: str, axis: Axis) -> np.ndarray:
@@ -100,7 +113,9 @@ def _labels_of(pattern: str, axis: Axis) -> np.ndarray:
     found = match_names(pattern, labels)
     if "+" in axis.name:  # In metric+device, a metric's name stands for all its devices.
         found += match_names(f"{pattern} *", labels)
-    return np.isin(labels, found)
+    found += match_names(f"{pattern}{{*", labels)  # And so it does for its series in Prometheus.
+    matching = set(found)
+    return np.array([label in matching for label in labels])
 
 
 @dataclass
@@ -135,6 +150,7 @@ class _Counters:
     layout: Layout
     mode: int
     chosen: np.ndarray  # whether each label of that mode is a counter
+    named: np.ndarray  # whether that is the user's word, which its values may refute
     parts: int
 
     def others(self, rows: TimedRows) -> TimedRows:
@@ -207,6 +223,8 @@ class _Counters:
         starts = np.flatnonzero(~readings.continues)
         fell, lengths = np.add.reduceat(falls, starts, dtype=int), np.diff([*starts, len(falls)])
         often = (fell >= _FEW_FALLS) & (fell > _MOST_FALLS * lengths)
+        position = self.mode if self.mode < self.layout.time_mode else self.mode - 1
+        often &= self.named[readings.series[position, starts]]
         if not often.any():
             return ""
         first = int(often.argmax())

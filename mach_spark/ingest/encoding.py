@@ -19,7 +19,7 @@ from mach_spark.ingest.columns import (
     value_names,
     with_joined_modes,
 )
-from mach_spark.ingest.counters import take_rates
+from mach_spark.ingest.counters import declared_counters, take_rates
 from mach_spark.ingest.encoder import Encoder, ModeValues, packed
 from mach_spark.ingest.fields import (
     IndexField,
@@ -87,6 +87,7 @@ def encode(
         notes += key.notes()
     layout = Layout(tuple(axes), None, options.given() if opened.has_columns else {}, detected)
     clock = layout.time_axis
+    has_counters = bool(options.counters or declared_counters(layout, known))
 
     def timed_rows() -> Dataset[TimedRows]:
         return table.read(names, rows).flat_map(lambda batch: encoder.timed_rows(batch, clock))
@@ -113,9 +114,9 @@ def encode(
         notes=(*opened.notes, *spelled.notes, *notes, *_lost_labels(seen, layout)),
         presample=presample if stated and values and not options.absent_values else None,
         timed_rows=timed_rows if clock.step else None,
-        rows_as_given=timed_rows if clock.step or options.counters else None,
+        rows_as_given=timed_rows if clock.step or has_counters else None,
     )
-    if not options.counters:
+    if not has_counters:
         return source
     rates = take_rates(engine, timed_rows(), source.cells, layout, options, known)
     return replace(

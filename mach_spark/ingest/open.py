@@ -21,7 +21,7 @@ from mach_spark.readers.registry import open_input
 from mach_spark.runtime import Runtime
 from mach_spark.storage.tensors import TensorHeader
 from mach_spark.tensor.blocks import Block, DenseBlock
-from mach_spark.tensor.layout import Layout
+from mach_spark.tensor.layout import Axis, Layout
 from mach_spark.tensor.packing import without_nans
 
 _COLUMN_OPTIONS = {"value", "count", "shape", "index_base"}
@@ -49,7 +49,9 @@ def open_tensor(
     detected = known.detected if known else {}
     options = replace(options, date_order=options.date_order or detected.get("date_order"))
     with ExitStack() as cleanup:
-        found = open_input(data, ReadJob(runtime, options, cleanup, detected=detected))
+        resume = _end_of(known.time_axis) if known and is_window else None
+        job = ReadJob(runtime, options, cleanup, detected=detected, resume=resume)
+        found = open_input(data, job)
         if isinstance(found, OpenArray):
             source = _array(found, options.absent_numbers)
         elif found.header is not None:
@@ -91,6 +93,8 @@ def options_like(layout: Layout, keywords: Mapping[str, Any]) -> TableOptions:
     remembered = dict(layout.table)
     if given.keys() & {"time_unit", "time_format"}:  # Either takes the place of both.
         remembered |= {"time_unit": None, "time_format": None}
+    if given.get("host_label") not in (None, remembered.get("host_label")):
+        raise InputError("new data has the hosts that the model has; leave out `--host-label`")
     options = from_keywords(TableOptions, remembered | given)
     if options.time_zone != layout.table.get("time_zone"):
         raise InputError("new data is read in the model's own zone; leave out `--time-zone`")
@@ -105,6 +109,14 @@ def options_like(layout: Layout, keywords: Mapping[str, Any]) -> TableOptions:
     ):
         raise InputError("the model and the data's indices settle the shape; leave out `--shape`")
     return replace(options, shape=None, standardize=None)
+
+
+def _end_of(clock: Axis) -> int | None:
+    """Return the nanoseconds since 1970 at which the last bucket ends, if there are buckets."""
+    if (grid := clock.grid) is None:
+        return None
+    last = grid.numbers(clock.at(slice(-1, None)).view(np.int64))
+    return int(grid.starts(last + 1)[0])
 
 
 def _array(found: OpenArray, absent: tuple[float, ...]) -> TensorSource:

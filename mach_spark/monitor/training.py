@@ -141,6 +141,10 @@ def _is_sparse(layout: Layout, entries: int, *, readings: bool) -> bool:
     roles = Roles.of(layout)
     series = roles.hosts * roles.series
     wide = roles.series > MOST_CORRELATED
+    if (
+        "host_label" in layout.table
+    ):  # Prometheus' series are readings, however few hosts share one.
+        return False
     if roles.host is None or entries > _SPARSE_SHARE * math.prod(layout.shape):
         return False
     if counts_rows(layout):

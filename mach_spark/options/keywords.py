@@ -32,6 +32,9 @@ class TableKeywords(TypedDict, total=False):
     value: Annotated[str | None, 'The column of values. Default: "value".']
     count: Annotated[bool | None, "Count rows in place of reading values."]
     metrics: Annotated[Names, 'A wide table\'s columns, or patterns, that become mode "metric".']
+    host_label: Annotated[
+        str | None, 'The label of Prometheus\' series that is the host. Default: "instance".'
+    ]
     time_bucket: Annotated[str | timedelta | None, 'Floor times to a grid: "5min", "1d", "1mo".']
     counters: Annotated[Names, "Metrics that only grow: use their increase per second."]
     absent_values: Annotated[

@@ -48,10 +48,13 @@ class TableOptions:
     counters: tuple[str, ...] | None = None
     absent_values: tuple[str, ...] | None = None
     labels: Mapping[str, Any] | Sequence[Any] | None = None  # for the modes of an array
+    host_label: str | None = None  # of Prometheus' series, whose other labels make the metric
 
     def __post_init__(self) -> None:
         for name in ("modes", "metrics", "standardize", "columns", "counters"):
             convert(self, name, parse_names)
+        if self.host_label is not None:
+            self._settle_series()
         convert(self, "absent_values", _absent_values)
         convert(
             self,
@@ -59,7 +62,7 @@ class TableOptions:
             lambda given, flag: tuple(whole_number(n, flag, 1) for n in split_items(given)),
         )
         convert(self, "index_base", lambda given, flag: whole_number(given, flag, 0, 1))
-        convert(self, "time_bucket", lambda given, _: _duration(given))
+        convert(self, "time_bucket", duration_text)
         convert(self, "count", parse_switch)
         if not isinstance(self.labels, Mapping | list | tuple | None):
             raise InputError("`--labels` takes a dict by mode name, or a list for the modes")
@@ -95,8 +98,20 @@ class TableOptions:
             raise InputError("`--count` sums repeated rows; leave out `--duplicates`")
         if self.counters and (self.count or self.modes is None):
             raise InputError("`--counters` needs `--modes` with a time, and a column of values")
-        if self.counters and self.time_bucket and self.duplicates == "sum":
+        if (self.counters or self.host_label) and self.time_bucket and self.duplicates == "sum":
             raise InputError("the rates of `--counters` can't be summed; leave out `--duplicates`")
+
+    def _settle_series(self) -> None:
+        """Set the modes that a host label implies, and refuse the options that contradict it."""
+        if self.host_label in ("", METRIC, "time", "value", "__name__"):
+            raise InputError(f"`--host-label` can't be {self.host_label!r}; name one such as job")
+        modes = (str(self.host_label), METRIC, "time")
+        if self.modes not in (None, modes) or self.count or self.metrics or self.value:
+            raise InputError(
+                f"Prometheus' series have the modes {','.join(modes)} and one value; leave out "
+                "`--modes`, `--value`, `--metrics` and `--count`, or choose with `--host-label`"
+            )
+        object.__setattr__(self, "modes", modes)
 
     @property
     def merging(self) -> str:
@@ -158,5 +173,6 @@ def _zones() -> dict[str, str]:
     return {name.lower(): name for name in zoneinfo.available_timezones() - {"localtime"}}
 
 
-def _duration(given: Any) -> str:
+def duration_text(given: Any, flag: str) -> str:
+    """Return a duration that is given as text or as a timedelta, as text."""
     return f"{given.total_seconds():f}s" if hasattr(given, "total_seconds") else str(given)

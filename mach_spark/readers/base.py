@@ -68,6 +68,7 @@ class ReadJob:
     preview: int | None = None  # if set, only that many rows are wanted, but of all the columns
     # What a model's own data showed, such as its decimal mark.
     detected: Mapping[str, Any] = field(default_factory=dict)
+    resume: int | None = None  # for a model's next window, the end of its last time bucket
 
 
 @dataclass(frozen=True)

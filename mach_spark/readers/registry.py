@@ -5,12 +5,13 @@ import os
 from collections.abc import Collection
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from mach_spark import words
 from mach_spark.errors import EmptyInput, InputError
+from mach_spark.http_client import is_url
 from mach_spark.options.table import TableOptions
 from mach_spark.readers import lake, parquet
 from mach_spark.readers.base import (
@@ -42,12 +43,18 @@ OBJECT_READERS = (
     "grids.xarray_object",
     "arrow_table",
     "array_like",
+    "prometheus.server",
 )
 
 Paths = PathLike | Collection[PathLike] | FileList
 
 
 def open_input(data: Any, job: ReadJob) -> OpenTable | OpenArray:
+    if is_url(data):
+        raise InputError(
+            "only detect and explain read from a server, which is Prometheus; download any other "
+            "input, or save the server's answers"
+        )
     if isinstance(data, str | os.PathLike | FileList):
         return _open_files(data, job)
     if isinstance(data, list | tuple) and all(isinstance(p, str | os.PathLike) for p in data):
@@ -72,13 +79,20 @@ def _described(data: Any) -> str:
     return type(data).__name__ + other
 
 
-def first_rows(runtime: Runtime, data: Any, options: TableOptions, rows: int) -> pa.Table | None:
-    """All the columns of a table's first rows, or None for an input that is a tensor already."""
+class Preview(NamedTuple):
+    """All the columns of a table's first rows, and the options as its format has settled them."""
+
+    rows: pa.Table
+    options: TableOptions
+
+
+def first_rows(runtime: Runtime, data: Any, options: TableOptions, rows: int) -> Preview | None:
+    """Look at the start of a table. Return None for an input that is a tensor already."""
     with ExitStack() as cleanup:
         found = open_input(data, ReadJob(runtime, options, cleanup, preview=rows))
         if isinstance(found, OpenArray) or found.header or found.has_modes or not found.has_columns:
             return None
-        return found.table.head(rows)
+        return Preview(found.table.head(rows), found.options)
 
 
 def _reader_of(candidate: Any) -> Reader | None:

@@ -27,7 +27,8 @@ def readings(day=14, steps=12):
 
 def preview(data, rows=5):
     with start_runtime(RunOptions(engine="local")) as runtime:
-        return first_rows(runtime, data, TableOptions(), rows)
+        start = first_rows(runtime, data, TableOptions(), rows)
+    return start and start.rows
 
 
 def as_dataset(rows):

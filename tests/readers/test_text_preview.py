@@ -12,7 +12,8 @@ from mach_spark.runtime import start_runtime
 def preview(folder, text, rows=10):
     (path := folder / "t.csv").write_text(text)
     with start_runtime(RunOptions(), path) as runtime:
-        return first_rows(runtime, path, TableOptions(), rows)
+        start = first_rows(runtime, path, TableOptions(), rows)
+    return start and start.rows
 
 
 def test_columns_are_typed_as_they_would_be_read(tmp_path):

@@ -29,6 +29,8 @@ from mach_spark.options.checks import from_keywords, parse_names, parse_switch
 from mach_spark.options.table import METRIC, TableOptions
 from mach_spark.readers.columns import INDEX_COLUMN, find_column, match_column, wanted_columns
 from mach_spark.readers.partitions import FILE_COLUMN
+from mach_spark.readers.prometheus.server import TIME_BUCKET, ServerQuery
+from mach_spark.readers.prometheus.table import HOST_LABEL
 from mach_spark.readers.registry import first_rows
 from mach_spark.readers.times.durations import parse_bucket
 from mach_spark.readers.times.evidence import read_whole_column
@@ -81,9 +83,9 @@ def unread_columns(runtime: Runtime, data: Any, options: TableOptions) -> list[s
     """The columns of a wide table that are neither modes nor metrics."""
     if not options.metrics:
         return []
-    if (table := first_rows(runtime, data, _for_preview(options.given()), _HEADER_ROWS)) is None:
+    if (start := first_rows(runtime, data, _for_preview(options.given()), _HEADER_ROWS)) is None:
         return []
-    names = table.column_names
+    names = start.rows.column_names
     wanted = wanted_columns(options.label_columns, options.metrics, names, "the table")
     read = {FILE_COLUMN, *(match_column(name, names) for name in wanted)}
     return [name for name in names if name not in read]
@@ -94,17 +96,30 @@ def guess_options(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> G
     values = {own.name: keywords.get(own.name) for own in fields(TableOptions)}
     values["count"] = parse_switch(values["count"], "`--count`") or None
     given = {name: value for name, value in values.items() if value is not None}
+    if isinstance(data, ServerQuery):
+        return _for_series(given.get("host_label", HOST_LABEL), TIME_BUCKET, given)
     reading = _for_preview(given)
     for rows in _ROWS:
-        table = first_rows(runtime, data, reading, rows)
-        if table is None or ("modes" not in given and _has_indices(table)):
+        start = first_rows(runtime, data, reading, rows)
+        if start is None or ("modes" not in given and _has_indices(start.rows)):
             return Guess()
-        if not len(table):
+        if not len(start.rows):
             raise EmptyInput("the table is empty: it has no rows")
-        guesser, whole = _Guesser(table, given), len(table) < rows
+        host_label = start.options.host_label
+        settled = {"modes": start.options.modes} if host_label else {}
+        guesser = _Guesser(start.rows, settled | given)
+        whole = len(start.rows) < rows
         if whole or guesser.time.distinct >= _FEWEST_TIMES:
             break
+    if host_label:
+        return _for_series(host_label, guesser.series_bucket(), given)
     return guesser.guess(whole=whole)
+
+
+def _for_series(host_label: str, bucket: str | None, given: Mapping[str, Any]) -> Guess:
+    """Return the options for Prometheus' series, whose reader has found their hosts and names."""
+    chosen = {"host_label": host_label, "time_bucket": bucket, "standardize": (host_label, METRIC)}
+    return Guess({name: value for name, value in chosen.items() if value and name not in given})
 
 
 def _has_indices(table: pa.Table) -> bool:
@@ -162,6 +177,10 @@ class _Guesser:
             [self.times // (parse_bucket(bucket, None).step if bucket else 1)], len(series)
         )
         return Guess(chosen, notes, len(series) / count_groups([series, steps]))
+
+    def series_bucket(self) -> str | None:
+        """Return the time bucket alone, for a table whose modes are settled."""
+        return self._bucket(groups([column.codes for column in self._labels()], len(self.times)))
 
     def _named(self, name: str) -> Column:
         by_name = {column.name: column for column in self.columns}

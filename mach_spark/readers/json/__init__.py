@@ -5,6 +5,7 @@ records     objects that are parsed already, as rows
 prometheus  the answers of Prometheus' query API
 """
 
+import itertools
 import json
 import re
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ import pyarrow as pa
 
 from mach_spark.engine.progress import step
 from mach_spark.errors import InputError
-from mach_spark.readers.base import File, FileSet, OpenTable, ReadJob, readable_as
+from mach_spark.readers.base import File, FileSet, OpenTable, ReadJob, mixed_files, readable_as
 from mach_spark.readers.json import prometheus
 from mach_spark.readers.json.lines import SkippedLines, parse_object, read_lines
 from mach_spark.readers.json.records import table_of_records
@@ -37,21 +38,27 @@ def recognize(candidate: Any) -> bool:
 def open_input(data: FileSet, job: ReadJob) -> OpenTable:
     notes: list[str] = []
     skipped = SkippedLines(allowed=job.options.bad_rows == "skip")
-    seen = prometheus.SeenSeries(job.options)
+    answers = prometheus.SavedAnswers(job, data.place, notes)
 
     def pieces() -> Iterator[tuple[str, pa.Table]]:
         rows = 0
         for name in data.paths:
             with job.runtime.locate(name).fetch() as path:
-                for table in _read_file(path, name, job, notes, skipped, seen):
+                for table in _read_file(path, name, job, notes, skipped, answers):
                     yield name, table
                     rows += table.num_rows
-                    if job.preview is not None and rows >= job.preview:
+                    if job.preview is not None and rows + answers.rows >= job.preview:
                         return
 
     with step("parsing the JSON"):
-        table = stage_rows(job, pieces(), data.place, untyped=True)
-    notes = [*dict.fromkeys(notes), *seen.notes, *skipped.notes]
+        filled = (piece for piece in pieces() if piece[1].num_rows)
+        first = list(itertools.islice(filled, 1))
+        if not first and answers.series is not None:
+            return answers.series.open({}, list(dict.fromkeys(notes)))
+        table = stage_rows(job, itertools.chain(first, filled), data.place, untyped=True)
+    if answers.series is not None:
+        raise mixed_files(data.place, first[0][0], "an answer of Prometheus")
+    notes = [*dict.fromkeys(notes), *answers.seen.notes, *skipped.notes]
     return OpenTable(table, job.options, skipped=skipped.count, scans=1, notes=tuple(notes))
 
 
@@ -61,14 +68,14 @@ def _read_file(
     job: ReadJob,
     notes: list[str],
     skipped: SkippedLines,
-    seen: prometheus.SeenSeries,
+    answers: prometheus.SavedAnswers,
 ) -> Iterator[pa.Table]:
     if _is_lines(_decoded(_content(path, name, _HEAD_BYTES))):
         yield from read_lines(path, name, job.options.encoding, notes, skipped)
         return
     documents = _documents(path, name, job)
     if documents and all(map(prometheus.is_answer, documents)):
-        yield from (prometheus.read_answer(own, name, seen, notes) for own in documents)
+        yield from (answers.read(document, name) for document in documents)
         return
     records = [row for own in documents for row in (own if isinstance(own, list) else [own])]
     if not all(isinstance(row, dict) for row in records) or _is_whole_table(documents):

@@ -1,7 +1,11 @@
-"""The answers of Prometheus' query API, as rows: a column for each label, `time` and `value`."""
+"""Saved answers of Prometheus' query API.
+
+They are read as a server's series are, unless `--modes` names their labels. Then they are rows with
+a column for each label, `time` and `value`.
+"""
 
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -10,11 +14,11 @@ import pyarrow as pa
 from mach_spark import words
 from mach_spark.errors import InputError
 from mach_spark.options.table import METRIC, TableOptions
-from mach_spark.readers.base import readable_as
+from mach_spark.readers.base import ReadJob, readable_as
 from mach_spark.readers.columns import match_column
-from mach_spark.readers.partitions import path_columns
-
-_NAME = "__name__"
+from mach_spark.readers.partitions import FILE_COLUMN, path_columns
+from mach_spark.readers.prometheus.samples import NAME, Samples, is_native_histogram
+from mach_spark.readers.prometheus.table import FILE, SeriesTable
 
 
 @dataclass
@@ -26,17 +30,19 @@ class SeenSeries:
     _spans: dict[tuple, list[tuple[float, float, str]]] = field(default_factory=dict)
     _apart: set[str] = field(default_factory=set)  # the labels in which such series differ
 
-    def add(self, name: str, labels: dict[str, list[str]], samples: list[list[Any]]) -> None:
+    def add(self, name: str, labels: dict[str, list[str]], samples: Samples) -> None:
         [from_path] = path_columns([name])
         used = _used(list(from_path | labels), self.options)
-        for number, pairs in enumerate(samples):
+        times = samples.milliseconds
+        edges = np.searchsorted(samples.series, np.arange(len(samples.labels) + 1))
+        for number, (start, stop) in enumerate(pairwise(edges.tolist())):
             own = {label: values[number] for label, values in labels.items() if values[number]}
             cells = frozenset(item for item in (from_path | own).items() if item[0] in used)
             first = self._first.setdefault(cells, own)
             self._apart |= {label for label, _ in own.items() ^ first.items()}
-            if pairs:
+            if start < stop:
                 series = (cells, frozenset(own.items()))
-                self._add_span(series, float(pairs[0][0]), float(pairs[-1][0]), name)
+                self._add_span(series, int(times[start]), int(times[stop - 1]), name)
 
     def _add_span(self, series: tuple, start: float, end: float, name: str) -> None:
         """An answer includes both ends of its range, so consecutive ones often share a sample."""
@@ -75,25 +81,50 @@ def is_answer(document: Any) -> bool:
     return failed or (isinstance(data, dict) and {"resultType", "result"} <= data.keys())
 
 
-def read_answer(answer: Any, name: str, seen: SeenSeries, notes: list[str]) -> pa.Table:
-    with readable_as("an answer of Prometheus", name):
-        series = answer if isinstance(answer, list) else _series(answer, name, notes)
-        if any("histograms" in own or "histogram" in own for own in series):
+class SavedAnswers:
+    """Reads an input's answers one by one, and adds to its `notes`."""
+
+    def __init__(self, job: ReadJob, place: str, notes: list[str]) -> None:
+        self.seen = SeenSeries(job.options)
+        self.series: SeriesTable | None = None  # unless the labels are columns
+        self._job = job
+        self._place = place
+        self._notes = notes
+
+    @property
+    def rows(self) -> int:
+        """The samples that `series` has taken."""
+        return 0 if self.series is None else self.series.rows
+
+    def read(self, answer: Any, name: str) -> pa.Table:
+        """Return the rows of an answer in a file, or none if they have gone to `series`."""
+        options = self._job.options
+        with readable_as("an answer of Prometheus", name):
+            result = answer if isinstance(answer, list) else _series(answer, name, self._notes)
+            chosen = options.modes or options.value or options.count
+            if chosen and not options.host_label:
+                return self._with_label_columns(result, name)
+            self.series = self.series or SeriesTable(self._job, self._place)
+            self.series.add(result, {FILE: str(path_columns([name])[0][FILE_COLUMN])})
+        return pa.table({})
+
+    def _with_label_columns(self, result: list[dict[str, Any]], name: str) -> pa.Table:
+        if any(map(is_native_histogram, result)):
             raise InputError(
                 f"{name} holds native histograms; query a number, such as histogram_quantile(...)"
             )
-        samples = [own["values"] if "values" in own else [own["value"]] for own in series]
-        labels = _labels([own["metric"] for own in series], seen.options)
-        if not (pairs := list(chain.from_iterable(samples))):
+        samples = Samples.of(result)
+        if not len(samples.values):
             return pa.table({})
-        seconds, values = zip(*pairs, strict=True)
-        owner = np.repeat(np.arange(len(series)), list(map(len, samples)))
-        milliseconds = np.rint(np.array(seconds, np.float64) * 1000).astype(np.int64)
-        columns = {label: pa.array(own, pa.string()).take(owner) for label, own in labels.items()}
-        columns["time"] = pa.array(milliseconds, pa.timestamp("ms", "UTC"))
-        columns["value"] = pa.array(np.array(values, np.float64))
-    seen.add(name, labels, samples)
-    return pa.table(columns)
+        labels = _labels(samples.labels, self._job.options)
+        self.seen.add(name, labels, samples)
+        columns = {
+            label: pa.array(values, pa.string()).take(samples.series)
+            for label, values in labels.items()
+        }
+        columns["time"] = pa.array(samples.milliseconds, pa.timestamp("ms", "UTC"))
+        columns["value"] = pa.array(samples.values)
+        return pa.table(columns)
 
 
 def _series(answer: dict[str, Any], name: str, notes: list[str]) -> list[dict[str, Any]]:
@@ -112,8 +143,8 @@ def _labels(series: list[dict[str, str]], options: TableOptions) -> dict[str, li
     """Each label's value in each series. To Prometheus, a label that is left out is empty."""
     names = list(dict.fromkeys(chain.from_iterable(series)))
     renamed = {"time": "exported_time", "value": "exported_value"}
-    if METRIC not in names and _NAME not in _used(names, options):
-        renamed[_NAME] = METRIC
+    if METRIC not in names and NAME not in _used(names, options):
+        renamed[NAME] = METRIC
     return {renamed.get(name, name): [own.get(name, "") for own in series] for name in names}
 
 
