@@ -67,6 +67,8 @@ def growth_notes(layout: Layout, slices: Sequence[Block]) -> tuple[str, ...]:
     else:
         names, groups = layout.axes[mode].text(), entries.index[mode]
     growing = [names[i] for i in np.flatnonzero(only_grows(readings, groups, len(names)))]
+    if "host_label" in layout.table:  # A metric's name stands for all its series.
+        growing = list(dict.fromkeys(name.partition("{")[0] for name in growing))
     if not growing:
         return ()
     verb = "grows" if len(growing) == 1 else "grow"

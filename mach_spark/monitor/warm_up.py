@@ -27,6 +27,7 @@ from mach_spark.options.checks import from_keywords
 from mach_spark.options.detect import DetectOptions
 from mach_spark.options.fit import FitOptions
 from mach_spark.options.monitor import ScoreOptions
+from mach_spark.options.table import METRIC
 from mach_spark.readers.times.durations import as_steps
 from mach_spark.tensor.geometry import is_dense
 from mach_spark.tensor.layout import Layout
@@ -54,8 +55,9 @@ def start_model(window: ReadWindow, keywords: Mapping[str, Any], guess: Guess) -
     make_room_for_factors(whole.tensor.engine, shape, guessed_ranks(shape))
     size = whole.layout.time_axis.size
     steps = _warm_up_steps(whole, from_keywords(DetectOptions, keywords).warm_up)
-    standardize = _standardized(window, whole.tensor.entries)
-    model = _fit(whole.between(0, steps), standardize, fitting)
+    warm_up = whole.between(0, steps)
+    standardize = _standardized(window, whole.tensor.entries, warm_up)
+    model = _fit(warm_up, standardize, fitting)
     release_free_memory()
 
     doubts = guess.doubts(whole.tensor.entries, window.loaded.duplicates)
@@ -89,10 +91,6 @@ def _warm_up_steps(table: NewEntries, asked: int | str | None) -> int:
 def _fit(first: NewEntries, standardize: tuple[str, ...] | None, options: FitOptions) -> Model:
     time = first.layout.time_mode
     source = replace(first.as_source("the warm-up"), standardize=standardize)
-    modes = tuple(sorted(map(first.layout.mode, standardize or ())))
-    if 0 < len(modes) < first.tensor.order and not np.any(fit_scaling(first.tensor, modes).varies):
-        steps = words.plural(first.layout.time_axis.size, "step")
-        raise InputError(f"no series varies in the first {steps}; give a longer `--warm-up`")
     model = train(first.tensor.engine, source, replace(options, detector=False))
 
     latest = last_steps(first.tensor, time)
@@ -103,14 +101,30 @@ def _fit(first: NewEntries, standardize: tuple[str, ...] | None, options: FitOpt
     return with_detector(model, first.tensor, np.arange(first.layout.time_axis.size))
 
 
-def _standardized(window: ReadWindow, entries: int) -> tuple[str, ...] | None:
-    """An input with modes of its own is standardized by series, unless it looks like counts."""
+def _standardized(window: ReadWindow, entries: int, warm_up: NewEntries) -> tuple[str, ...] | None:
+    """Return the modes to standardize by, unless that would leave nothing but zeros to fit."""
     layout = window.source.layout
-    if named := window.source.standardize or layout.table.get("standardize"):
-        return tuple(named)
-    if "modes" in layout.table or not is_dense(entries, math.prod(layout.shape)):
+    named = window.source.standardize or layout.table.get("standardize")
+    names = tuple(named) if named else _usual_scaling(layout, entries)
+    modes = tuple(sorted(map(layout.mode, names)))
+    if not 0 < len(modes) < len(layout.axes) or np.any(fit_scaling(warm_up.tensor, modes).varies):
+        return names or None
+    if "host_label" in layout.table and not named:  # as with `up`, of a healthy fleet
         return None
-    return tuple(axis.name for axis in layout.series_axes)
+    steps = words.plural(warm_up.layout.time_axis.size, "step")
+    raise InputError(f"no series varies in the first {steps}; give a longer `--warm-up`")
+
+
+def _usual_scaling(layout: Layout, entries: int) -> tuple[str, ...]:
+    """An input with modes of its own is standardized by series, unless it looks like counts.
+
+    So are Prometheus' series. If hosts share few of them, a scale for each name takes less memory.
+    """
+    by_series = tuple(axis.name for axis in layout.series_axes)
+    full = is_dense(entries, math.prod(layout.shape))
+    if "host_label" in layout.table:
+        return by_series if full else (METRIC,)
+    return by_series if full and "modes" not in layout.table else ()
 
 
 def _first_per(layout: Layout, per: tuple[str, ...] | None) -> tuple[str, ...]:

@@ -118,7 +118,7 @@ def guess_options(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> G
 
 def _for_series(host_label: str, bucket: str | None, given: Mapping[str, Any]) -> Guess:
     """Return the options for Prometheus' series, whose reader has found their hosts and names."""
-    chosen = {"host_label": host_label, "time_bucket": bucket, "standardize": (host_label, METRIC)}
+    chosen = {"host_label": host_label, "time_bucket": bucket}
     return Guess({name: value for name, value in chosen.items() if value and name not in given})
 
 
