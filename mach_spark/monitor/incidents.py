@@ -13,15 +13,19 @@ from mach_spark.monitor.detector.findings import FLEET, SILENCE, AlertRuns
 from mach_spark.monitor.detector.fleet import FEWEST_HOSTS
 from mach_spark.monitor.detector.sparse import FIGURES, SparseDetector
 from mach_spark.monitor.grouping import goes_on, id_text, kind_of
+from mach_spark.monitor.incident_plots import IncidentPlot
 from mach_spark.monitor.observing import Observed
-from mach_spark.monitor.results import EVERY, SEVERITIES, Incident, Trace, urgency
+from mach_spark.monitor.plot_values import incident_plots
+from mach_spark.monitor.results import EVERY, SEVERITIES, Incident, Trace, to_plot, urgency
 from mach_spark.monitor.score_labels import ScoreLabels
 
 _TRACED = 10
 
 
-def described(observed: Observed, labels: ScoreLabels) -> list[Incident]:
-    """Return a window's incidents, worst first. The first few have a trace."""
+def described(
+    observed: Observed, labels: ScoreLabels
+) -> tuple[list[Incident], dict[str, IncidentPlot]]:
+    """Return a window's incidents, worst first, and their plots. The first few have a trace."""
     runs = observed.runs
     grades = _grades(runs)
     at_zero = runs.track >= 0
@@ -31,10 +35,12 @@ def described(observed: Observed, labels: ScoreLabels) -> list[Incident]:
     runs = runs.take(order)
     wholes = runs.merged(numbers)
     found = []
+    leading = {}
     for number, members in enumerate(np.split(np.arange(len(runs)), starts)[1:]):
         members_runs = runs.take(members)
         culprits = wholes.culprits[number]
         incident = _incident(members_runs, culprits[culprits >= 0], observed, labels)
+        leading[incident.id] = int(members[0])
         found.append((incident, int(runs.host[members[0]]), int(runs.worst_step[members[0]])))
     found.sort(key=lambda triple: urgency(triple[0]))
 
@@ -49,7 +55,10 @@ def described(observed: Observed, labels: ScoreLabels) -> list[Incident]:
             incident = replace(incident, trace=trace)
             traced += 1
         incidents.append(incident)
-    return incidents
+    plotted = [
+        (incident, runs.take(np.array([leading[incident.id]]))) for incident in to_plot(incidents)
+    ]
+    return incidents, incident_plots(observed, plotted)
 
 
 def _grades(runs: AlertRuns) -> np.ndarray:

@@ -23,6 +23,7 @@ from mach_spark.monitor.detector.base import Detector
 from mach_spark.monitor.detector.block import ValueBlock
 from mach_spark.monitor.detector.dense import FIT_BYTES_PER_CELL, DenseDetector
 from mach_spark.monitor.detector.findings import AlertRuns, rows_of
+from mach_spark.monitor.detector.recent import RecentValues
 from mach_spark.monitor.detector.severity import Precedent
 from mach_spark.monitor.detector.shard import Request
 from mach_spark.monitor.detector.sparse import FIGURES, SparseDetector
@@ -220,6 +221,7 @@ def _simulated(
     precedent.fit(ValueBlock(steps, rules.clock.local_times(steps), expected), rules)
     precedent.first[precedent.first != NEVER] = steps[-1]
     detector.hosts.precedent = precedent
+    detector.ledger.recent = RecentValues.blank(detector.ledger.sizes)  # Plots show real values.
     return detector
 
 

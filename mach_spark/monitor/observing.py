@@ -10,10 +10,11 @@ from mach_spark.models.base import Model
 from mach_spark.models.detector_state import VERSION
 from mach_spark.models.growth import Growth
 from mach_spark.monitor.detector.base import Detector
+from mach_spark.monitor.detector.block import Rules
 from mach_spark.monitor.detector.calibration import THRESHOLD
 from mach_spark.monitor.detector.clock import Clock
 from mach_spark.monitor.detector.findings import AlertRuns, Findings, Gaps
-from mach_spark.monitor.detector.shard import Request
+from mach_spark.monitor.detector.shard import Ledger, Request
 from mach_spark.monitor.detector.store import parse_detector
 from mach_spark.monitor.detector.window import Observations, Placement, Roles, first_index
 from mach_spark.monitor.entries import NewEntries
@@ -44,6 +45,12 @@ class Observed:
     findings: Findings
     runs: AlertRuns  # of the incidents that the window has touched, or that are open
     labels: ScoreLabels
+
+    # What plots are made from: the data, and the values that the detector had kept before it.
+    window: Observations
+    rules: Rules
+    earlier_ledger: Ledger
+    earlier_settled: int  # the first of that ledger's pending steps
 
 
 def threshold_of(options: ScoreOptions) -> float:
@@ -95,6 +102,8 @@ def observe(
     window = window.later_by(detector.offset)
     normal_after = steps_to_normal(options, layout.time_axis) or detector.normal_after
     rules = replace(rules, clock=rules.clock.delayed(detector.offset), normal_after=normal_after)
+    ledger = detector.ledger
+    settled = detector.settled
     findings, detector = detector.step(window, Request(rules, threshold_of(options), rows))
     detector.normal_after = normal_after
 
@@ -109,7 +118,7 @@ def observe(
         _BYTES_PER_RUN * len(new), f"{len(new):,} runs of alerts", "raise `--threshold`"
     )
     listed, detector.open_runs = track_incidents(detector.open_runs, new, labels, detector.end)
-    return Observed(detector, findings, listed, labels)
+    return Observed(detector, findings, listed, labels, window, rules, ledger, settled)
 
 
 def detector_of(engine: Engine, model: Model) -> Detector[Any]:

@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from mach_spark import words
 from mach_spark.models.align import listed
+from mach_spark.monitor.incident_plots import MOST_CRITICAL_PLOTS, MOST_OTHER_PLOTS, IncidentPlot
 from mach_spark.tensor.arrow import to_arrow
 
 MOST_INCIDENTS = 50
@@ -111,8 +112,8 @@ class Incident:
         """One line: who, when and what."""
         when = "" if self.start is None else f"{self.start} for {words.plural(self.steps, 'step')}"
         line = ", ".join(filter(None, [self.who, when]))
-        if self.status != "closed":
-            line += f" ({self.status})"
+        if _state(self) != "closed":
+            line += f" ({_state(self)})"
         what = self.reason or ", ".join(self.culprits)
         return f"{line}: {what}" if what else line
 
@@ -159,6 +160,10 @@ class Scores:
         For each mode, the first labels that the model has not seen.
     warnings
         What to know before the rest: that little or nothing was watched, or that a list was cut.
+    as_of
+        The last step of the data, at which incidents are open or not.
+    plots
+        What the report draws, by the incidents' ids. Their form may change between releases.
     table
         The rows as an Arrow table, when they were not written to an output.
     """
@@ -178,6 +183,8 @@ class Scores:
     too_new: tuple[str, ...] = ()
     lesser_incidents: tuple[Incident, ...] = ()  # those after `incidents`
     warnings: tuple[str, ...] = ()
+    as_of: str | None = None
+    plots: dict[str, IncidentPlot] = field(default_factory=dict, compare=False)
 
     @property
     def all_incidents(self) -> tuple[Incident, ...]:
@@ -217,16 +224,21 @@ class Scores:
 
     def overview(self) -> list[tuple[str, str]]:
         """A heading and a line for each thing that was found, but the incidents."""
-        severities = [incident.severity for incident in self.all_incidents]
+        severities = [incident.severity for incident in self.all_incidents if not incident.muted]
         counts = ", ".join(f"{severities.count(name):,} {name}" for name in SEVERITIES)
+        if muted := len(self.all_incidents) - len(severities):
+            counts += f", {muted:,} muted"
         if self.incident_count > _SHOWN:
-            counts += f"; only the {_SHOWN} worst are shown"
+            counts += f"; only {_SHOWN} are shown, the open and the latest first"
+        still_open = [incident for incident in self.all_incidents if incident.status == "open"]
+        as_of = f", as of {self.as_of}" if self.as_of else ""
         lines = {
             "scores": f"{self.rows:,}, per {', '.join(self.per)}",
             "alerts": f"{self.alerts:,} above {self.threshold:.3g}",
-            "incidents": counts if severities else "none",
-            "silent": words.some([own.describe() for own in self.silent]),
-            "came back": words.some([own.describe() for own in self.returned]),
+            "incidents": counts if self.all_incidents else "none",
+            "open": self.all_incidents and f"{tally(still_open)}{as_of}",
+            "silent": words.some([silence.describe() for silence in self.silent], 3),
+            "came back": words.some([silence.describe() for silence in self.returned], 2),
             "too new": self.too_new
             and f"{words.some(self.too_new)}: judged only by their peers so far",
             "never seen": listed(self.unknown),
@@ -234,8 +246,9 @@ class Scores:
         return [(heading, line) for heading, line in lines.items() if line]
 
     def worst(self) -> list[tuple[str, str]]:
-        """Like `overview`, for the first few incidents."""
-        return [(incident.severity, incident.describe()) for incident in self.incidents[:_SHOWN]]
+        """Like `overview`, for the few incidents to look at first."""
+        first = on_call_order(self.all_incidents)[:_SHOWN]
+        return [(incident.severity, incident.describe()) for incident in first]
 
     def __repr__(self) -> str:
         lines = [("warning", warning) for warning in self.warnings]
@@ -247,7 +260,8 @@ class Scores:
         lines = [("warning", warning) for warning in self.warnings]
         lines += [*self.overview(), *(("note", note) for note in self.notes)]
         items = "".join(f"<li><b>{heading}</b> {escape(line)}</li>" for heading, line in lines)
-        return f"<ul>{items}</ul>{_html_table(self.incidents[:_SHOWN]) * bool(self.incidents)}"
+        first = on_call_order(self.all_incidents)[:_SHOWN]
+        return f"<ul>{items}</ul>{_html_table(first) if first else ''}"
 
 
 INCIDENT_COLUMNS = {
@@ -273,6 +287,41 @@ def urgency(incident: Incident) -> tuple[int, bool, float, int]:
     """Return the key that sorts incidents from the worst: by severity, silences first, by peak."""
     grade = SEVERITIES.index(incident.severity)
     return grade, incident.kind != "silent", -incident.peak, -incident.steps
+
+
+def on_call_order(incidents: Iterable[Incident]) -> list[Incident]:
+    """Sort incidents for the person on call: the open first, then by severity, then the latest.
+
+    Infos come after all that is critical or a warning, and muted incidents last.
+    """
+
+    def rank(incident: Incident) -> tuple[bool, bool, bool, int]:
+        grade = SEVERITIES.index(incident.severity)
+        return incident.muted, incident.severity == "info", incident.status != "open", grade
+
+    def latest(incident: Incident) -> tuple[bool, bool, Any]:
+        return time_order((incident.start if incident.status == "open" else incident.end) or "")
+
+    return sorted(sorted(incidents, key=latest, reverse=True), key=rank)
+
+
+def to_plot(incidents: Iterable[Incident]) -> list[Incident]:
+    """Return the incidents that keep a plot: the critical ones, and the first few of the others."""
+    ordered = on_call_order(incidents)
+    critical = [incident for incident in ordered if incident.severity == "critical"]
+    others = [incident for incident in ordered if incident.severity != "critical"]
+    return critical[:MOST_CRITICAL_PLOTS] + others[:MOST_OTHER_PLOTS]
+
+
+def tally(incidents: Iterable[Incident]) -> str:
+    """Count incidents in words, such as "2 critical, 1 muted", or "none"."""
+    kinds = ["muted" if incident.muted else incident.severity for incident in incidents]
+    counts = (f"{kinds.count(kind):,} {kind}" for kind in (*SEVERITIES, "muted") if kind in kinds)
+    return ", ".join(counts) or "none"
+
+
+def _state(incident: Incident) -> str:
+    return f"{incident.status}, muted" if incident.muted else incident.status
 
 
 def time_order(label: str | None) -> tuple[bool, bool, Any]:
@@ -325,7 +374,7 @@ def _html_table(incidents: Sequence[Incident]) -> str:
 
     head = row("th", "Severity", "Who", "Start", "Steps", "Reason", "Status")
     body = (
-        row("td", found.severity, found.who, found.start, found.steps, found.reason, found.status)
+        row("td", found.severity, found.who, found.start, found.steps, found.reason, _state(found))
         for found in incidents
     )
     return f"<table>{head}{''.join(body)}</table>"

@@ -48,6 +48,28 @@ class ScoreLabels:
             texts[earlier] = known.with_labels(starts.view(TIME)).text()
         return texts.tolist()
 
+    @property
+    def first_named(self) -> int:
+        """The first step that has a label. On a time grid, all have one."""
+        if self.axes[self.roles.time].grid is not None:
+            return NEVER
+        return min(self.offset, int(self.steps[0]))
+
+    def time_labels(self, steps: np.ndarray) -> np.ndarray:
+        """Like `times`, but return the labels themselves: times in UTC, numbers or text."""
+        known = self.axes[self.roles.time]
+        index = steps - self.offset
+        places = np.searchsorted(self.steps, steps).clip(max=len(self.steps) - 1)
+        given = self.clock.at(places)
+        if known.grid is not None:
+            first = known.grid.numbers(known.at(slice(1)).view(np.int64))
+            earlier = known.grid.starts(first + index).view(TIME)
+        elif (known.at(slice(1)).dtype.kind in "iuf") == (given.dtype.kind in "iuf"):
+            earlier = known.at(index.clip(0, known.size - 1))
+        else:
+            return given
+        return np.where(self.steps[places] == steps, given, earlier)
+
     def names(self, modes: list[int], hosts: np.ndarray, series: np.ndarray) -> list[str]:
         """The labels in some modes, joined by slashes."""
         index = self.roles.indices(hosts, series)

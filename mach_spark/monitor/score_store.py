@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from mach_spark.models.align import MOST_UNKNOWN
 from mach_spark.monitor.earlier_incidents import graded, with_earlier_part
+from mach_spark.monitor.incident_plots import IncidentPlot, parse_plots, plots_table
 from mach_spark.monitor.results import (
     INCIDENT_COLUMNS,
     TIME_COLUMNS,
@@ -14,6 +15,7 @@ from mach_spark.monitor.results import (
     Scores,
     Silence,
     Trace,
+    to_plot,
 )
 from mach_spark.storage.location import Location
 from mach_spark.storage.output import is_published
@@ -31,7 +33,7 @@ BATCH = "batch="
 # The keys of _scores.json, and of `score --json`. They are a format, and must stay.
 _SCORES_KEYS = (
     *("warnings", "per", "time", "threshold", "rows", "alerts", "incident_count"),
-    *("unknown", "notes", "too_new"),
+    *("unknown", "notes", "too_new", "as_of"),
 )
 _INCIDENT_KEYS = ("labels", *INCIDENT_COLUMNS)
 _TRACE_KEYS = ("series", "times", "actual", "expected")
@@ -67,13 +69,19 @@ def write_scores(
     remark: Header | None = None,
     tables: NamedTables | None = None,
 ) -> None:
-    """Write the summary with the keys of `remark`, all incidents and any other `tables`."""
+    """Write the summary with the keys of `remark`, all incidents, their plots and `tables`."""
     header = dump_scores(scores) | (remark or {})
-    SCORES.write(directory, header, {"incidents": scores.incident_table} | (tables or {}))
+    stored = {"incidents": scores.incident_table}
+    listed = {incident.id for incident in scores.all_incidents}
+    if plots := {name: plot for name, plot in scores.plots.items() if name in listed}:
+        stored["plots"] = plots_table(plots)
+    SCORES.write(directory, header, stored | (tables or {}))
 
 
-def parse_scores(header: Header, table: pa.Table | None = None) -> Scores:
-    """`table` has all incidents. The first release stored none."""
+def parse_scores(
+    header: Header, table: pa.Table | None = None, plots: pa.Table | None = None
+) -> Scores:
+    """Read a summary. `table` has all incidents. Earlier releases stored no plots, or neither."""
 
     def incident(record: Header) -> Incident:
         trace = record.get("trace") and Trace(**{key: record["trace"][key] for key in _TRACE_KEYS})
@@ -86,6 +94,8 @@ def parse_scores(header: Header, table: pa.Table | None = None) -> Scores:
     }
     incidents = tuple(map(incident, header["incidents"]))
     scores = from_record(Scores, header, _SCORES_KEYS, incidents=incidents, **silences)
+    if plots is not None:
+        scores = replace(scores, plots=parse_plots(plots))
     rows = [] if table is None else table[len(incidents) :].to_pylist()
     # A mode that is named like a column has a suffix, and earlier releases had fewer columns.
     columns = scores.label_columns().items()
@@ -124,7 +134,7 @@ def read_scores(location: Location) -> Scores:
         return combined([read_scores(batch) for batch in batches])
     header, tables = SCORES.read(location)
     with SCORES.parsing(location):
-        return parse_scores(header, tables.get("incidents"))
+        return parse_scores(header, tables.get("incidents"), tables.get("plots"))
 
 
 def combined(batches: list[Scores]) -> Scores:
@@ -133,14 +143,29 @@ def combined(batches: list[Scores]) -> Scores:
     unknown: dict[str, list[str]] = {}
     for mode, labels in (pair for batch in batches for pair in batch.unknown.items()):
         unknown[mode] = list(dict.fromkeys([*unknown.get(mode, []), *labels]))[:MOST_UNKNOWN]
+    incidents = _latest_records(batches)
     totals = replace(
         batches[-1],
+        as_of=next((batch.as_of for batch in reversed(batches) if batch.as_of), None),
+        plots=_joined_plots(batches, incidents),
         unknown=unknown,
         rows=sum(batch.rows for batch in batches),
         alerts=sum(batch.alerts for batch in batches),
         returned=tuple(dict.fromkeys(gap for batch in batches for gap in batch.returned)),
     )
-    return totals.with_incidents(_latest_records(batches), unlisted)
+    return totals.with_incidents(incidents, unlisted)
+
+
+def _joined_plots(batches: list[Scores], incidents: list[Incident]) -> dict[str, IncidentPlot]:
+    """Return the plots of the incidents that keep one, each grown over the batches that list it."""
+    kept = {incident.id for incident in to_plot(incidents)}
+    plots: dict[str, IncidentPlot] = {}
+    for batch in batches:
+        earlier = {incident.id: plots.pop(incident.id, None) for incident in batch.all_incidents}
+        for name, plot in batch.plots.items():
+            if name in kept:
+                plots[name] = plot.continuing(earlier.get(name))
+    return plots
 
 
 def _latest_records(batches: list[Scores]) -> list[Incident]:

@@ -205,10 +205,12 @@ def score_window(
         no_scores(model, options),
         rows=count,
         alerts=alerts,
+        as_of=labels.times(np.array([observed.window.now]))[0],
         notes=(*notes, *_notes(model, observed)),
     )
     summary = _with_lists(summary, observed, labels, _unknown_labels(growth, tensor))
-    summary = summary.with_incidents(described(observed, labels))
+    incidents, plots = described(observed, labels)
+    summary = replace(summary, plots=plots).with_incidents(incidents)
     return Scored(summary, rows, labels, None if borrowed else observed)
 
 

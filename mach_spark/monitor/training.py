@@ -205,7 +205,7 @@ def _unscaled(layout: Layout, tensor: Tensor, steps: np.ndarray | None = None) -
 def _outweighs(model: Model) -> str | None:
     """Return why a model whose last mode may not be time gets no detector, if it gets none."""
     roles = Roles.of(model.layout)
-    nbytes = roles.hosts * detector_kind(model).bytes_per_host(roles, Clock())
+    nbytes = roles.hosts * detector_kind(model).bytes_per_host(roles, Clock(), plotted=False)
     if nbytes <= FLOAT * model.numbers_kept():
         return None
     name = model.layout.time_axis.name

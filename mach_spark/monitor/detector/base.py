@@ -21,6 +21,7 @@ from mach_spark.monitor.detector.findings import FLEET, AlertRuns, Findings, Sco
 from mach_spark.monitor.detector.grids import ShardGrid
 from mach_spark.monitor.detector.hosts import FleetView, HostState, state_sizes
 from mach_spark.monitor.detector.presence import Presence
+from mach_spark.monitor.detector.recent import SLOTS
 from mach_spark.monitor.detector.severity import Peers
 from mach_spark.monitor.detector.shard import Ledger, Request, Schedule, Shard, State
 from mach_spark.monitor.detector.window import Observations, Roles
@@ -56,8 +57,8 @@ class Detector(ABC, Generic[State]):
 
     @classmethod
     @abstractmethod
-    def bytes_per_host(cls, roles: Roles, clock: Clock) -> int:
-        """Return the size of the state for each host."""
+    def bytes_per_host(cls, roles: Roles, clock: Clock, *, plotted: bool = True) -> int:
+        """Return the size of the state for each host, with its recent values if it is `plotted`."""
 
     @classmethod
     @abstractmethod
@@ -237,14 +238,15 @@ class Detector(ABC, Generic[State]):
         return extras
 
 
-def ledger_sizes(hosts: int, series: int) -> Sizes:
-    """Return the length of every axis of a `Ledger`."""
-    return {"hosts": hosts, "series": series, "pending": constants.BLOCK}
+def ledger_sizes(hosts: int, series: int, *, plotted: bool) -> Sizes:
+    """Return the length of every axis of a `Ledger`. Only `plotted` series keep recent values."""
+    recent = {"slots": SLOTS, "tail": constants.BLOCK} if plotted else {"slots": 0, "tail": 0}
+    return {"hosts": hosts, "series": series, "pending": constants.BLOCK, **recent}
 
 
 def blank_fleet(series: int, clock: Clock) -> dict[str, Any]:
     """Return the fields of a detector for a fleet of which nothing is known."""
     return {
         "fleet": HostState.blank(state_sizes(1, series, clock)),
-        "fleet_ledger": Ledger.blank(ledger_sizes(1, series)),
+        "fleet_ledger": Ledger.blank(ledger_sizes(1, series, plotted=False)),
     }

@@ -59,19 +59,19 @@ class DenseDetector(Detector[HostState]):
         sizes = state_sizes(roles.hosts, roles.series, clock)
         return cls(
             hosts=HostState.blank(sizes),
-            ledger=Ledger.blank(ledger_sizes(roles.hosts, roles.series)),
+            ledger=Ledger.blank(ledger_sizes(roles.hosts, roles.series, plotted=True)),
             presence=Presence.blank({**sizes, "columns": roles.series + 1}),
             peers=Peers.blank(sizes),
             **blank_fleet(roles.series, clock),
         )
 
     @classmethod
-    def bytes_per_host(cls, roles: Roles, clock: Clock) -> int:
-        sizes = {**state_sizes(1, roles.series, clock), **ledger_sizes(1, 1), "columns": 1}
-        one_series = (kind.blank(sizes).nbytes for kind in (Ledger, Presence))
+    def bytes_per_host(cls, roles: Roles, clock: Clock, *, plotted: bool = True) -> int:
+        sizes = {**state_sizes(1, roles.series, clock), "series": 1, "columns": 1}
+        ledger = Ledger.blank(ledger_sizes(1, 1, plotted=plotted)).nbytes
         state = HostState.blank({**sizes, "correlated": 0}).nbytes
         correlations = HostState.blank(sizes).nbytes - state
-        return (state + sum(one_series)) * roles.series + correlations
+        return (state + ledger + Presence.blank(sizes).nbytes) * roles.series + correlations
 
     @classmethod
     def longest_history(cls, roles: Roles, rules: Rules, budget: Budget) -> int:

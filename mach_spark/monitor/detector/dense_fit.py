@@ -45,6 +45,7 @@ def fit_baselines(
         values[grid.steps - steps[0]] = grid.values
     history = ValueBlock(steps, rules.clock.local_times(steps), values)
     shard.ledger.learnt = last_present(history.present, steps)
+    shard.ledger.recent.add(steps, values, rules.clock)
     return HalfFitted(shard, shard.state.fit_baselines(history, rules))
 
 

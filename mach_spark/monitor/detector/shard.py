@@ -13,11 +13,12 @@ import numpy as np
 
 from mach_spark.engine.base import Dataset
 from mach_spark.monitor.detector import constants
-from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, step_array
+from mach_spark.monitor.detector.arrays import NEVER, Arrays, array, part, step_array
 from mach_spark.monitor.detector.block import Rules, any_series, last_present
 from mach_spark.monitor.detector.calibration import ORDINARY, THRESHOLD
 from mach_spark.monitor.detector.findings import AlertRuns, Findings, ScoreRows, rows_of
 from mach_spark.monitor.detector.presence import Presence
+from mach_spark.monitor.detector.recent import RecentValues
 from mach_spark.monitor.detector.window import Observations, Placement
 from mach_spark.tensor.blocks import Block
 
@@ -35,6 +36,7 @@ class Ledger(Arrays):
 
     learnt: np.ndarray = step_array("hosts series")  # the last step with a value in the state
     pending: np.ndarray = array("pending hosts series", np.nan, np.float64)
+    recent: RecentValues = part(RecentValues)  # of those that it has learnt
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,7 @@ class Walk(ABC, Generic[State]):
             self.judge(state, stretch)
             if not self.schedule.replay_shift:
                 np.copyto(shard.ledger.learnt, last, where=last != NEVER)
+                shard.ledger.recent.add(steps, values, self.schedule.request.rules.clock)
         shard.ledger.pending[...] = np.nan
         shard.ledger.pending[: len(pending)] = pending
 

@@ -23,6 +23,7 @@ from mach_spark.monitor.detector.calibration import ORDINARY, THRESHOLD
 from mach_spark.monitor.detector.clock import Clock
 from mach_spark.monitor.detector.findings import AlertRuns, Findings, ScoreRows, worst_listed
 from mach_spark.monitor.detector.lasting import AlertTimer
+from mach_spark.monitor.detector.recent import SLOTS, RecentValues, slot_steps
 from mach_spark.monitor.detector.shard import Ledger, Schedule, Shard, Stretch, Walk, map_shards
 from mach_spark.monitor.detector.window import (
     Observations,
@@ -40,6 +41,7 @@ _VOLUME = 1
 _BYTES_PER_ENTRY = 160
 _BYTES_PER_HOST = 12_000  # to work on one block
 _SHARD_HOSTS = 1 << 14
+_MOST_PLOTTED_HOSTS = 20_000  # Their recent values are three times the rest of the state.
 
 
 @dataclass(eq=False)
@@ -93,15 +95,15 @@ class SparseDetector(Detector[CountState]):
 
     @classmethod
     def blank(cls, roles: Roles, clock: Clock) -> Self:
-        sizes = ledger_sizes(roles.hosts, len(FIGURES))
+        sizes = ledger_sizes(roles.hosts, len(FIGURES), plotted=roles.hosts <= _MOST_PLOTTED_HOSTS)
         fleet = blank_fleet(len(FIGURES), clock)
         return cls(hosts=CountState.blank(sizes), ledger=Ledger.blank(sizes), **fleet)
 
     @classmethod
-    def bytes_per_host(cls, roles: Roles, clock: Clock) -> int:
-        return sum(
-            kind.blank(ledger_sizes(1, len(FIGURES))).nbytes for kind in (CountState, Ledger)
-        )
+    def bytes_per_host(cls, roles: Roles, clock: Clock, *, plotted: bool = True) -> int:
+        plotted = plotted and roles.hosts <= _MOST_PLOTTED_HOSTS
+        sizes = ledger_sizes(1, len(FIGURES), plotted=plotted)
+        return sum(kind.blank(sizes).nbytes for kind in (CountState, Ledger))
 
     @classmethod
     def longest_history(cls, roles: Roles, rules: Rules, budget: Budget) -> int:
@@ -121,7 +123,7 @@ class SparseDetector(Detector[CountState]):
         steps = np.arange(history.steps[0], history.steps[-1] + 1)
         values = np.full((len(steps), len(FIGURES)), np.nan)
         values[history.steps - steps[0]] = 0
-        task = functools.partial(_fit_shard, self.unit, steps)
+        task = functools.partial(_fit_shard, self.unit, rules.clock, steps)
         everyone = np.ones(len(self.hosts.count), bool)
         size = self._shard_size(history)
         for shard, shares in map_shards(history, everyone, size, self._shard, task).collect():
@@ -194,6 +196,7 @@ def _fleet_share(figures: np.ndarray) -> np.ndarray:
 
 def _fit_shard(
     unit: float,
+    clock: Clock,
     steps: np.ndarray,
     shard: Shard[CountState],
     placement: Placement,
@@ -202,9 +205,24 @@ def _fit_shard(
     figures = host_figures(placement.cells(blocks, shard.span[0]), unit)
     shard.state.fit(figures, len(placement.steps))
     shard.ledger.learnt[...] = steps[-1]
+    if shard.ledger.recent.low.size:
+        _keep_recent(shard.ledger.recent, figures, placement.steps, clock)
     places = (figures.step - steps[0]) * len(FIGURES) + figures.series
     shares = np.bincount(places, _fleet_share(figures.value), len(steps) * len(FIGURES))
     return shard, shares.reshape(len(steps), -1)
+
+
+def _keep_recent(recent: RecentValues, figures: ValueList, steps: np.ndarray, clock: Clock) -> None:
+    """Take in a history's last days a block at a time. At its steps, an unlisted figure is zero."""
+    figures = figures.take(np.argsort(figures.step, kind="stable"))
+    first = max(steps[0], steps[-1] - SLOTS * slot_steps(clock))
+    for start in range(first, steps[-1] + 1, constants.BLOCK):
+        block = np.arange(start, min(start + constants.BLOCK, steps[-1] + 1))
+        values = np.zeros((len(block), *recent.low.shape[1:]))
+        values[~np.isin(block, steps)] = np.nan
+        listed = figures.take(np.arange(*figures.step.searchsorted([start, block[-1] + 1])))
+        values[listed.step - start, listed.host, listed.series] = listed.value
+        recent.add(block, values, clock)
 
 
 def _walk_shard(
