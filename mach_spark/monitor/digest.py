@@ -42,7 +42,8 @@ class Digest:
         with SCORES.parsing(directory):
             listed = tables["listed"].to_pydict()
             last_listed = dict(zip(listed["id"], listed["window"], strict=True))
-            return cls(parse_scores(header, tables["incidents"]), last_listed, tables.get("spans"))
+            summary = parse_scores(header, tables["incidents"], tables.get("plots"))
+            return cls(summary, last_listed, tables.get("spans"))
 
     @staticmethod
     def read_incidents(directory: Location) -> pa.Table | None:
