@@ -42,6 +42,7 @@ class IncidentPlot:
     series: str
     span: np.ndarray  # the labels of the incident's first and last step
     levels: np.ndarray  # the reason's two figures: what was reached, and what is usual. Or NaN.
+    held: bool  # whether those are a level that was kept up and its precedent
     days: Envelope  # from some days before it, by about the hour
     close_up: Envelope  # around its worst step, step by step
 
@@ -60,6 +61,7 @@ def plots_table(plots: Mapping[str, IncidentPlot]) -> pa.Table:
         "series": strings(*(plot.series for plot in plots.values())),
         "span": _list_column(plot.span for plot in plots.values()),
         "levels": _list_column(plot.levels for plot in plots.values()),
+        "held": to_arrow(np.array([plot.held for plot in plots.values()])),
     }
     for part in _ENVELOPES:
         envelopes = [getattr(plot, part) for plot in plots.values()]
@@ -76,7 +78,9 @@ def parse_plots(table: pa.Table) -> dict[str, IncidentPlot]:
         for part in _ENVELOPES
     )
     series = table["series"].to_pylist()
-    plots = map(IncidentPlot, series, _arrays(table["span"]), _arrays(table["levels"]), *envelopes)
+    spans = _arrays(table["span"])
+    levels = _arrays(table["levels"])
+    plots = map(IncidentPlot, series, spans, levels, table["held"].to_pylist(), *envelopes)
     return dict(zip(table["id"].to_pylist(), plots, strict=True))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from mach_spark.monitor.detector import constants
 from mach_spark.monitor.detector.arrays import NEVER
-from mach_spark.monitor.detector.findings import FLEET, SILENCE, AlertRuns
+from mach_spark.monitor.detector.findings import ALERTS, FLEET, SILENCE, AlertRuns
 from mach_spark.monitor.detector.recent import SLOTS, SLOTS_PER_DAY, Extremes, slot_steps
 from mach_spark.monitor.detector.sparse import FIGURES, SparseDetector, host_figures
 from mach_spark.monitor.detector.window import Placement, as_counts
@@ -60,7 +60,9 @@ def incident_plots(
         days, close_up = _envelopes(observed, target, given[incident.id])
         span = observed.labels.time_labels(np.array(_span(observed, incident)))
         levels = np.r_[run.value, run.usual]
-        plots[incident.id] = IncidentPlot(_name(observed, target), span, levels, days, close_up)
+        held = bool(run.critical[0]) and not isinstance(observed.detector, SparseDetector)
+        name = _name(observed, target)
+        plots[incident.id] = IncidentPlot(name, span, levels, held, days, close_up)
     return plots
 
 
@@ -74,12 +76,10 @@ def _span(observed: Observed, incident: Incident) -> tuple[int, int]:
 def _target(observed: Observed, incident: Incident, run: AlertRuns) -> _Target:
     host = int(run.host[0])
     first, last = _span(observed, incident)
-    if run.track[0] == SILENCE:
-        series = _liveliest_series(observed, host)
-        worst = first
-    else:
-        series = int(run.series[0])
-        worst = int(run.worst_step[0])
+    series = _liveliest_series(observed, host) if run.track[0] == SILENCE else int(run.series[0])
+    # Of a silence or a lasting fall to zero, the step to look at is the first.
+    onset = run.last[0] - run.critical[0] + 1
+    worst = int(np.clip(run.worst_step[0] if run.track[0] == ALERTS else onset, first, last))
     end = int(observed.window.steps[-1]) + 1
     width = slot_steps(observed.rules.clock)
     stop = min(last + 1 + _SLOTS_AFTER * width, end)

@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
+import base64
 import functools
+import hashlib
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from importlib import resources
 from typing import Any
 
 import jinja2
 import numpy as np
+from markupsafe import Markup
 
 from mach_spark import __version__, words
 from mach_spark.models.base import Model
 from mach_spark.models.compare import Agreement, shared_rows
 from mach_spark.models.curves import MOST_POINTS
 from mach_spark.monitor.digest import Digest
-from mach_spark.monitor.journal import RECENT_WINDOWS, Journal
-from mach_spark.monitor.results import Scores
+from mach_spark.monitor.incident_plots import MOST_CRITICAL_PLOTS
+from mach_spark.monitor.journal import RECENT_WINDOWS, Journal, WindowRecord
+from mach_spark.monitor.results import Scores, tally
 from mach_spark.monitor.score_spans import stored_spans
-from mach_spark.monitor.score_store import combined, read_scores
-from mach_spark.report import model_plots, score_plots
+from mach_spark.monitor.score_store import SCORES, combined, read_scores
+from mach_spark.report import model_plots, on_call, score_plots
 from mach_spark.report.components import components, outlying, prominent
 from mach_spark.report.heat_map import Overview, summarize_scores
 from mach_spark.storage.location import Location
 from mach_spark.tensor.arrow import to_numpy
 
 _MOST_BARS = 12
-_MOST_TRACES = 10
 _MOST_RANK_CHANGES = 10
 _NO_SCORES = Overview(0, 0, [], None)
 
@@ -34,6 +40,8 @@ _NO_SCORES = Overview(0, 0, [], None)
 class ScoresSection:
     summary: Scores
     overview: Overview
+    windows: Sequence[WindowRecord]
+    last_listed: Mapping[str, int]  # for each incident's id, the last window that has listed it
     left_out: int = 0  # earlier windows
     not_mapped: int = 0  # the first of the windows that are shown, which the heat map leaves out
 
@@ -48,10 +56,25 @@ def read_section(folders: list[Location]) -> ScoresSection:
     """Read one directory of scores, or consecutive batches."""
     summaries = [read_scores(folder) for folder in folders]
     summary = combined(summaries) if len(summaries) > 1 else summaries[0]
-    if not summary.rows:
-        return ScoresSection(summary, _NO_SCORES)
-    spans = stored_spans(folders, summary)
-    return ScoresSection(summary, summarize_scores(spans, summary.threshold))
+    windows = list(map(_window_of, itertools.count(), folders, summaries))
+    last_listed = {
+        incident.id: number
+        for number, batch in enumerate(summaries)
+        for incident in batch.all_incidents
+    }
+    overview = _NO_SCORES
+    if summary.rows:
+        overview = summarize_scores(stored_spans(folders, summary), summary.threshold)
+    return ScoresSection(summary, overview, windows, last_listed)
+
+
+def _window_of(number: int, folder: Location, summary: Scores) -> WindowRecord:
+    """Return what a directory of scores says of its window. One from `score` has no such record."""
+    header, _ = SCORES.read(folder, only=[])
+    if "window" not in header:
+        return WindowRecord(number, "", None, None, rows=summary.rows)
+    with SCORES.parsing(folder):
+        return WindowRecord(**header["window"] | {"number": number})
 
 
 def digest_section(digest: Digest, journal: Journal) -> ScoresSection:
@@ -59,11 +82,13 @@ def digest_section(digest: Digest, journal: Journal) -> ScoresSection:
     windows = journal.windows[-RECENT_WINDOWS:]
     left_out = windows[0].number - journal.oldest
     if (spans := digest.spans) is None:
-        return ScoresSection(replace(digest.summary, rows=0), _NO_SCORES, left_out)
+        return ScoresSection(replace(digest.summary, rows=0), _NO_SCORES, windows, {}, left_out)
     first_mapped = to_numpy(spans["window"]).min()
     not_mapped = [window for window in windows if window.rows and window.number < first_mapped]
     overview = summarize_scores(lambda: iter([spans]), digest.summary.threshold)
-    return ScoresSection(digest.summary, overview, left_out, len(not_mapped))
+    return ScoresSection(
+        digest.summary, overview, windows, digest.last_listed, left_out, len(not_mapped)
+    )
 
 
 def render(
@@ -71,7 +96,11 @@ def render(
 ) -> str:
     time = model.layout.time_axis
     energies = model.component_energies()
+    script = resources.files(__package__).joinpath("templates/filters.js").read_text("utf-8")
     return _template().render(
+        script=Markup(script),
+        script_hash=f"sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}",
+        most_plots=MOST_CRITICAL_PLOTS,
         name=name,
         version=__version__,
         model=model,
@@ -98,6 +127,7 @@ def _template() -> jinja2.Template:
         short=words.short, dims=words.dims, plural=words.plural, number=_number
     )
     templates.filters.update(some=words.some, percent="{:.1%}".format, commas="{:,}".format)
+    templates.filters.update(tally=tally, told_apart=lambda pair: words.told_apart(*pair))
     return templates.get_template("report.html")
 
 
@@ -134,14 +164,11 @@ def _mode(model: Model, mode: int, shares: np.ndarray) -> dict[str, Any]:
 
 
 def _scores(model: Model, scored: ScoresSection) -> dict[str, Any]:
-    summary, overview, traces = scored.summary, scored.overview, []
-    heat, time = overview.heat, model.layout.time_axis
-    if summary.time is not None:
-        traced = [(incident, incident.trace) for incident in summary.incidents if incident.trace]
-        traces = [
-            (incident, score_plots.incident_trace(incident, trace, time))
-            for incident, trace in traced[:_MOST_TRACES]
-        ]
+    summary = scored.summary
+    overview = scored.overview
+    heat = overview.heat
+    time = model.layout.time_axis
+    period = heat and time.with_labels(heat.ends).text()
     return {
         "summary": summary,
         "who": " / ".join(name for name in summary.per if name != summary.time),
@@ -150,10 +177,11 @@ def _scores(model: Model, scored: ScoresSection) -> dict[str, Any]:
         "alerting": overview.alerting,
         "left_out": scored.left_out,
         "not_mapped": scored.not_mapped,
-        "period": heat and time.with_labels(heat.ends).text(),
+        "period": period,
+        "as_of": summary.as_of or (period and period[1]),
         "heat": heat,
         "heat_map": heat and score_plots.heat_map(heat, summary.threshold, time),
-        "traces": traces,
+        "board": on_call.board(summary, scored.windows, scored.last_listed, model.layout),
     }
 
 

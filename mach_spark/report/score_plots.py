@@ -1,8 +1,9 @@
-"""Plots of scores: the heat map, and an incident's actual and expected values."""
+"""Plots of scores: the heat map, and the series behind an incident."""
 
 import numpy as np
 from markupsafe import Markup
 
+from mach_spark.monitor.incident_plots import Envelope, IncidentPlot
 from mach_spark.monitor.results import Incident, Trace
 from mach_spark.report.charts import (
     FULL_WIDTH,
@@ -27,6 +28,7 @@ _ALERT = ("#f6b73c", "#d8432b", "#6d0f1c")  # from there up
 _NO_DATA = ("#b9bec5",)
 _ROW_HEIGHT = 13
 _TRACE_HEIGHT = 170
+_ENVELOPE_HEIGHT = 130
 
 
 def heat_map(heat: HeatMap, threshold: float, time: Axis) -> Markup:
@@ -68,6 +70,55 @@ def _score_colours(scores: np.ndarray, threshold: float, top: float) -> np.ndarr
     pixels[alerts] = shaded((scores[alerts] - threshold) / (top - threshold), _ALERT)
     pixels[absent] = shaded(np.zeros(1), _NO_DATA)
     return pixels
+
+
+def incident_envelope(incident: IncidentPlot, envelope: Envelope, time: Axis) -> Markup:
+    """Draw a part of an incident's plot and its reason's levels. `time` is the model's."""
+    known = np.isfinite(envelope.high)
+    shown = slice(int(np.argmax(known)), None)  # from the series' first value
+    labels = envelope.times[shown]
+    known = known[shown]
+    names = labels if labels.dtype == object else None
+    if names is not None:
+        places = np.arange(len(names))
+        lasting = np.searchsorted(names, incident.span)
+    elif labels.dtype.kind == "M":
+        places = time.with_labels(labels).shown()
+        lasting = time.with_labels(incident.span).shown()
+    else:
+        places = labels
+        lasting = incident.span
+    first, last = step_range(places)
+    width = (last - first) / max(1, len(places) - 1)
+    end = last + width
+    lows = envelope.low[shown]
+    highs = envelope.high[shown]
+    low, high = padded_range(np.concatenate([lows, highs, incident.levels]))
+    y_ticks = number_ticks(low, high, 4)
+    plot = Plot(
+        Scale(first, end, text_width(y_ticks.labels) + GAP, HALF_WIDTH - GAP),
+        Scale(low, high, _ENVELOPE_HEIGHT - LINE - GAP, LINE / 2),
+    )
+    plot.y_grid(y_ticks)
+    # From the point that has the incident's first step to the end of the one that has its last.
+    points = (np.searchsorted(places, lasting, "right") - 1).clip(0)
+    shade = np.array([places[points[0]], places[points[1]] + width])
+    plot.band(shade, np.full(2, low), np.full(2, high), "during")
+
+    middles = places + width / 2
+    if np.array_equal(lows, highs, equal_nan=True):
+        plot.line(middles, highs, "actual")
+    else:
+        present = np.flatnonzero(known)
+        for run in np.split(present, np.flatnonzero(np.diff(present) > 1) + 1):
+            plot.band(middles[run], lows[run], highs[run], "extremes")
+    alone = known & ~np.r_[False, known[:-1]] & ~np.r_[known[1:], False]
+    plot.dots(middles[alone], highs[alone], 1.5, "readings")
+    for level, style in zip(incident.levels, ("reached", "expected"), strict=True):
+        plot.line(np.array([first, end]), np.full(2, level), f"thin {style}")
+    plot.y_labels(y_ticks)
+    plot.x_axis(step_ticks(first, end, names, 7, whole=labels.dtype.kind in "iu"))
+    return figure(HALF_WIDTH, _ENVELOPE_HEIGHT, [plot])
 
 
 def incident_trace(incident: Incident, trace: Trace, time: Axis) -> Markup:
