@@ -211,6 +211,8 @@ def _envelopes(observed: Observed, target: _Target, given: list[Extremes]) -> li
         Extremes(observed.earlier_settled + np.arange(constants.BLOCK), pending, pending),
     ]
     by_slot = [ledger.recent.by_slot(*place, observed.rules.clock), *by_step]
+    first = min(observed.detector.start, int(observed.window.steps[0]))
+    first = max(first - first % target.days.step, observed.labels.first_named)
     envelopes = []
     for points, kept, new in zip(
         (target.days, target.close_up), (by_slot, by_step), given, strict=True
@@ -222,7 +224,7 @@ def _envelopes(observed: Observed, target: _Target, given: list[Extremes]) -> li
         again = (steps >= observed.window.steps[0]) & ~np.isnan(new.low)
         low = np.where(again, new.low, np.fmin(low, new.low))
         high = np.where(again, new.high, np.fmax(high, new.high))
-        named = steps >= observed.labels.first_named
+        named = steps >= first
         envelopes.append(
             Envelope(observed.labels.time_labels(steps[named]), low[named], high[named])
         )

@@ -236,7 +236,7 @@ class Scores:
             "scores": f"{self.rows:,}, per {', '.join(self.per)}",
             "alerts": f"{self.alerts:,} above {self.threshold:.3g}",
             "incidents": counts if self.all_incidents else "none",
-            "open": self.all_incidents and f"{tally(still_open)}{as_of}",
+            "open": self.all_incidents and (still_open or as_of) and f"{tally(still_open)}{as_of}",
             "silent": words.some([silence.describe() for silence in self.silent], 3),
             "came back": words.some([silence.describe() for silence in self.returned], 2),
             "too new": self.too_new

@@ -64,6 +64,8 @@ class ScoreLabels:
         if known.grid is not None:
             first = known.grid.numbers(known.at(slice(1)).view(np.int64))
             earlier = known.grid.starts(first + index).view(TIME)
+        elif known.labels is None:
+            earlier = known.at(index)
         elif (known.at(slice(1)).dtype.kind in "iuf") == (given.dtype.kind in "iuf"):
             earlier = known.at(index.clip(0, known.size - 1))
         else:

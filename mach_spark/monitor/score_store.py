@@ -15,6 +15,7 @@ from mach_spark.monitor.results import (
     Scores,
     Silence,
     Trace,
+    time_order,
     to_plot,
 )
 from mach_spark.storage.location import Location
@@ -146,7 +147,7 @@ def combined(batches: list[Scores]) -> Scores:
     incidents = _latest_records(batches)
     totals = replace(
         batches[-1],
-        as_of=next((batch.as_of for batch in reversed(batches) if batch.as_of), None),
+        as_of=max((batch.as_of for batch in batches if batch.as_of), key=time_order, default=None),
         plots=_joined_plots(batches, incidents),
         unknown=unknown,
         rows=sum(batch.rows for batch in batches),

@@ -101,7 +101,7 @@ def board(
         last_day=since is not None,
         hosts=hosts,
         unlisted=scores.incident_count - len(listed),
-        unplotted=sum(1 for card in critical if not card.figures),
+        unplotted=sum(1 for card in critical if card.plot is None),
     )
 
 
@@ -149,9 +149,9 @@ def _cards(
         figures = []
         if (plot := scores.plots.get(incident.id)) is not None:
             figures = _figures(plot, time)
-        elif incident.trace and not scores.plots and traced < _MOST_TRACES:  # an earlier release's
+        elif incident.trace and traced < _MOST_TRACES:  # which is all that earlier releases kept
             svg = score_plots.incident_trace(incident, incident.trace, time)
-            figures = [Figure(f"{incident.trace.series}, actual and expected", svg)]
+            figures = [Figure(f"{incident.trace.series}: actual, and expected as dashes", svg)]
             traced += 1
         named = _named_hosts(incident)
         numbers = None if named is None else [places[host] for host in named]

@@ -32,4 +32,4 @@ def test_detect_and_report_import_neither_pandas_nor_matplotlib(tmp_path, form):
     FORMS[form](rows(x, 3 * DAY, 4 * DAY)).to_parquet(tmp_path / "later.parquet")
     printed = subprocess.check_output([sys.executable, "-c", PROGRAM], cwd=tmp_path, text=True)
     assert printed.splitlines()[-1] == "[]"
-    assert "Actual and" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "With the days before" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")

@@ -6,7 +6,10 @@ import pytest
 
 import mach_spark
 from tests.handmade import handmade, hourly, named
+from tests.monitor.watching import DAY, raised, steps, time_of
 from tests.report.pages import HOSTILE
+
+LONG_SERIES = 'node_filesystem_avail_bytes{device="/dev/mapper/vg0-root",mountpoint="/var/lib"}'
 
 
 @pytest.fixture(scope="session")
@@ -50,3 +53,25 @@ def huge_report(tmp_path_factory, troubled):
     rows.to_parquet(scores / "part-00000.parquet")
     mach_spark.report(model, directory / "report.html", scores=scores, against=model)
     return directory / "report.html"
+
+
+@pytest.fixture(scope="session")
+def week():
+    """Eight days: h0 has a fault, then h1 with h2, and on the last h3; h4's lasts, and h5 stops."""
+    rows = steps(0, 8 * DAY)
+    faults = [("h0", 4, 5), ("h1", 5, 9), ("h2", 5, 9), ("h3", 7, 3)]
+    for host, day, step in faults:
+        rows = raised(rows, host, day * DAY + step, day * DAY + step + 10, by=90)
+    rows = raised(rows, "h4", 7 * DAY + 28, 8 * DAY, by=90)
+    rows = rows[(rows.host != "h5") | (rows.time < time_of(7 * DAY + 38))]
+    return rows.rename(columns={"cpu": LONG_SERIES})
+
+
+@pytest.fixture(scope="session")
+def week_report(tmp_path_factory, week):
+    """Of three days to warm up on, and then a window for each day."""
+    directory = tmp_path_factory.mktemp("week")
+    for day, rows in week.groupby(week.time.dt.day.clip(lower=3)):
+        rows.to_parquet(directory / f"{day}.parquet", index=False)
+        mach_spark.detect(directory / f"{day}.parquet", directory / "out")
+    return directory / "out" / "report.html"

@@ -83,18 +83,19 @@ def test_a_second_model_is_compared_on_shared_labels(tmp_path):
 
 def test_ten_thousand_hosts_and_a_million_steps_make_a_small_file(huge_report):
     assert huge_report.stat().st_size < 1.5e6
-    heat = Page(huge_report).text.partition("Scores over time")[2].partition("Worst incidents")[0]
+    heat = Page(huge_report).text.partition("Scores over time")[2].partition("Most alerts")[0]
     assert "7777xxx" in heat
     assert "the other 9,960" in heat
 
 
 def test_incidents_are_shown_offline_and_labels_are_only_text(tmp_path, troubled):
     page = drawn(tmp_path, troubled / "model", scores=troubled / "scores")
-    assert f"{HOSTILE} 2024-03-05 04:00:00 2024-03-05 08:00:00 5" in page.text
+    assert f"{HOSTILE} 2024-03-05 04:00:00 to 2024-03-05 08:00:00 · 5 steps" in page.text
     assert page.pieces.count(HOSTILE) >= 3  # the heat map, the incidents and the most alerts
     assert "host-07 has been silent since 2024-03-0" in page.text
     assert "never seen host <i>new</i>" in page.text
-    assert not {"img", "script", "link"} & set(page.tags)
+    assert not {"img", "link"} & set(page.tags)
+    assert page.tags.count("script") == 1
     assert all(link.startswith(("#", "data:")) for link in page.links)
 
 
@@ -104,7 +105,8 @@ def test_scores_per_other_modes(tmp_path, troubled, per):
     mach_spark.score(model, troubled / "rows.parquet", per=per, output=scores)
     text = drawn(tmp_path, model, scores=scores).text
     assert ("Scores over time" in text) == ("time" in per)
-    assert ("Most to blame" in text) == ("metric" not in per)
+    assert "$mem$ up to" in text
+    assert f"{HOSTILE}/$mem$" in text
 
 
 def test_the_batches_of_a_stream_are_shown_together(tmp_path, troubled):
@@ -113,8 +115,8 @@ def test_the_batches_of_a_stream_are_shown_together(tmp_path, troubled):
         mach_spark.score(model, part, output=str(batch_in(locate(tmp_path / "scores"), number)))
     page = drawn(tmp_path, model, scores=tmp_path / "scores")
     assert f"in {len(pd.read_parquet(troubled / 'scores')):,} scores" in page.text
-    assert f"{HOSTILE} 2024-03-05 04:00:00 2024-03-05 08:00:00 5" in page.text
-    heat = page.text.partition("Scores over time")[2].partition("Worst incidents")[0]
+    assert f"{HOSTILE} 2024-03-05 04:00:00 to 2024-03-05 08:00:00 · 5 steps" in page.text
+    heat = page.text.partition("Scores over time")[2].partition("Most alerts")[0]
     assert {"03", "09"} <= set(heat.split())  # a day of each batch
 
 
@@ -127,7 +129,7 @@ def test_an_incident_in_an_array_without_labels(tmp_path, shape):
     array[4, ..., 100:104] += 0.2
     mach_spark.score(model, array, per=f"i1,i{len(shape)}", output=tmp_path / "scores")
     text = drawn(tmp_path, model, scores=tmp_path / "scores").text
-    assert " 4 100 103 4 " in text
+    assert " 4 100 to 103 · 4 steps" in text
     assert ("Most to blame" in text) == (len(shape) > 2)
 
 
@@ -164,7 +166,11 @@ def test_a_report_with_scores_leads_with_what_happened(small_report):
     text = Page(small_report).text
     top, model = text.split("The model of host")
     assert "From 2024-03-01 00:00:00 to 2024-03-10 23:00:00 UTC" in top
-    assert top.index("Worst host host-07 no data for 5 days") < top.index("Scores over time")
+    assert (
+        top.index("critical host-07")
+        < top.index("no data for 5 days")
+        < top.index(f"info {HOSTILE}")
+    )
     assert "ccuracy" not in top
     assert "Reconstruction accuracy" in model
 

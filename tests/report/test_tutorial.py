@@ -23,5 +23,5 @@ def test_the_tutorial_prints_what_it_says(tmp_path, monkeypatch):
     text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
     examples = doctest.DocTestParser().get_doctest(text, {}, "tutorial", "tutorial.md", 0)
     assert doctest.DocTestRunner(LastDigit(), verbose=False).run(examples).failed == 0
-    listed = r"warning 18 2004-03-08 [-:\d ]+ [a-z ]+ temperature up to"
+    listed = r"warning 18 2004-03-08 [-:\d to]+ · \d+ steps · [a-z ]+ temperature up to"
     assert re.search(listed, Page(tmp_path / "intel" / "report.html").text)
