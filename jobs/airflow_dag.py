@@ -49,6 +49,9 @@ PARAMS = {
     "update": Param(
         {"forget": 1.0}, type="object", description="Keywords of mach_spark.update, and `keep`."
     ),
+    "alerts": Param(
+        {}, type="object", description="`alertmanager`, `webhook` or `textfile`, as for detect."
+    ),
     "max_empty_intervals": Param(
         2, type="integer", minimum=0, description="More in a row without data fail `summary`."
     ),
@@ -98,7 +101,10 @@ def arguments(context: Any, jinja_env: Any) -> list[str]:
         f"--output={params['output']}",
         f"--engine={params['engine']}",
         # Not nested in one object: YARN deletes every }} from a cluster-mode job's arguments.
-        *(f"--{name}={json.dumps(params[name])}" for name in ("decompose", "score", "update")),
+        *(
+            f"--{name}={json.dumps(params[name])}"
+            for name in ("decompose", "score", "update", "alerts")
+        ),
     ]
 
 
@@ -128,7 +134,7 @@ def read_summary(context: Any) -> dict[str, Any]:
 
 @task(multiple_outputs=True)
 def summary(**context: Any) -> dict[str, Any]:
-    """Gives later tasks `incident_count`, `report` and `scores`. A day without data is skipped."""
+    """Gives later tasks `critical_count`, `report` and more. A day without data is skipped."""
     found = read_summary(context)
     if empty := found["empty_intervals"]:
         message = f"no data at {context['params']['input']}; intervals in a row: {empty}"
@@ -161,4 +167,4 @@ with DAG(
     )
     day = summary()
     detect >> day
-    # A task of your own goes here: notify(day["incident_count"], day["report"])
+    # A task of your own goes here: notify(day["critical_count"], day["report"])

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Unpack
 
+from mach_spark.alerts.notifier import Delivery, Notifier
 from mach_spark.engine.progress import step
 from mach_spark.models.base import Model
 from mach_spark.models.history import RankChange
+from mach_spark.monitor.outcome import WindowOutcome
 from mach_spark.monitor.places import Places
 from mach_spark.monitor.process import process_window
 from mach_spark.monitor.results import Scores
 from mach_spark.monitor.state import StoredState
+from mach_spark.options.alerts import AlertOptions
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.keywords import JobKeywords, Names, documented
 from mach_spark.options.run import RunOptions
@@ -28,7 +31,10 @@ class DetectResult:
     if no earlier run had just that window. They are also None if all its rows have to wait.
 
     `warnings` say that the run has watched little or nothing, that values differ from earlier ones,
-    or that a list was cut. They also lead the `notes`.
+    that a list was cut, or that a destination has failed. They also lead the `notes`.
+
+    `failed` says that `fail_on` was met, for which the command exits with 3. Otherwise it exits
+    with 1 if any events are `undelivered`. The next run sends those again.
     """
 
     model: Model
@@ -44,6 +50,9 @@ class DetectResult:
     rank_change: RankChange | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...] = ()
+    undelivered: int = 0
+    delivery_warnings: tuple[str, ...] = ()  # those of `warnings` that are about destinations
+    failed: bool = False
 
     @property
     def incident_count(self) -> int:
@@ -70,6 +79,10 @@ def detect(
     forget: float | None = 1.0,
     seed: int | None = 0,
     keep: int | str | timedelta | None = None,
+    alertmanager: str | None = None,
+    webhook: str | None = None,
+    textfile: PathLike | None = None,
+    fail_on: str | None = None,
     **options: Unpack[JobKeywords],
 ) -> DetectResult:
     """Find the incidents in a table, and draw a report. Call it again with each next window.
@@ -110,6 +123,14 @@ def detect(
     keep
         The steps, or a duration such as "30d", to keep. Older steps and scores are dropped, and so
         are hosts that have had no data since. Default: nothing is dropped.
+    alertmanager
+        The URL of an Alertmanager, at which critical and warning incidents fire and resolve.
+    webhook
+        A URL to post the same events to, as JSON.
+    textfile
+        A file ending in .prom for node_exporter's collector: scores, open incidents and the time.
+    fail_on
+        "critical" or "warning": the result has `failed` if the window has an incident that severe.
 
     Examples
     --------
@@ -124,13 +145,28 @@ def detect(
     """
     keywords = {**locals(), **options}
     run = from_keywords(RunOptions, options)
+    notifier = Notifier(from_keywords(AlertOptions, keywords))
     with start_runtime(run, data, output) as runtime:
         places = Places.of_detect(runtime.locate(output))
         places.check_unclaimed(overwrite=run.overwrite)
         with making_directory(places.root):
             outcome = process_window(
-                runtime, places, data, keywords, overwrite=run.overwrite, draw=redraw
+                runtime,
+                places,
+                data,
+                keywords,
+                overwrite=run.overwrite,
+                draw=redraw,
+                before_commit=notifier.before_commit,
             )
+        delivery = notifier.deliver(places, succeeded=True)
+    return _result(places, outcome, delivery, notifier.fails(outcome.incidents))
+
+
+def _result(
+    places: Places, outcome: WindowOutcome, delivery: Delivery, failed: bool
+) -> DetectResult:
+    warnings = (*delivery.warnings, *outcome.warnings)
     update = outcome.update
     of_scores = outcome.scores.notes if outcome.scores else ()
     return DetectResult(
@@ -145,8 +181,11 @@ def detect(
         late=update.late,
         repeated=not update.changed,
         rank_change=update.rank_change,
-        notes=tuple(dict.fromkeys([*outcome.warnings, *update.notes, *of_scores])),
-        warnings=outcome.warnings,
+        notes=tuple(dict.fromkeys([*warnings, *update.notes, *of_scores])),
+        warnings=warnings,
+        undelivered=delivery.undelivered,
+        delivery_warnings=delivery.warnings,
+        failed=failed,
     )
 
 

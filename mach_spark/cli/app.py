@@ -47,7 +47,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 2 for bad arguments or input, and 1 otherwise."""
+    """Returns 0 on success, 2 for bad arguments or input, 3 for `--fail-on`, and 1 otherwise."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # Labels may be in any script.
         sys.stdout.reconfigure(errors="backslashreplace")
     # Looking for garbage among the libraries' objects, early and at exit, outlasts a small job.
@@ -71,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("out of memory; set --memory to what this machine has free", 1)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
-    return 0
+    return outcome.status
 
 
 def _fail(message: str, status: int) -> int:

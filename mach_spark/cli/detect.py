@@ -3,6 +3,7 @@ from argparse import ArgumentParser
 from typing import Any
 
 from mach_spark import words
+from mach_spark.alerts.notifier import DESTINATIONS
 from mach_spark.api.detect import DetectResult, detect
 from mach_spark.cli import score, shared, update
 from mach_spark.ingest.guess.command import AmbiguousTable, as_flags
@@ -11,7 +12,7 @@ from mach_spark.storage.stored_format import to_record
 
 REQUIRED = ("data", "output")
 _KEYS = ("warnings", "output", "report", "chosen", "warm_up", "entries", "late", "repeated")
-_COUNTS = ("incident_count", "critical_count")
+_COUNTS = ("incident_count", "critical_count", "undelivered", "failed")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -28,6 +29,11 @@ def configure(parser: ArgumentParser) -> None:
     add("--ranks", metavar="4,4,4", help="of the model (default: auto)")
     add("--max-error", metavar="0.1", help="in place of --ranks: the error that the model keeps")
     add("--missing", metavar="zero|ignore", help="what absent cells mean to the model")
+    add = parser.add_argument_group("alerts").add_argument
+    add("--alertmanager", metavar="URL", help="fire and resolve critical and warning incidents")
+    add("--webhook", metavar="URL", help="post the same events as JSON")
+    add("--textfile", metavar="FILE.prom", help="write metrics for node_exporter's collector")
+    add("--fail-on", metavar="critical|warning", help="exit with 3 if the window has an incident")
     shared.add_table(parser)
     shared.add_engine(parser)
 
@@ -38,13 +44,22 @@ def run(data: str, output: str, **options: Any) -> shared.Outcome:
     except AmbiguousTable as error:
         error.command = shlex.join(["mach-spark", "detect", data, "--output", output])
         error.options |= {name: own for name, own in options.items() if own is not False}
+        error.options |= {name: "URL" for name in DESTINATIONS if name in options}  # It is secret.
         raise
     model, scores, change = result.model, result.scores, result.rank_change
     record = to_record(result, (*_KEYS, *_COUNTS, "batch", "notes")) | {
         "scores": scores and dump_scores(scores)
     }
     record |= {"shape": model.shape, "ranks": model.ranks, "accuracy": model.accuracy}
-    return shared.Outcome(record | {"rank_change": change and change.to_json()}, summary(result))
+    record["rank_change"] = change and change.to_json()
+    return shared.Outcome(record, summary(result), exit_status(result))
+
+
+def exit_status(result: DetectResult) -> int:
+    """Return 3 for `--fail-on`, or else 1 for an undelivered event."""
+    if result.failed:
+        return 3
+    return 1 if result.undelivered else 0
 
 
 def summary(result: DetectResult) -> list[str]:

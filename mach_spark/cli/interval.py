@@ -17,6 +17,7 @@ from typing import Any
 
 import mach_spark
 from mach_spark import words
+from mach_spark.alerts.notifier import DESTINATIONS, Notifier
 from mach_spark.cli.shared import Outcome, warned
 from mach_spark.engine.progress import log
 from mach_spark.errors import EmptyInput, InputError, MissingInput
@@ -24,6 +25,8 @@ from mach_spark.models.base import Model
 from mach_spark.monitor.coverage import NOTHING
 from mach_spark.monitor.places import Places
 from mach_spark.monitor.state import has_journal
+from mach_spark.options.alerts import AlertOptions
+from mach_spark.options.checks import from_keywords
 from mach_spark.options.keywords import JobKeywords
 from mach_spark.options.run import RunOptions
 from mach_spark.runtime import Runtime, start_runtime
@@ -48,6 +51,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--output", help="holds model/, scores/, reports/ and summaries/")
     for function in FUNCTIONS:
         add(f"--{function}", type=json.loads, metavar="JSON", help=f"keywords of {function}")
+    add("--alerts", type=json.loads, metavar="JSON", help="alertmanager, webhook and textfile")
     add("--engine", choices=["auto", "local", "spark"])
 
 
@@ -62,6 +66,7 @@ def run(
             data=_filled(input, start.strftime),
             root=runtime.locate(output),
             options={f: {"engine": engine, **(settings.get(f) or {})} for f in FUNCTIONS},
+            alerts=_checked_alerts(step, settings.get("alerts") or {}),
         )
         if step in ("detect", "summary"):
             summary = summarized_detect(runtime, interval) if step == "detect" else stored(interval)
@@ -81,6 +86,15 @@ def run(
     return Outcome({"step": step}, lines)
 
 
+def _checked_alerts(step: str, alerts: Any) -> dict[str, Any]:
+    names = [*DESTINATIONS, "textfile"]
+    if not isinstance(alerts, dict) or not alerts.keys() <= set(names):
+        raise InputError(f"--alerts takes a JSON object with any of {', '.join(names)}")
+    if alerts and step in STEPS:
+        raise InputError(f"the step {step} sends no alerts; use the step detect")
+    return alerts
+
+
 @dataclass(frozen=True)
 class Interval:
     name: str
@@ -88,6 +102,7 @@ class Interval:
     data: str  # the pattern with this interval's start
     root: Location
     options: dict[str, dict[str, Any]]  # for each of FUNCTIONS
+    alerts: dict[str, Any]  # the keywords of detect that name destinations
 
     @property
     def model(self) -> Location:
@@ -118,6 +133,9 @@ def summarized_detect(runtime: Runtime, interval: Interval) -> dict[str, Any]:
         count = _empty_before(interval) + 1
         found = {"warnings": [f"{NOTHING}: {error}"], "empty_intervals": count}
         log.warning("%s in a row without data: %s", words.plural(count, "interval"), error)
+        notifier = Notifier(from_keywords(AlertOptions, interval.alerts))
+        delivery = notifier.deliver(Places.of_detect(interval.root), succeeded=False)
+        found["warnings"] += delivery.warnings
     with publishing(interval.summary, overwrite=True) as partial:
         record = {"format_version": 1} | summary | found
         partial.write_bytes(f"{json.dumps(record, indent=2)}\n".encode())
@@ -147,9 +165,9 @@ def detect(interval: Interval) -> dict[str, Any]:
             options |= interval.options["decompose"]
         else:  # Only decompose has these keywords. It learns from all of the first interval.
             create_model(interval)
-    result = mach_spark.detect(interval.data, interval.root.uri, **options)
+    result = mach_spark.detect(interval.data, interval.root.uri, **options | interval.alerts)
     # A repeat has the warnings of the first time, so that its summary is the same.
-    warnings = list((result.scores or result).warnings)
+    warnings = list(dict.fromkeys([*result.delivery_warnings, *(result.scores or result).warnings]))
     found = {"incident_count": result.incident_count, "critical_count": result.critical_count}
     drawn: str | None = str(interval.report)
     try:

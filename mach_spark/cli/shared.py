@@ -12,6 +12,7 @@ from mach_spark import words
 class Outcome:
     record: dict[str, Any]  # for --json
     lines: list[str]  # for people
+    status: int = 0  # to exit with, once all is printed
 
 
 def aligned(rows: Iterable[tuple[str, object]]) -> list[str]:

@@ -15,6 +15,7 @@ from mach_spark.monitor.score_spans import stored_spans
 from mach_spark.monitor.score_store import SCORES
 from mach_spark.monitor.scoring import Scored
 from mach_spark.monitor.state import StoredState
+from mach_spark.monitor.suspects import SevereSteps
 from mach_spark.monitor.transaction import Transaction, read_archive
 from mach_spark.storage.moving import output_bytes
 from mach_spark.storage.output import publishing
@@ -29,6 +30,7 @@ class ScoredWindow:
     settings: Settings
     scored: Scored
     checksums: Checksums
+    severe: SevereSteps
 
     def stage(self, transaction: Transaction, of_stream: Header | None) -> None:
         """Write the window's batch, with all that it takes to make the journal again."""
@@ -90,7 +92,8 @@ def commit_window(
     digest = None
     if not places.is_stream:
         spans = stored_spans([transaction.batch], scores, record.number)
-        digests = [*filter(None, [state.digest]), Digest.of(record.number, scores, spans)]
+        latest = replace(Digest.of(record.number, scores, spans), severe=window.severe)
+        digests = [*filter(None, [state.digest]), latest]
         digest = Digest.joined(digests, windows[-RECENT_WINDOWS:])
     journal = transaction.checkpoint(journal, model, digest)
     transaction.commit(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,7 @@ from mach_spark.monitor.journal import WindowRecord
 from mach_spark.monitor.results import MOST_LISTED, Scores, time_order
 from mach_spark.monitor.score_spans import SpanSource, condensed
 from mach_spark.monitor.score_store import SCORES, combined, parse_scores, write_scores
+from mach_spark.monitor.suspects import SevereSteps, summed_steps
 from mach_spark.storage.location import Location
 from mach_spark.storage.output import publishing
 from mach_spark.tensor.arrow import table_of, to_arrow, to_numpy
@@ -28,6 +29,7 @@ class Digest:
     summary: Scores
     last_listed: dict[str, int]  # for each incident's id, the last window that has listed it
     spans: pa.Table | None  # see `score_spans`; None if no window has scores
+    severe: SevereSteps = field(default_factory=dict)  # of the last window's and open incidents
 
     @classmethod
     def of(cls, number: int, summary: Scores, read_spans: SpanSource) -> Digest:
@@ -42,7 +44,12 @@ class Digest:
         with SCORES.parsing(directory):
             listed = tables["listed"].to_pydict()
             last_listed = dict(zip(listed["id"], listed["window"], strict=True))
-            return cls(parse_scores(header, tables["incidents"]), last_listed, tables.get("spans"))
+            return cls(
+                parse_scores(header, tables["incidents"]),
+                last_listed,
+                tables.get("spans"),
+                header.get("severe", {}),
+            )
 
     @staticmethod
     def read_incidents(directory: Location) -> pa.Table | None:
@@ -60,7 +67,7 @@ class Digest:
         if self.spans is not None:
             tables["spans"] = self.spans
         with publishing(directory, overwrite=False, marker=SCORES.marker) as partial:
-            write_scores(partial, self.summary, tables=tables)
+            write_scores(partial, self.summary, {"severe": self.severe}, tables=tables)
 
     @classmethod
     def joined(cls, digests: Sequence[Digest], windows: Sequence[WindowRecord]) -> Digest:
@@ -86,7 +93,12 @@ class Digest:
         )
         incidents = [incident for incident in summary.all_incidents if incident.id in last_listed]
         parts = [digest.spans for digest in digests if digest.spans is not None]
-        return cls(summary.with_incidents(incidents), last_listed, _recent_spans(parts, first))
+        current = {incident.id for incident in incidents if incident.status == "open"}
+        current.update(digests[-1].last_listed)
+        severe = summed_steps(digest.severe for digest in digests)
+        severe = {name: counts for name, counts in severe.items() if name in current}
+        spans = _recent_spans(parts, first)
+        return cls(summary.with_incidents(incidents), last_listed, spans, severe)
 
 
 def _recent_spans(parts: list[pa.Table], first: int) -> pa.Table | None:

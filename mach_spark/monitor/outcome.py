@@ -11,7 +11,8 @@ from mach_spark.monitor.adoption import damage_note, outline_of
 from mach_spark.monitor.checksums import Checksums
 from mach_spark.monitor.coverage import NOTHING, compare_with_earlier
 from mach_spark.monitor.journal import WindowRecord
-from mach_spark.monitor.results import Scores
+from mach_spark.monitor.mutes import marked
+from mach_spark.monitor.results import Incident, Scores
 from mach_spark.monitor.score_store import read_scores
 from mach_spark.monitor.state import StoredState
 from mach_spark.monitor.update import UpdateResult
@@ -29,6 +30,14 @@ class WindowOutcome:
     ignored: bool = False  # whether it was left out though it may hold news, as the report must say
     chosen: dict[str, Any] = field(default_factory=dict)  # the options that were not given
     warm_up: int = 0  # steps
+    open_incidents: tuple[Incident, ...] = ()  # of the directory afterwards
+
+    @property
+    def incidents(self) -> tuple[Incident, ...]:
+        """The window's incidents, or those that are still open if it has no scores."""
+        if self.scores is None or not self.scores.rows:
+            return self.open_incidents
+        return self.scores.all_incidents
 
 
 def repeated(state: StoredState, earlier: WindowRecord, entries: int) -> WindowOutcome:
@@ -40,6 +49,9 @@ def repeated(state: StoredState, earlier: WindowRecord, entries: int) -> WindowO
     except InputError:
         notes = (damage_note(state.places, earlier),) if batch.exists() else ()
         return WindowOutcome(_no_update(state, entries, notes), warnings)
+    if state.digest is not None:  # Mutes may have changed since.
+        present = state.digest.summary.all_incidents
+        scores = marked(scores, {incident.id: incident.muted for incident in present})
     update = _no_update(state, entries, ())
     return WindowOutcome(update, warnings + scores.warnings, earlier.number, scores)
 

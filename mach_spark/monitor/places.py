@@ -66,6 +66,16 @@ class Places:
         return self.journal.child("archive")
 
     @property
+    def mutes(self) -> Location:
+        """The mutes. They are no part of the journal, so a rollback leaves them."""
+        return self.root.child("_mutes")
+
+    @property
+    def alerts(self) -> Location:
+        """The directory of a ledger for each destination. A rollback leaves them too."""
+        return self.root.child("_alerts")
+
+    @property
     def staged(self) -> Location:
         """Batches that are not committed yet. Readers of the scores pass over this name."""
         return self.scores.child(".staged")

@@ -27,6 +27,7 @@ from mach_spark.monitor.committing import ScoredWindow, commit_window
 from mach_spark.monitor.coverage import coverage_warnings
 from mach_spark.monitor.entries import NewEntries, entries_by_step
 from mach_spark.monitor.journal import Settings, WindowRecord
+from mach_spark.monitor.mutes import with_marks
 from mach_spark.monitor.outcome import WindowOutcome, all_late, all_stray, repeated
 from mach_spark.monitor.places import Places
 from mach_spark.monitor.reading import read_window
@@ -34,7 +35,8 @@ from mach_spark.monitor.results import Scores
 from mach_spark.monitor.retention import Retention
 from mach_spark.monitor.scoring import Scored, checked_options, no_scores, per_modes, score_window
 from mach_spark.monitor.state import StoredState, open_state
-from mach_spark.monitor.transaction import Transaction
+from mach_spark.monitor.suspects import severe_steps
+from mach_spark.monitor.transaction import Transaction, publish_incidents
 from mach_spark.monitor.update import check_update, fold
 from mach_spark.monitor.warm_up import FirstModel, start_model
 from mach_spark.monitor.watermark import Admission, admit
@@ -48,6 +50,7 @@ from mach_spark.storage.stored_format import Header
 from mach_spark.tensor.layout import Axis
 
 DrawReport = Callable[[StoredState], None]
+BeforeCommit = Callable[[StoredState], None]
 
 
 @dataclass(frozen=True)
@@ -67,21 +70,35 @@ def process_window(
     overwrite: bool = False,
     stream: StreamBatch | None = None,
     draw: DrawReport | None = None,
+    before_commit: BeforeCommit | None = None,
 ) -> WindowOutcome:
     """Score what is new in a window and fold it in, as one transaction. The first starts a model.
 
     `keywords` are the options of the table, of the fit, of scoring, of updates and of retention.
+    `before_commit` gets the state that a window with news is about to replace.
     """
     with exclusive(places.model):
         state = open_state(places, overwrite, stream.number if stream else None)
         with Transaction(places, state.transaction) as transaction:
-            outcome, state = _transact(runtime, transaction, state, data, keywords, stream)
+            outcome, state = _transact(
+                runtime, transaction, state, data, keywords, stream, before_commit
+            )
         notes = (*outcome.update.notes, *state.notes)
         if outcome.ignored:
             state = state.with_warnings(outcome.warnings, notes)
         if draw is not None:
             notes += draw_report(draw, state)
-    return replace(outcome, update=replace(outcome.update, notes=notes))
+    update = replace(outcome.update, notes=notes)
+    return replace(outcome, update=update, open_incidents=state.open_incidents)
+
+
+def show_state(state: StoredState, draw: DrawReport) -> tuple[str, ...]:
+    """Bring `detect`'s table of incidents and its report up to date with a state's marks."""
+    if state.model is None or state.places.is_stream:
+        return ()
+    if state.digest is not None:
+        publish_incidents(state.digest.summary.incident_table, state.places.incidents)
+    return draw_report(draw, state)
 
 
 def draw_report(draw: DrawReport, state: StoredState) -> tuple[str, ...]:
@@ -103,6 +120,7 @@ def _transact(
     data: Any,
     keywords: Mapping[str, Any],
     stream: StreamBatch | None,
+    before_commit: BeforeCommit | None,
 ) -> tuple[WindowOutcome, StoredState]:
     """Read a window, and commit it if it has any new row. Also return the state afterwards."""
     model = state.model
@@ -147,12 +165,18 @@ def _transact(
         record = replace(record, source=input_arguments(runtime, data))
         warnings = coverage_warnings(state, record, admission, checksums)
         scores = replace(scored.summary, warnings=warnings + scored.summary.warnings)
+        severe = severe_steps(scored.observed)
+        scores = with_marks(scores, severe, state.digest, state.mutes, update.model)
         settings = _settings_after(state.journal.settings, scores, options, unread)
-        scored_window = ScoredWindow(record, settings, replace(scored, summary=scores), checksums)
+        scored_window = ScoredWindow(
+            record, settings, replace(scored, summary=scores), checksums, severe
+        )
         scored_window.stage(transaction, stream.remark if stream else None)
 
     release_free_memory()
     model, cutoff = retention.apply(runtime.engine, update.model, admission.new)
+    if before_commit is not None:
+        before_commit(state)
     state = commit_window(transaction, state, scored_window, model, cutoff)
     outcome = WindowOutcome(replace(update, model=model), scores.warnings, number, scores)
     if first is not None:

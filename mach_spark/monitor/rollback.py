@@ -11,8 +11,14 @@ from mach_spark.models.base import MODEL, Model
 from mach_spark.models.store import model_checksum, read_model
 from mach_spark.monitor.journal import JOURNAL, UNDOABLE_WINDOWS, Journal, WindowRecord
 from mach_spark.monitor.places import Places
-from mach_spark.monitor.process import DrawReport, draw_report
-from mach_spark.monitor.state import StoredState, read_digest, read_head, rollback_command
+from mach_spark.monitor.process import DrawReport, show_state
+from mach_spark.monitor.state import (
+    StoredState,
+    find_places,
+    read_digest,
+    read_head,
+    rollback_command,
+)
 from mach_spark.monitor.transaction import Transaction, apply
 from mach_spark.runtime import Runtime
 from mach_spark.storage.location import Location
@@ -31,13 +37,12 @@ class RolledBack:
 
 def roll_back(runtime: Runtime, directory: Location, count: int, draw: DrawReport) -> RolledBack:
     """Undo the last windows of `detect`'s directory, or of the stream with this checkpoint."""
-    places = Places.of_detect(directory)
+    places = find_places(runtime, directory)
     if read_head(places) is None:
         raise InputError(
             f"{directory} has no journal; name the output of detect or the checkpoint of a stream. "
             "The windows of earlier releases can't be undone"
         )
-    places = Places.parse(runtime, directory, JOURNAL.read(places.head)[0]["places"])
     with exclusive(places.model):
         head = read_head(places)
         assert head is not None
@@ -54,16 +59,15 @@ def roll_back(runtime: Runtime, directory: Location, count: int, draw: DrawRepor
         undone = _undone(places, head.journal, journal)
         digest, _ = read_digest(places, journal)
         notes += _note_on_other_model(places, head.journal)
+        state = StoredState(places, journal, None, model, digest).with_mutes()
         _mark_as_model(places.model)
         with Transaction(places, head.transaction) as transaction:
             transaction.commit(journal, removed=[window.number for window in undone])
 
-        if model is not None and not places.is_stream:
-            state = StoredState(places, journal, transaction.name, model, digest)
-            if undone:
-                names = words.some([window.describe() for window in undone], UNDOABLE_WINDOWS)
-                state = state.with_warnings((f"rollback has undone {names}",), ())
-            notes += draw_report(draw, state)
+        if undone:
+            names = words.some([window.describe() for window in undone], UNDOABLE_WINDOWS)
+            state = state.with_warnings((f"rollback has undone {names}",), ())
+        notes += show_state(state, draw)
     return RolledBack(model, undone, journal.undoable, notes)
 
 

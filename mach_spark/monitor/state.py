@@ -13,11 +13,14 @@ from mach_spark.models.base import Model
 from mach_spark.models.store import model_checksum, read_model
 from mach_spark.monitor.adoption import adopt, damage_note, digest_of_batches
 from mach_spark.monitor.digest import Digest
-from mach_spark.monitor.journal import RECENT_WINDOWS, Journal, WindowRecord
+from mach_spark.monitor.journal import JOURNAL, RECENT_WINDOWS, Journal, WindowRecord
+from mach_spark.monitor.mutes import Mute, read_mutes, with_present_marks
 from mach_spark.monitor.places import Places
-from mach_spark.monitor.results import time_order
+from mach_spark.monitor.results import Incident, time_order
 from mach_spark.monitor.score_store import batches_in, number_of
 from mach_spark.monitor.transaction import Head, apply, read_archive
+from mach_spark.runtime import Runtime
+from mach_spark.storage.location import Location
 from mach_spark.storage.moving import output_bytes
 from mach_spark.storage.output import is_published
 from mach_spark.tensor.layout import Axis
@@ -38,6 +41,21 @@ class StoredState:
     obsolete: tuple[int, ...] = ()  # the batches of a run that is to be overwritten
     unfinished: WindowRecord | None = None  # see `Adopted`
     notes: tuple[str, ...] = ()
+    mutes: tuple[Mute, ...] = ()
+
+    @property
+    def open_incidents(self) -> tuple[Incident, ...]:
+        """The incidents that were open at the last step, worst first."""
+        incidents = self.digest.summary.all_incidents if self.digest else ()
+        return tuple(incident for incident in incidents if incident.status == "open")
+
+    def with_mutes(self) -> StoredState:
+        """Return the state with the directory's present mutes, and its incidents marked by them."""
+        mutes = tuple(read_mutes(self.places))
+        if self.digest is None or self.model is None:
+            return replace(self, mutes=mutes)
+        digest = with_present_marks(self.digest, self.journal.next_number - 1, mutes, self.model)
+        return replace(self, mutes=mutes, digest=digest)
 
     def find(self, fingerprint: str) -> WindowRecord | None:
         """Return the window with this fingerprint, if it is in the model or in the scores."""
@@ -74,8 +92,20 @@ class StoredState:
         return replace(self, digest=replace(self.digest, summary=summary))
 
 
+def find_places(runtime: Runtime, directory: Location) -> Places:
+    """Return the places of `detect`'s directory, or of the stream with this checkpoint."""
+    places = Places.of_detect(directory)
+    if read_head(places) is None:
+        return places
+    return Places.parse(runtime, directory, JOURNAL.read(places.head)[0]["places"])
+
+
 def open_state(places: Places, overwrite: bool, stream_batch: int | None) -> StoredState:
     """Finish a commit that was interrupted, and read the state. The caller holds the lock."""
+    return _committed_state(places, overwrite, stream_batch).with_mutes()
+
+
+def _committed_state(places: Places, overwrite: bool, stream_batch: int | None) -> StoredState:
     if overwrite:
         return _blank_state(places)
     if (head := read_head(places)) is None:

@@ -188,11 +188,12 @@ def _install(
         file = places.archive.child(record["fingerprint"] or str(record["number"]))
         file.write_bytes(json.dumps(record).encode())
     if not places.is_stream:
-        _publish_incidents(checkpoint.child("digest"), places.incidents)
+        publish_incidents(Digest.read_incidents(checkpoint.child("digest")), places.incidents)
 
 
-def _publish_incidents(digest: Location, file: Location) -> None:
-    if (table := Digest.read_incidents(digest)) is None:
+def publish_incidents(table: pa.Table | None, file: Location) -> None:
+    """Replace the file of incidents, or delete it if there is no table."""
+    if table is None:
         unpublish(file)
         return
     sink = pa.BufferOutputStream()

@@ -174,12 +174,25 @@ class DenseWalk(Walk[HostState]):
         runs.value = stretch.values[row, column, runs.series]
         runs.usual = verdict.expected[row, column, runs.series]
         runs.large[...] = is_large(runs.value - runs.usual, verdict.peers.size[runs.series])
+        large = runs.large > 0
+        self._note_severe(runs.first[large], runs.host[large], runs.series[large], 1)
 
         breaches = breaches.take(np.flatnonzero(alerts[breaches.cells[:2]]))
         breaches = breaches.take(np.argsort(breaches.ratio, kind="stable"))
         places = (alerts.cumsum() - 1).reshape(alerts.shape)[breaches.cells[:2]]
         _describe_breaches(runs, places, breaches)
         self._keep(runs)
+        held = np.flatnonzero(breaches.age % constants.BRIEF == 0)
+        row, column, series = breaches.take(held).cells
+        self._note_severe(stretch.steps[row], stretch.hosts[column], series, constants.BRIEF)
+
+    def _note_severe(
+        self, steps: np.ndarray, hosts: np.ndarray, series: np.ndarray, length: int
+    ) -> None:
+        if len(steps):
+            steps = steps - self.schedule.replay_shift
+            lengths = np.full(len(steps), float(length))
+            self.findings.severe.append(ValueList(steps, self.shard.hosts[hosts], series, lengths))
 
     def _keep(self, runs: AlertRuns) -> None:
         self.alerts.append(runs)

@@ -152,12 +152,14 @@ class Findings:
     silent: Gaps = field(default_factory=lambda: Gaps.blank(rows_of(0)))  # that have not
     young: list[ValueList] = field(default_factory=list)  # series with no baseline; -1 for a host
     sentinels: list[ValueList] = field(default_factory=list)  # one for each series that had any
+    # Cells at a critical level or of a large change, each with the steps that it stands for.
+    severe: list[ValueList] = field(default_factory=list)
     excerpts: dict[tuple[int, int], Excerpt] = field(default_factory=dict)  # by host and step
 
     @property
     def nbytes(self) -> int:
         """The bytes of the lists."""
-        return sum(found.nbytes for found in (*self.runs, *self.gaps, *self.young))
+        return sum(found.nbytes for found in (*self.runs, *self.gaps, *self.young, *self.severe))
 
     def extend(self, other: Findings) -> None:
         """Add what another task or another part of the window has found."""
@@ -166,6 +168,7 @@ class Findings:
         self.gaps += other.gaps
         self.young += other.young
         self.sentinels += other.sentinels
+        self.severe += other.severe
         self.excerpts |= other.excerpts
 
 
