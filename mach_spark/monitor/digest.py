@@ -93,12 +93,29 @@ class Digest:
         )
         incidents = [incident for incident in summary.all_incidents if incident.id in last_listed]
         parts = [digest.spans for digest in digests if digest.spans is not None]
+        lasting = _open_past(digests, windows, last_listed)
+        incidents = [replace(one, status="open") if one.id in lasting else one for one in incidents]
         current = {incident.id for incident in incidents if incident.status == "open"}
         current.update(digests[-1].last_listed)
         severe = summed_steps(digest.severe for digest in digests)
         severe = {name: counts for name, counts in severe.items() if name in current}
         spans = _recent_spans(parts, first)
         return cls(summary.with_incidents(incidents), last_listed, spans, severe)
+
+
+def _open_past(
+    digests: Sequence[Digest], windows: Sequence[WindowRecord], last_listed: dict[str, int]
+) -> set[str]:
+    """Return the ids of the open incidents that only late windows have followed, which end none."""
+    latest = {one.id: one for digest in digests for one in digest.summary.all_incidents}
+    ends = {window.number: time_order(window.end) for window in windows if window.end is not None}
+    lasting = set()
+    for name, listed in last_listed.items():
+        if name in latest and latest[name].status == "open":
+            later = (end for number, end in ends.items() if number > listed)
+            if all(end < time_order(latest[name].end) for end in later):
+                lasting.add(name)
+    return lasting
 
 
 def _recent_spans(parts: list[pa.Table], first: int) -> pa.Table | None:

@@ -9,6 +9,7 @@ import pytest
 
 import mach_spark
 from mach_spark.report import page
+from tests.alerts.receiver import receiving
 from tests.comparing import contents
 from tests.days import FIRST_DAY, HOSTS, METRICS, STEPS, worst_is_the_spike, write_day
 from tests.support import ROOT
@@ -22,10 +23,12 @@ def run(tmp_path, monkeypatch):
     """Run steps for a day, from `metrics` into `output`, and return their exit statuses."""
     monkeypatch.chdir(tmp_path)
 
-    def run_step(step, day, input="metrics/day=%Y-%m-%d", decompose=DECOMPOSE, update=None):
+    def run_step(
+        step, day, input="metrics/day=%Y-%m-%d", decompose=DECOMPOSE, update=None, alerts=None
+    ):
         words = ["--start", str(day), "--input", input, "--output", "output"]
         words += ["--decompose", json.dumps(decompose), "--score", '{"per": "host,time"}']
-        words += ["--update", json.dumps(update)]
+        words += ["--update", json.dumps(update), "--alerts", json.dumps(alerts)]
         monkeypatch.setattr("sys.argv", ["interval.py", step, *words, "--engine", "local"])
         with pytest.raises(SystemExit) as ended:
             runpy.run_path(str(ROOT / "jobs" / "interval.py"))
@@ -90,6 +93,24 @@ def test_detect_leaves_a_summary_that_a_repeat_does_not_change(first, run, tmp_p
 
     assert run(days[1], ["detect"], decompose=first) == [0]
     assert (summary_of(days[1]), contents(tmp_path / "output/model")) == (summary, model)
+
+
+def test_a_critical_incident_is_counted_and_sent_even_by_an_empty_day(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("mach_spark.http_client.FIRST_PAUSE", 0)
+    days = [FIRST_DAY + number for number in range(4)]
+    files = [write_day(tmp_path / "metrics", day) for day in days[:3]]
+    rows = pd.read_parquet(files[2])
+    rows.loc[(rows.host == "host-2") & (rows.time.dt.hour == 23), "value"] += 50
+    rows.to_parquet(files[2])
+    with receiving() as hook:
+        for day in days:
+            hook.status = 503 if day == days[2] else 200
+            assert run(day, ["detect"], alerts={"webhook": hook.url}) == [0]
+        assert run(days[0], ["score"], alerts={"webhook": hook.url}) == [2]
+        assert run(days[0], ["detect"], alerts={"overwrite": True}) == [2]
+    assert [summary_of(day)["critical_count"] for day in days] == [0, 0, 1, 0]
+    assert "could not be delivered" in summary_of(days[2])["warnings"][0]
+    assert ("host-2", "firing") in hook.events()
 
 
 def test_old_days_expire_and_a_report_that_fails_holds_up_no_day(run, tmp_path, monkeypatch):

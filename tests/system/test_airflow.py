@@ -15,11 +15,11 @@ pytestmark = [pytest.mark.system, pytest.mark.xdist_group("airflow")]
 
 NOTIFY = """
     @task
-    def notify(count, report):
+    def notify(count, critical, report):
         with open({file!r}, "a") as file:
-            print(json.dumps([report, count]), file=file)
+            print(json.dumps([report, count, critical]), file=file)
 
-    notify(day["incident_count"], day["report"])
+    notify(day["incident_count"], day["critical_count"], day["report"])
 """
 
 
@@ -66,6 +66,6 @@ def test_clearing_a_failed_day_after_later_ones_gives_the_unbroken_model(airflow
     assert_same_model(mach_spark.load(output / "model"), unbroken[-1].model, tolerance=1e-9)
     assert unbroken[2].incident_count > 0
     assert sorted(map(json.loads, notified.read_text().splitlines())) == [
-        [f"{output}/reports/{day}T0000.html", result.incident_count]
+        [f"{output}/reports/{day}T0000.html", result.incident_count, result.critical_count]
         for day, result in zip(days, unbroken, strict=True)
     ]
