@@ -201,7 +201,8 @@ class Blame:
     def _readings(self, name: str, modes: Sequence[str]) -> Iterator[dict[str, str]]:
         """Yield each way to part a name into labels, which may hold the slash that joins them."""
         if len(modes) <= 1:
-            yield dict.fromkeys(modes, name)
+            if not modes or name in self.labels[modes[0]]:
+                yield dict.fromkeys(modes, name)
             return
         parts = name.split("/")
         for cut in range(1, len(parts)):
