@@ -13,6 +13,7 @@ MODULES = {
     "paper": ["paper"],
     "methods": ["methods", "gaps"],
     "outages": ["outages"],
+    "causes": ["causes", "cause_constants"],
     "incidents": ["incidents", "peers_of_scores"],
     "tuning": ["tuning", "mechanisms"],
     "updates": ["updates", "detect"],

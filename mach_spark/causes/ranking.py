@@ -1,0 +1,180 @@
+"""Turn the series' changes into scores, and into tables of series and hosts with their reasons.
+
+    score of a series = surprise * (its change / the sum of all hosts' changes in its metric) ** 0.5
+    score of a host   = the sum of its five highest
+
+The share sets a host that changed alone above those that all moved with it, and a busy host's
+change above an idle one's flicker.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mach_spark import words
+from mach_spark.causes import constants
+from mach_spark.causes.rows import FIELDS
+from mach_spark.errors import InputError
+from mach_spark.monitor.detector.window import Roles
+from mach_spark.tensor.layout import Layout
+
+_NEW_SCORE = 1.0  # A new series has nothing to compare with, and counts as a typical change.
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Series and hosts, most changed first. Their columns are the modes and then `FIELDS`."""
+
+    series: pd.DataFrame
+    hosts: pd.DataFrame  # each with its first series
+    numbers: np.ndarray  # of the series, in their order
+    notes: tuple[str, ...]
+
+
+def find_host(layout: Layout, label: Any) -> int:
+    """Return the index of a host, which may be given as text whatever the labels' type."""
+    mode = Roles.of(layout).host
+    if mode is None:
+        raise InputError(f"the modes {', '.join(layout.names)} have no hosts; leave out `--host`")
+    axis = layout.axes[mode]
+    names = axis.text()
+    if str(label) not in names:
+        known = words.some([repr(name) for name in names])
+        raise InputError(f"`--host` names no {axis.name} of the data: {label!r}; there are {known}")
+    return names.index(str(label))
+
+
+def rank(records: np.ndarray, layout: Layout, host: int | None) -> Ranking:
+    """Rank the records of `compare_series`. With a `host`, keep only its part of the ranking."""
+    roles = Roles.of(layout)
+    modes = [mode for mode in range(len(layout.axes)) if mode != roles.time]
+    positions = np.unravel_index(records["number"], [layout.shape[mode] for mode in modes])
+    index = dict(zip(modes, positions, strict=True)) | {roles.time: records["peak"]}
+    hosts = np.zeros(len(records), np.int64) if roles.host is None else index[roles.host]
+    metrics = np.zeros(len(records), np.int64)
+    for mode in roles.inner:
+        metrics = metrics * layout.shape[mode] + index[mode]
+    scores, kinds = _score(records, np.unique(metrics, return_inverse=True)[1])
+
+    # Scores that differ by rounding alone tie, and then keep the order of their labels.
+    order = np.argsort(-scores.astype(np.float32), kind="stable")
+    if host is not None:
+        order = order[hosts[order] == host]
+    if not len(order):
+        raise InputError("the `--host` has no data in or near the range")
+    records = records[order]
+    fields = {
+        "score": scores[order],
+        "kind": kinds[order],
+        **{name: records["values"][name] for name in ("value", "before", "usual")},
+        "reason": _reasons(records, kinds[order]),
+    }
+    labels = {axis.name: axis.at(index[mode][order]) for mode, axis in enumerate(layout.axes)}
+    series = pd.DataFrame(labels | {_field_name(name, layout): fields[name] for name in FIELDS})
+    if zone := layout.time_axis.zone:
+        times = series[layout.time_axis.name]
+        series[times.name] = times.dt.tz_localize("UTC").dt.tz_convert(zone)
+    by_host = _by_host(series, hosts[order], _field_name("score", layout))
+    by_host = by_host.iloc[:0] if roles.host is None else by_host
+    return Ranking(series, by_host, records["number"], _notes(scores[order], kinds[order]))
+
+
+def _field_name(name: str, layout: Layout) -> str:
+    """Return the column of one of `FIELDS`, which gives way to a mode of its name."""
+    while name in layout.names:
+        name += "_"
+    return name
+
+
+def _score(records: np.ndarray, metrics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each series' score and kind. `metrics` number the series that hosts have in common."""
+
+    def weighted(changes: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        change = np.where(counted, changes["change"], 0.0)
+        totals = np.bincount(metrics, change)[metrics]
+        share = np.divide(change, totals, out=np.zeros(len(change)), where=change > 0)
+        return np.where(counted, changes["surprise"] * share**constants.SHARE_POWER, 0.0)
+
+    values = records["values"]
+    presence = records["presence"]
+    has_value = ~np.isnan(values["value"])
+    is_known = ~records["is_later"]
+    of_values = weighted(values, is_known & has_value)
+    of_silence = weighted(presence, is_known & (presence["value"] < _baseline(presence)))
+    scores = np.maximum(of_values, of_silence)
+    is_new = has_value & ~is_known
+    conditions = [is_new, of_silence > of_values, scores > 0]
+    kinds = np.select(conditions, ["new", "silent", "change"], "none")
+    return np.where(is_new, _NEW_SCORE, scores), kinds
+
+
+def _baseline(changes: np.ndarray) -> np.ndarray:
+    return np.where(changes["is_old"], changes["usual"], changes["before"])
+
+
+def _by_host(series: pd.DataFrame, hosts: np.ndarray, score: str) -> pd.DataFrame:
+    place = series.groupby(hosts).cumcount().to_numpy()
+    leading = place < constants.LEADING_SERIES
+    totals = np.bincount(hosts[leading], series[score].to_numpy()[leading])[hosts[place == 0]]
+    firsts = series[place == 0].assign(**{score: totals})
+    return firsts.iloc[np.argsort(-totals.astype(np.float32), kind="stable")].reset_index(drop=True)
+
+
+def _reasons(records: np.ndarray, kinds: np.ndarray) -> list[str]:
+    fields = ["value", "before", "usual", "is_old", "is_daily"]
+    rows = zip(
+        kinds.tolist(),
+        records["values"][fields].tolist(),
+        records["presence"]["value"].tolist(),
+        strict=True,
+    )
+    return [_reason(kind, presence, *values) for kind, values, presence in rows]
+
+
+def _reason(
+    kind: str,
+    presence: float,
+    value: float,
+    before: float,
+    usual: float,
+    is_old: bool,
+    is_daily: bool,
+) -> str:
+    """Say in the data's units what a series did in the range."""
+    usually = "" if math.isnan(usual) else f"; usually {spelled(usual)}"
+    if math.isnan(value):
+        earlier = ", nor just before" if math.isnan(before) else f", after {spelled(before)}"
+        return f"no data{earlier}{usually}"
+    if kind == "silent":
+        return (
+            f"no data at {1 - presence:.0%} of the steps, and {spelled(value)} otherwise{usually}"
+        )
+    if kind == "new":
+        return f"new, at {spelled(value)}"
+    if kind == "none" and not is_daily:
+        return f"unchanged at {spelled(value)}"
+    baseline = usual if is_old else before
+    now, then = words.told_apart(value, baseline)
+    daily = "; much as on earlier days" if is_daily else ""
+    if is_old:
+        earlier = "no data" if math.isnan(before) else spelled(before)
+        side = "above" if value > baseline else "below"
+        return f"at {now}, {side} the usual {then}; {earlier} just before{daily}"
+    return f"{'rose' if value > baseline else 'fell'} from {then} to {now}{usually}{daily}"
+
+
+def spelled(value: float) -> str:
+    """Spell a value with three digits."""
+    return words.told_apart(value, math.inf)[0]
+
+
+def _notes(scores: np.ndarray, kinds: np.ndarray) -> tuple[str, ...]:
+    if new := np.count_nonzero(kinds == "new"):
+        verb = "is" if new == 1 else "are"
+        return (f"{new:,} series {verb} new in the range, with nothing earlier to compare with",)
+    return () if scores.any() else ("no series changed in the range",)
