@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from mach_spark.engine.base import Engine
 from mach_spark.models.base import Model
@@ -49,7 +52,7 @@ class Observed:
     # What plots are made from: the data, and the values that the detector had kept before it.
     window: Observations
     rules: Rules
-    earlier_ledger: Ledger
+    earlier_ledger: Callable[[int, np.ndarray], Ledger]  # of one host and some series
     earlier_settled: int  # the first of that ledger's pending steps
 
 
@@ -102,7 +105,7 @@ def observe(
     window = window.later_by(detector.offset)
     normal_after = steps_to_normal(options, layout.time_axis) or detector.normal_after
     rules = replace(rules, clock=rules.clock.delayed(detector.offset), normal_after=normal_after)
-    ledger = detector.ledger
+    ledger = detector.ledger_reader()
     settled = detector.settled
     findings, detector = detector.step(window, Request(rules, threshold_of(options), rows))
     detector.normal_after = normal_after

@@ -91,11 +91,12 @@ def _target(observed: Observed, incident: Incident, run: AlertRuns) -> _Target:
 
 def _liveliest_series(observed: Observed, host: int) -> int:
     """Return the series to plot for a silent host: of those it had, the one that changed most."""
-    detector = observed.detector
-    assert detector.presence is not None
-    highs = detector.ledger.recent.high[:, host]
+    series = observed.detector.series_of(np.array([host]))
+    ledger = observed.detector.ledger_reader()(host, series)
+    highs = ledger.recent.high[:, 0]
     changes = np.count_nonzero((highs[1:] > highs[:-1]) | (highs[1:] < highs[:-1]), axis=0)
-    return int(np.argmax(np.where(detector.presence.last[host, 1:] == NEVER, -1, changes)))
+    absent = (ledger.learnt[0] == NEVER) & np.isnan(ledger.pending[:, 0]).all(axis=0)
+    return int(series[np.argmax(np.where(absent, -1, changes))])
 
 
 def _name(observed: Observed, target: _Target) -> str:
@@ -203,9 +204,9 @@ def _binned(parts: Sequence[Extremes], points: range) -> Extremes:
 
 def _envelopes(observed: Observed, target: _Target, given: list[Extremes]) -> list[Envelope]:
     """Join a target's points in the window to those that the detector had kept before it."""
-    ledger = observed.earlier_ledger
-    place = target.host, target.series
-    pending = ledger.pending[:, target.host, target.series]
+    ledger = observed.earlier_ledger(target.host, np.array([target.series]))
+    place = 0, 0
+    pending = ledger.pending[:, 0, 0]
     by_step = [
         ledger.recent.by_step(*place),
         Extremes(observed.earlier_settled + np.arange(constants.BLOCK), pending, pending),

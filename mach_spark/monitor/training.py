@@ -20,10 +20,11 @@ from mach_spark.ingest.load import LoadedTensor
 from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import Model
 from mach_spark.monitor.detector import constants
-from mach_spark.monitor.detector.base import Detector
+from mach_spark.monitor.detector.base import STATE_COPIES, Detector
 from mach_spark.monitor.detector.block import NORMAL_AFTER, Rules
 from mach_spark.monitor.detector.clock import Clock
 from mach_spark.monitor.detector.dense import DenseDetector
+from mach_spark.monitor.detector.ragged import RaggedDetector
 from mach_spark.monitor.detector.sparse import SparseDetector
 from mach_spark.monitor.detector.store import dump_detector
 from mach_spark.monitor.detector.terms.base import MOST_CORRELATED
@@ -39,7 +40,6 @@ from mach_spark.tensor.layout import Axis, Layout
 _CELLS = 1 << 22
 _ENOUGH_STEPS = 384
 _BYTES_PER_CELL = 48  # of those steps on the driver, over all their copies
-_STATE_COPIES = 5  # that exist at once while a window is judged and the model is written
 
 _SPARSE_SHARE = 0.25  # of the cells
 _FEW_SERIES = 10_000
@@ -112,7 +112,7 @@ def check_state_memory(
     kind: type[Detector[Any]], roles: Roles, clock: Clock, budget: Budget
 ) -> None:
     """Refuse a detector whose state the driver can't hold."""
-    nbytes = _STATE_COPIES * roles.hosts * kind.bytes_per_host(roles, clock)
+    nbytes = STATE_COPIES * roles.hosts * kind.bytes_per_host(roles, clock)
     what = f"watching {roles.hosts * roles.series:,} series"
     budget.check_memory(nbytes, what, "watch fewer of them")
 
@@ -124,7 +124,18 @@ def rules_of(layout: Layout) -> Rules:
 
 def detector_kind(model: Model) -> type[Detector[Any]]:
     """Return the kind of detector that suits a model's data."""
-    return SparseDetector if holds_sparse_counts(model) else DenseDetector
+    return _kind_for(model.layout, sparse=holds_sparse_counts(model))
+
+
+def _kind_for(layout: Layout, *, sparse: bool) -> type[Detector[Any]]:
+    if sparse:
+        return SparseDetector
+    return RaggedDetector if _is_ragged(layout) else DenseDetector
+
+
+def _is_ragged(layout: Layout) -> bool:
+    """Return whether each host may have series of its own, as in Prometheus."""
+    return "host_label" in layout.table
 
 
 def holds_sparse_counts(model: Model) -> bool:
@@ -142,10 +153,10 @@ def _is_sparse(layout: Layout, entries: int, *, readings: bool) -> bool:
     series = roles.hosts * roles.series
     wide = roles.series > MOST_CORRELATED
     if (
-        "host_label" in layout.table
-    ):  # Prometheus' series are readings, however few hosts share one.
-        return False
-    if roles.host is None or entries > _SPARSE_SHARE * math.prod(layout.shape):
+        roles.host is None
+        or _is_ragged(layout)
+        or entries > _SPARSE_SHARE * math.prod(layout.shape)
+    ):
         return False
     if counts_rows(layout):
         return wide or series > _FEW_SERIES
@@ -163,14 +174,14 @@ def _steps_to_collect(source: TensorSource, options: FitOptions, budget: Budget)
     length = layout.time_axis.size
     readings = bool(source.standardize or layout.scaling) or options.missing == "ignore"
     sparse = _is_sparse(layout, source.cells, readings=readings)
-    kind: type[Detector[Any]] = SparseDetector if sparse else DenseDetector
+    kind = _kind_for(layout, sparse=sparse)
     check_state_memory(kind, roles, clock, budget)
 
     per_step = max(1, source.cells / length)
     fewest = min(length, 2 * constants.BLOCK)
     what = f"learning from {words.plural(fewest, 'step')}"
     budget.check_memory(2 * _BYTES_PER_CELL * per_step * fewest, what, "watch fewer series")
-    cells = per_step if sparse else roles.hosts * roles.series
+    cells = roles.hosts * roles.series if kind is DenseDetector else per_step
     wanted = max(_CELLS / cells, min(_ENOUGH_STEPS, length / 4), NORMAL_AFTER)
     room = budget.driver / 2 / _BYTES_PER_CELL / per_step
     count = int(min(length, wanted, room, kind.longest_history(roles, Rules(clock), budget)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, Self
 
@@ -17,7 +17,14 @@ from mach_spark.monitor.detector.arrays import NEVER, Arrays, Sizes
 from mach_spark.monitor.detector.block import Rules, ValueBlock
 from mach_spark.monitor.detector.clock import Clock
 from mach_spark.monitor.detector.dense_walk import DenseWalk
-from mach_spark.monitor.detector.findings import FLEET, AlertRuns, Findings, ScoreRows, rows_of
+from mach_spark.monitor.detector.findings import (
+    FLEET,
+    AlertRuns,
+    Findings,
+    Gaps,
+    ScoreRows,
+    rows_of,
+)
 from mach_spark.monitor.detector.grids import ShardGrid
 from mach_spark.monitor.detector.hosts import FleetView, HostState, state_sizes
 from mach_spark.monitor.detector.presence import Presence
@@ -25,6 +32,8 @@ from mach_spark.monitor.detector.recent import SLOTS
 from mach_spark.monitor.detector.severity import Peers
 from mach_spark.monitor.detector.shard import Ledger, Request, Schedule, Shard, State
 from mach_spark.monitor.detector.window import Observations, Roles
+
+STATE_COPIES = 5  # that exist at once while a window is judged and the model is written
 
 
 @dataclass(eq=False, kw_only=True)
@@ -91,6 +100,14 @@ class Detector(ABC, Generic[State]):
         """Return the groups of arrays that are stored, by the names of their fields."""
         return {name: value for name, value in vars(self).items() if isinstance(value, Arrays)}
 
+    def series_of(self, hosts: np.ndarray) -> np.ndarray:
+        """Return the numbers of the series that any of some hosts may have."""
+        return np.arange(self.ledger.learnt.shape[1])
+
+    def ledger_reader(self) -> Callable[[int, np.ndarray], Ledger]:
+        """Return a function for the ledger of one host and some series. It holds no other state."""
+        return functools.partial(_read_ledger, self.ledger)
+
     def copy(self) -> Self:
         """Return a copy that shares no memory."""
         copies: dict[str, Any] = {name: group.copy() for name, group in self.parts().items()}
@@ -113,15 +130,15 @@ class Detector(ABC, Generic[State]):
         Values that were learnt before are judged by a copy, and teach nothing a second time.
         """
         findings = Findings()
-        earlier = int(np.searchsorted(window.steps, self.ledger.learnt.max(), side="right"))
+        earlier = int(np.searchsorted(window.steps, self._last_learnt().max(), side="right"))
         if earlier:
             findings = self._replay(window.between(0, earlier), request)
         detector = self.copy()
         if detector.presence is not None:
-            detector.presence.skip(self.end, int(window.steps[0]))
+            detector._skip(int(window.steps[0]))
         findings.extend(detector._go(window, request, 0))
         if detector.presence is not None and earlier < len(window.steps):
-            findings.silent = detector.presence.open_gaps(window.now)
+            findings.silent = detector._open_gaps(window.now)
         return findings, detector
 
     def widened(self, blank: Self, hosts: np.ndarray, series: np.ndarray) -> Self:
@@ -143,9 +160,26 @@ class Detector(ABC, Generic[State]):
             name: group.combine(
                 [group], functools.partial(select, of_fleet=name.startswith("fleet"))
             )
-            for name, group in self.parts().items()
+            for name, group in self._indexed_parts().items()
         }
         return replace(self, **parts)
+
+    def _indexed_parts(self) -> dict[str, Arrays]:
+        """Return the parts whose axes of hosts and series go by the model's numbers."""
+        return self.parts()
+
+    def _last_learnt(self) -> np.ndarray:
+        """Return each host's last step with a value in the state."""
+        return self.ledger.learnt.max(axis=1)
+
+    def _skip(self, first: int) -> None:
+        """Await nobody at the steps between the last one seen and a window's `first`."""
+        assert self.presence is not None
+        self.presence.skip(self.end, first)
+
+    def _open_gaps(self, step: int) -> Gaps:
+        assert self.presence is not None
+        return self.presence.open_gaps(step)
 
     def _series_places(self, series: np.ndarray) -> dict[str, np.ndarray]:
         """Return the indices that some of a host's series have on each axis that runs over them."""
@@ -168,7 +202,7 @@ class Detector(ABC, Generic[State]):
         findings = copy._go(window, request, shift)
         findings.gaps = []  # The detector itself finds those.
         if copy.presence is not None:
-            findings.silent = copy.presence.open_gaps(window.now)
+            findings.silent = copy._open_gaps(window.now)
             findings.silent.since -= shift
         return findings
 
@@ -236,6 +270,13 @@ class Detector(ABC, Generic[State]):
             extras.append(extra)
         findings.rows.append(results.map(lambda task: task[2]))
         return extras
+
+
+def _read_ledger(ledger: Ledger, host: int, series: np.ndarray) -> Ledger:
+    def select(axes: tuple[str, ...], values: np.ndarray) -> np.ndarray:
+        return values[..., series] if "series" in axes else values
+
+    return ledger.combine([ledger.between(host, host + 1, "hosts")], select)
 
 
 def ledger_sizes(hosts: int, series: int, *, plotted: bool) -> Sizes:

@@ -33,7 +33,7 @@ from mach_spark.monitor.detector.grids import ShardGrid, cuts_between_blocks, sh
 from mach_spark.monitor.detector.hosts import HostState, state_sizes
 from mach_spark.monitor.detector.presence import Presence
 from mach_spark.monitor.detector.severity import Peers
-from mach_spark.monitor.detector.shard import Ledger, Schedule, Shard, map_shards
+from mach_spark.monitor.detector.shard import Ledger, Schedule, Shard, host_ranges, map_shards
 from mach_spark.monitor.detector.window import Observations, Placement, Roles
 from mach_spark.tensor.blocks import Block, DenseBlock
 
@@ -75,11 +75,7 @@ class DenseDetector(Detector[HostState]):
 
     @classmethod
     def longest_history(cls, roles: Roles, rules: Rules, budget: Budget) -> int:
-        check_task_memory(budget, roles)
-        series = min(roles.hosts, fleet.reference_count(roles.series)) * roles.series
-        collected = min(budget.driver, budget.result) // _COLLECTED_BYTES_PER_CELL
-        room = min(_SHARD_CELLS, budget.task // FIT_BYTES_PER_CELL, collected) // series
-        return max(2 * constants.BLOCK, min(room, constants.PRECEDENT_DAYS * rules.day))
+        return affordable_history(_full_references(roles), rules, budget)
 
     def _fit(self, history: Observations, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
         roles = history.placement.roles
@@ -96,40 +92,58 @@ class DenseDetector(Detector[HostState]):
 
         engine = history.tensor.engine
         cells = min(_FIT_SHARD_CELLS, engine.budget.task / FIT_BYTES_PER_CELL)
-        size = max(cells / len(steps), 1) / roles.series
+        cells = max(cells / len(steps), 1)
+        series = self.series_of(np.flatnonzero(references))
+        cut = functools.partial(host_ranges, cells / len(series), engine.budget.slots)
+        alike = functools.partial(self._blank_shard, series)
         task = functools.partial(fit_baselines, rules)
-        halves = map_shards(history, references, size, self._blank_shard, task).collect()
-        view, values = view_of_history(engine.driver(), halves)
+        halves = map_shards(history, references, cut, alike, task).collect()
+        view, values = view_of_history(engine.driver(), halves, self.peers)
         self.peers = view.peers
         shards = engine.distribute(halves).map(functools.partial(fit_scores, rules, view))
         if (others := hosts & ~references).any():
+            cut = functools.partial(self._cut_hosts, cells, engine.budget.slots)
+            blank = functools.partial(self._blank_shard, None)
             whole = functools.partial(fit_shard, rules, view)
-            shards = shards.union(map_shards(history, others, size, self._blank_shard, whole))
+            shards = shards.union(map_shards(history, others, cut, blank, whole))
         for shard in shards.collect():
             self._put(shard)
         return steps, values
 
-    def _blank_shard(self, hosts: np.ndarray, span: tuple[int, int]) -> Shard[HostState]:
-        """Return a shard to be fitted. Blank hosts are all alike, so it is a view of the first."""
+    def _cut_hosts(self, cells: float, slots: int, hosts: np.ndarray) -> np.ndarray:
+        """Return where to cut some hosts into shards of at most so many cells at a step."""
+        return host_ranges(cells / len(self.peers.size), slots, hosts)
+
+    def _blank_shard(
+        self, series: np.ndarray | None, hosts: np.ndarray, span: tuple[int, int]
+    ) -> Shard[HostState]:
+        """Return a shard to be fitted, with room for some `series` or for its hosts' own.
+
+        Blank hosts are all alike, so it is a view of the first.
+        """
         assert self.presence is not None
         first = 0, len(hosts), "hosts"
         state = self.hosts.between(*first)
         return Shard(hosts, span, state, self.ledger.between(*first), self.presence.between(*first))
 
     def _next_span(self, window: Observations) -> tuple[Observations, np.ndarray]:
-        roles = window.placement.roles
         budget = window.tensor.engine.budget
-        check_task_memory(budget, roles)
+        per_step = self._reference_cells(window)
+        _check_task_memory(budget, per_step)
         cells = min(_SHARD_CELLS, budget.task / _BYTES_PER_CELL)
-        hosts = min(roles.hosts, fleet.reference_count(roles.series))
-        length = max(constants.BLOCK, int(cells / hosts / roles.series))
+        length = max(constants.BLOCK, int(cells / per_step))
         length = min(length, len(window.steps), _SPAN_STEPS)
         while True:
             span = window.between(0, length)
             references = self._references_in(span)
-            if length * references.sum() * roles.series <= 2 * cells or length <= constants.BLOCK:
+            series = self.series_of(np.flatnonzero(references))
+            if length * references.sum() * len(series) <= 2 * cells or length <= constants.BLOCK:
                 return span, references
             length //= 2  # Too many reference hosts have been replaced in it.
+
+    def _reference_cells(self, window: Observations) -> int:
+        """Return about how many cells the reference hosts have at a step."""
+        return _full_references(window.placement.roles)
 
     def _walk(
         self, span: Observations, hosts: np.ndarray, schedule: Schedule
@@ -144,7 +158,9 @@ class DenseDetector(Detector[HostState]):
         others = self._concerned(span) & ~references
 
         first = functools.partial(_walk_references, schedule, ranks, self.peers)
-        tasks = map_shards(span, references, np.inf, self._shard, first)
+        tasks = map_shards(
+            span, references, functools.partial(host_ranges, np.inf, 1), self._shard, first
+        )
         [(views, values, self.peers)] = self._gather(tasks, findings)
         if others.any():
             per_series = _BYTES_PER_CELL * len(span.steps) + _BYTES_PER_SERIES
@@ -159,14 +175,17 @@ class DenseDetector(Detector[HostState]):
                     walk.run()
                     return shard, *walk.results(), None
 
-                self._gather(
-                    map_shards(span, others, series / roles.series, self._shard, task), findings
-                )
+                cut = functools.partial(self._cut_hosts, series, engine.budget.slots)
+                self._gather(map_shards(span, others, cut, self._shard, task), findings)
         return findings, values
+
+    def _has_pending(self) -> np.ndarray:
+        """Return the mask of the hosts that have values yet to be learnt."""
+        return ~np.isnan(self.ledger.pending).all(axis=(0, 2))
 
     def _concerned(self, span: Observations) -> np.ndarray:
         """Return the mask of the hosts that a span has, or that have pending values."""
-        hosts = ~np.isnan(self.ledger.pending).all(axis=(0, 2))
+        hosts = self._has_pending()
         hosts[span.placement.hosts] = True
         return hosts
 
@@ -177,8 +196,8 @@ class DenseDetector(Detector[HostState]):
         if roles.hosts <= fleet.reference_count(roles.series):
             return hosts
         ranks = fleet.host_ranks(span.host_axis)
-        before = self.ledger.learnt.max(axis=1) >= self.settled - constants.BLOCK
-        pending = ~np.isnan(self.ledger.pending).all(axis=(0, 2))
+        before = self._last_learnt() >= self.settled - constants.BLOCK
+        pending = self._has_pending()
         blocks = _reporting(span, self.settled)
         chosen = np.zeros(roles.hosts, bool)
         for reporting in (before & hosts, before, pending, pending | blocks[0], *blocks):
@@ -193,19 +212,31 @@ class DenseDetector(Detector[HostState]):
 
     def _widen_into(self, wider: Self, hosts: np.ndarray, series: np.ndarray) -> None:
         places = self._series_places(series)
-        for name, group in self.parts().items():
+        for name, group in self._indexed_parts().items():
             if name in ("hosts", "ledger", "presence"):
                 getattr(wider, name).put(group, hosts=hosts, **places)
             elif name != "open_runs":
                 getattr(wider, name).put(group, **places)
 
 
-def check_task_memory(budget: Budget, roles: Roles) -> None:
-    """Refuse hosts whose series are too many for a task to hold."""
-    hosts = min(roles.hosts, fleet.reference_count(roles.series))
-    if (nbytes := hosts * roles.series * _BYTES_PER_SERIES) > budget.task:
+def _full_references(roles: Roles) -> int:
+    """Return the cells at a step of reference hosts that have every series."""
+    return min(roles.hosts, fleet.reference_count(roles.series)) * roles.series
+
+
+def affordable_history(cells: int, rules: Rules, budget: Budget) -> int:
+    """Return the most steps to fit, if the reference hosts have so many cells at each."""
+    _check_task_memory(budget, cells)
+    collected = min(budget.driver, budget.result) // _COLLECTED_BYTES_PER_CELL
+    room = min(_SHARD_CELLS, budget.task // FIT_BYTES_PER_CELL, collected) // cells
+    return max(2 * constants.BLOCK, min(room, constants.PRECEDENT_DAYS * rules.day))
+
+
+def _check_task_memory(budget: Budget, cells: int) -> None:
+    """Refuse reference hosts whose cells at a step are too many for a task to hold."""
+    if (nbytes := cells * _BYTES_PER_SERIES) > budget.task:
         raise OverBudget(
-            f"scoring hosts of {roles.series:,} series needs about {words.size(nbytes)} in a "
+            f"scoring hosts with {cells:,} series together needs about {words.size(nbytes)} in a "
             f"task, which has {words.size(budget.task)}; raise `--memory` or the executors' memory"
         )
 
@@ -254,4 +285,12 @@ def _walk_references(
     grids = _grids(shard, placement, blocks, schedule)
     walk = ReferenceWalk(shard, schedule, placement.steps, grids, ranks, peers)
     walk.run()
-    return shard, *walk.results(), (walk.found_views, walk.fleet_values, walk.settled_peers)
+    views = {
+        first: view._replace(peers=shard.in_whole(view.peers, peers))
+        for first, view in walk.found_views.items()
+    }
+    values = {
+        first: shard.of_all_series(block, len(peers.size))
+        for first, block in walk.fleet_values.items()
+    }
+    return shard, *walk.results(), (views, values, shard.in_whole(walk.settled_peers, peers))

@@ -49,8 +49,13 @@ def fit_baselines(
     return HalfFitted(shard, shard.state.fit_baselines(history, rules))
 
 
-def view_of_history(driver: Engine, halves: Sequence[HalfFitted]) -> tuple[FleetView, np.ndarray]:
-    """Return what the fleet has done by all its reference hosts, and its values as one host."""
+def view_of_history(
+    driver: Engine, halves: Sequence[HalfFitted], blank: Peers
+) -> tuple[FleetView, np.ndarray]:
+    """Return what the fleet has done by all its reference hosts, and its values as one host.
+
+    The shards all have the same series, and the `blank` peers have every series.
+    """
     state = HostState.joined([half.shard.state for half in halves], "hosts")
     everyone = np.ones(len(state.seen), bool)
     steps = len(halves[0].deviations.steps)
@@ -69,14 +74,16 @@ def view_of_history(driver: Engine, halves: Sequence[HalfFitted]) -> tuple[Fleet
     length = max(1, GRID_CELLS // state.seen.size)
     parts = [slice(start, start + length) for start in range(0, steps, length)]
     weights, values = zip(*driver.distribute(parts).map(at_steps).collect(), strict=True)
-    peers = Peers.blank(state.sizes).updated(state.precedent, everyone)
-    return FleetView(fleet.uncorrelated(np.concatenate(weights)), peers), np.concatenate(values)
+    shard = halves[0].shard
+    peers = shard.in_whole(shard.its_part(blank).updated(state.precedent, everyone), blank)
+    view = FleetView(fleet.uncorrelated(np.concatenate(weights)), peers)
+    return view, shard.of_all_series(np.concatenate(values), len(blank.size))
 
 
 def fit_scores(rules: Rules, view: FleetView, half: HalfFitted) -> Shard[HostState]:
     """Do the second half of a shard's fit, on a copy, as an engine may run a task again."""
     shard = half.shard.copy()
-    shard.state.fit_scores(half.deviations, rules, view)
+    shard.state.fit_scores(half.deviations, rules, view._replace(peers=shard.its_part(view.peers)))
     return shard
 
 
@@ -88,5 +95,6 @@ def fit_shard(
     blocks: Sequence[Block],
 ) -> Shard[HostState]:
     """Do both halves, for hosts that are told what the fleet has done."""
-    shard.state.fit_scores(fit_baselines(rules, shard, placement, blocks).deviations, rules, view)
+    deviations = fit_baselines(rules, shard, placement, blocks).deviations
+    shard.state.fit_scores(deviations, rules, view._replace(peers=shard.its_part(view.peers)))
     return shard

@@ -84,7 +84,7 @@ class DenseWalk(Walk[HostState]):
         view = self.views[int(block.steps[0])]
         weights = np.zeros((len(block.steps), constants.PATTERNS), np.float32)
         weights[: len(view.weights)] = view.weights[: len(weights)]
-        return FleetView(weights, view.peers)
+        return FleetView(weights, self.shard.its_part(view.peers))
 
     def judge(self, state: HostState, stretch: Stretch) -> None:
         if not len(stretch.hosts):
@@ -128,6 +128,9 @@ class DenseWalk(Walk[HostState]):
         if self.schedule.request.rules.counts:
             runs.value = as_counts(runs.value)
             runs.usual = as_counts(runs.usual)
+        self.shard.renumber(rows.culprits, runs.track, runs.onset, runs.culprits, runs.series)
+        self.shard.renumber(*(found.series for found in findings.young + findings.sentinels))
+        self.shard.renumber(*(gaps.series for gaps in findings.gaps))
         return findings, rows
 
     def _raise_scores(self, verdict: Verdict, stretch: Stretch, reported: np.ndarray) -> Breaches:
@@ -173,7 +176,8 @@ class DenseWalk(Walk[HostState]):
         runs.series = runs.culprits[:, 0].clip(0)
         runs.value = stretch.values[row, column, runs.series]
         runs.usual = verdict.expected[row, column, runs.series]
-        runs.large[...] = is_large(runs.value - runs.usual, verdict.peers.size[runs.series])
+        sizes, _ = verdict.peers.levels(runs.series, np.abs(runs.usual))
+        runs.large[...] = is_large(runs.value - runs.usual, sizes)
         large = runs.large > 0
         self._note_severe(runs.first[large], runs.host[large], runs.series[large], 1)
 
@@ -235,7 +239,8 @@ class DenseWalk(Walk[HostState]):
         usual = self.expected.read(self.numbers[host, series], steps)
         usual = np.where(np.isnan(usual) & (runs.history[run] == 0), runs.usual[run], usual)
         known = np.isfinite(usual)
-        excerpt = Excerpt(series, steps[known] - shift, actual[known], usual[known])
+        number = series if self.shard.series is None else int(self.shard.series[series])
+        excerpt = Excerpt(number, steps[known] - shift, actual[known], usual[known])
         if self.schedule.request.rules.counts:
             return replace(
                 excerpt, actual=as_counts(excerpt.actual), expected=as_counts(excerpt.expected)
@@ -255,10 +260,12 @@ class ReferenceWalk(DenseWalk):
         ranks: np.ndarray,
         peers: Peers,
     ) -> None:
+        """The `ranks` are of all hosts and the `peers` of all series. Its findings are not."""
         self.found_views: dict[int, FleetView] = {}
         super().__init__(shard, schedule, steps, grids, self.found_views)
         self.ranks = ranks[shard.hosts]
-        self.peers = peers
+        self.all_series = len(peers.size)
+        self.peers = shard.its_part(peers)
         self.settled_peers = self.peers
         self.fleet_values: dict[int, np.ndarray] = {}
         self.references = np.zeros(len(shard.hosts), bool)
@@ -270,7 +277,7 @@ class ReferenceWalk(DenseWalk):
         """Choose the block's reference hosts. They take part even if they have no value in it."""
         last = self.shard.ledger.learnt.max(axis=1)
         reporting = (last >= steps[0] - constants.BLOCK) | bool(self.schedule.replay_shift)
-        self.references = fleet.choose_references(reporting, self.ranks, values.shape[2])
+        self.references = fleet.choose_references(reporting, self.ranks, self.all_series)
         return super().takes_part(steps, values, heard) | (self.references & (last < steps[0]))
 
     def judge(self, state: HostState, stretch: Stretch) -> None:

@@ -57,7 +57,7 @@ class Presence(Arrays):
         faded = self.faded.reshape(-1)
         follow_gaps(owners, gaps.since, gaps.until, memory, longest, faded, routine)
         unusual = gaps.until - gaps.since >= _patience(routine)
-        return _without_implied(gaps.take(np.flatnonzero(unusual)))
+        return without_implied(gaps.take(np.flatnonzero(unusual)))
 
     def skip(self, end: int, first: int) -> None:
         """Pass over the steps from `end` until before `first`, which were delivered for nobody."""
@@ -70,7 +70,7 @@ class Presence(Arrays):
         quiet = (step - self.last >= _patience(self.longest[..., -1])) & (self.last != NEVER)
         hosts, columns = np.nonzero(quiet)
         gaps = Gaps(hosts, columns - 1, self.last[quiet] + 1, np.full(len(hosts), NEVER))
-        return _without_implied(gaps)
+        return without_implied(gaps)
 
 
 def _stretches(present: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -85,7 +85,7 @@ def _stretches(present: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]
     return owners[::2], steps[edges[::2]], steps[edges[1::2] - 1]
 
 
-def _without_implied(gaps: Gaps) -> Gaps:
+def without_implied(gaps: Gaps) -> Gaps:
     """Drop the gaps of series that end with one of their whole host."""
     if not len(gaps.host):
         return gaps

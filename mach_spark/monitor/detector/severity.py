@@ -45,6 +45,12 @@ class Peers(Arrays):
     size: np.ndarray = array("series")  # the level that large hosts reach
     median: np.ndarray = array("series")  # the level that a typical host reaches
 
+    def levels(self, series: np.ndarray, otherwise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the size and the median of some series, or `otherwise` if no peer has had it."""
+        unknown = np.isnan(self.bounds[0, series]) & (self.size[series] == 0)
+        size = np.where(unknown, otherwise, self.size[series])
+        return size, np.where(unknown, otherwise, self.median[series])
+
     def updated(self, precedent: Precedent, hosts: np.ndarray) -> Peers:
         """Return what a mask of hosts has kept up. While most of them are new, only widen."""
         if not hosts.any():
@@ -216,8 +222,7 @@ class Precedent(Arrays):
         second margin: that of a busy series' fall to zero.
         """
         hosts, series = places
-        size = peers.size[series]
-        median = peers.median[series]
+        size, median = peers.levels(series, np.abs(bounds).max(axis=0))
         high = bounds[0]
         low = -bounds[1]
         span = np.maximum(high - low, 0)

@@ -23,6 +23,7 @@ from mach_spark.monitor.detector.window import Observations, Placement
 from mach_spark.tensor.blocks import Block
 
 State = TypeVar("State", bound=Arrays)
+Group = TypeVar("Group", bound=Arrays)
 Result = TypeVar("Result")
 
 
@@ -68,6 +69,7 @@ class Shard(Generic[State]):
     state: State
     ledger: Ledger
     presence: Presence | None = None
+    series: np.ndarray | None = None  # the numbers of its series, unless it has all
 
     @property
     def nbytes(self) -> int:
@@ -76,7 +78,33 @@ class Shard(Generic[State]):
     def copy(self) -> Shard[State]:
         """Return a copy for a task to change. An engine may run a task again."""
         presence = self.presence and self.presence.copy()
-        return Shard(self.hosts, self.span, self.state.copy(), self.ledger.copy(), presence)
+        return replace(self, state=self.state.copy(), ledger=self.ledger.copy(), presence=presence)
+
+    def its_part(self, whole: Group) -> Group:
+        """Return the part for the shard's series of some arrays that run over all series."""
+        return whole if self.series is None else whole.take(self.series, "series")
+
+    def in_whole(self, of_shard: Group, whole: Group) -> Group:
+        """The inverse of `its_part`: return a copy of `whole` with the shard's part replaced."""
+        if self.series is None:
+            return of_shard
+        whole = whole.copy()
+        whole.put(of_shard, series=self.series)
+        return whole
+
+    def of_all_series(self, values: np.ndarray, count: int) -> np.ndarray:
+        """Return (steps, its series) as (steps, `count` series), with NaN for the others."""
+        if self.series is None:
+            return values
+        wide = np.full((len(values), count), np.nan, values.dtype)
+        wide[:, self.series] = values
+        return wide
+
+    def renumber(self, *columns: np.ndarray) -> None:
+        """Replace the shard's numbers of series by the detector's. Negative numbers stay."""
+        if self.series is not None:
+            for numbers in columns:
+                numbers[numbers >= 0] = self.series[numbers[numbers >= 0]]
 
 
 class Stretch(NamedTuple):
@@ -224,8 +252,9 @@ class Walk(ABC, Generic[State]):
             self.shard.state.put(state, hosts=hosts)
 
 
-def host_ranges(count: int, size: float, slots: int) -> np.ndarray:
+def host_ranges(size: float, slots: int, hosts: np.ndarray) -> np.ndarray:
     """Cut hosts into ranges of at most `size`. If those are several, each slot has as many."""
+    count = len(hosts)
     parts = max(1, math.ceil(count / max(1, size)))
     if parts > 1:
         parts = math.ceil(parts / slots) * slots
@@ -235,17 +264,20 @@ def host_ranges(count: int, size: float, slots: int) -> np.ndarray:
 def map_shards(
     window: Observations,
     hosts: np.ndarray,
-    size: float,
+    cut: Callable[[np.ndarray], np.ndarray],
     make_shard: Callable[[np.ndarray, tuple[int, int]], Shard[State]],
     task: Callable[[Shard[State], Placement, list[Block]], Result],
 ) -> Dataset[Result]:
-    """Run a task on each shard of a mask of hosts, with the window's blocks for those hosts."""
+    """Run a task on each shard of a mask of hosts, with the window's blocks for those hosts.
+
+    `cut` returns the places at which a list of hosts is divided, from 0 to its length.
+    """
     engine = window.tensor.engine
     columns = np.flatnonzero(hosts[window.placement.hosts])
     members = np.r_[
         window.placement.hosts[columns], np.setdiff1d(np.flatnonzero(hosts), window.placement.hosts)
     ]
-    cuts = np.unique(host_ranges(len(members), size, engine.budget.slots))
+    cuts = np.unique(cut(members))
     spans = np.minimum(cuts, len(columns))
     shards = [
         make_shard(members[slice(*bounds)], span)
@@ -274,6 +306,8 @@ def map_shards(
     def run(pair: tuple[int, list[Any]]) -> Result:
         [shard] = (item for item in pair[1] if isinstance(item, Shard))
         blocks = [item for item in pair[1] if item is not shard]
-        return task(shard.copy(), placement, blocks)
+        if shard.series is None:
+            return task(shard.copy(), placement, blocks)
+        return task(shard.copy(), *placement.of_series(shard.series, blocks))
 
     return items.group_by_key(len(shards)).map(run)

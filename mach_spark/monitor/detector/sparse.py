@@ -8,7 +8,7 @@ through Anscombe's transform, which gives Poisson counts a deviation of 1 whatev
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -24,7 +24,15 @@ from mach_spark.monitor.detector.clock import Clock
 from mach_spark.monitor.detector.findings import AlertRuns, Findings, ScoreRows, worst_listed
 from mach_spark.monitor.detector.lasting import AlertTimer
 from mach_spark.monitor.detector.recent import SLOTS, RecentValues, slot_steps
-from mach_spark.monitor.detector.shard import Ledger, Schedule, Shard, Stretch, Walk, map_shards
+from mach_spark.monitor.detector.shard import (
+    Ledger,
+    Schedule,
+    Shard,
+    Stretch,
+    Walk,
+    host_ranges,
+    map_shards,
+)
 from mach_spark.monitor.detector.window import (
     Observations,
     Placement,
@@ -125,8 +133,8 @@ class SparseDetector(Detector[CountState]):
         values[history.steps - steps[0]] = 0
         task = functools.partial(_fit_shard, self.unit, rules.clock, steps)
         everyone = np.ones(len(self.hosts.count), bool)
-        size = self._shard_size(history)
-        for shard, shares in map_shards(history, everyone, size, self._shard, task).collect():
+        cut = self._cutter(history)
+        for shard, shares in map_shards(history, everyone, cut, self._shard, task).collect():
             self._put(shard)
             values += shares
         self.learn_newcomer()
@@ -140,7 +148,7 @@ class SparseDetector(Detector[CountState]):
     ) -> tuple[Findings, Mapping[int, Any]]:
         findings = Findings()
         task = functools.partial(_walk_shard, schedule, self.unit)
-        tasks = map_shards(span, hosts, self._shard_size(span), self._shard, task)
+        tasks = map_shards(span, hosts, self._cutter(span), self._shard, task)
         totals: dict[int, np.ndarray] = {}
         for shares in self._gather(tasks, findings):
             for first, block in shares.items():
@@ -155,6 +163,10 @@ class SparseDetector(Detector[CountState]):
             found.culprits[...] = -1
             found.onset[...] = -1
         return runs
+
+    def _cutter(self, window: Observations) -> Callable[[np.ndarray], np.ndarray]:
+        slots = window.tensor.engine.budget.slots
+        return functools.partial(host_ranges, self._shard_size(window), slots)
 
     def _shard_size(self, window: Observations) -> float:
         budget = window.tensor.engine.budget

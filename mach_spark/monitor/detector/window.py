@@ -64,7 +64,8 @@ class Roles:
         """An array of the tensor's order as (steps, hosts, series)."""
         outer = [self.time] if self.host is None else [self.time, self.host]
         hosts = 1 if self.host is None else array.shape[self.host]
-        return array.transpose(*outer, *self.inner).reshape(array.shape[self.time], hosts, -1)
+        series = math.prod(array.shape[mode] for mode in self.inner)
+        return array.transpose(*outer, *self.inner).reshape(array.shape[self.time], hosts, series)
 
     def series_at(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         """The numbers of the series on the grid of one index array for each mode."""
@@ -106,6 +107,17 @@ class Placement:
     def with_positions(self, mode: int, positions: np.ndarray) -> Placement:
         own = [positions if other == mode else kept for other, kept in enumerate(self.positions)]
         return replace(self, positions=own)
+
+    def of_series(
+        self, series: np.ndarray, blocks: Sequence[Block]
+    ) -> tuple[Placement, list[Block]]:
+        """Return the placement and the blocks for a model that has only some ascending series."""
+        [mode] = self.roles.inner
+        wanted = np.flatnonzero(np.isin(self.positions[mode], series))
+        shape = (*self.roles.shape[:mode], len(series), *self.roles.shape[mode + 1 :])
+        placement = self.with_positions(mode, np.searchsorted(series, self.positions[mode][wanted]))
+        parts = [part for block in blocks for part in block.take(mode, wanted)]
+        return replace(placement, roles=replace(self.roles, shape=shape)), parts
 
     def host_edges(self, cuts: np.ndarray) -> np.ndarray:
         """Return the indices at which blocks are split, for cuts between the window's hosts."""
