@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mach_spark import detect, load, report
+from mach_spark import decompose, detect, load, report, score
 from mach_spark.monitor.results import Incident, Scores
 from mach_spark.monitor.score_store import read_scores
 from mach_spark.report import on_call
@@ -120,7 +120,6 @@ TIMES = {
         pd.Timestamp("2024-10-20", tz="UTC") + pd.to_timedelta(STEPS, "h"),
         {"time_bucket": "1h", "time_zone": "Europe/Berlin"},
     ),
-    "off a grid": (pd.Timestamp("2024-01-01") + pd.to_timedelta(STEPS**2, "s"), {}),
     "years": (pd.date_range("1820", periods=200, freq="YS"), {"time_bucket": "12mo"}),
     "negative numbers": (STEPS * 3 - 900, {}),
     "fractions": (STEPS / 4, {}),
@@ -143,4 +142,19 @@ def test_any_kind_of_time_has_plots_that_grow_while_old_steps_expire(tmp_path, k
     plot = scores.plots[scores.incidents[0].id]
     np.testing.assert_allclose(plot.close_up.high, values[2, -len(plot.close_up.high) :], rtol=1e-5)
     assert len(plot.close_up.high) > 28 + 12
+    assert "Close-up" in Page(tmp_path / "report.html").text
+
+
+def test_times_off_a_grid_are_plotted_at_their_own_labels(tmp_path):
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(STEPS**2, "s")
+    values = 50 + np.random.default_rng(0).normal(size=(6, 200))
+    values[2, 172:] += 80
+    rows = pd.DataFrame({"host": np.repeat(list("abcdef"), 200), "time": np.tile(times, 6)})
+    rows["value"] = values.ravel()
+    model = decompose(rows[rows.time < times[170]], (1, 1), modes="host,time")
+    scores = score(model, rows[rows.time >= times[170]], per="host,time", output=tmp_path / "s")
+    close_up = scores.plots[scores.incidents[0].id].close_up
+    np.testing.assert_array_equal(close_up.times, times[148:])
+    np.testing.assert_allclose(close_up.high, values[2, 148:], rtol=1e-5)
+    report(model, tmp_path / "report.html", scores=tmp_path / "s")
     assert "Close-up" in Page(tmp_path / "report.html").text
