@@ -37,7 +37,7 @@ class Explanation:
     Both tables have a column for each mode under its name, and then these:
 
     score   about 1 or less for a change that is typical of the series
-    kind    "change", "silent", "new" or "none"
+    kind    "change", "zero", "silent", "new" or "none"
     value   the mean in the range, in the data's units
     before  the mean just before the range
     usual   the median at other times

@@ -23,7 +23,7 @@ CHANGE = np.dtype(
     [
         ("value", float),  # the mean in the range
         ("before", float),  # the mean over the lead-in
-        ("usual", float),  # the median of the means over windows at other times
+        ("usual", float),  # the median of the means over earlier windows
         ("change", float),
         ("surprise", float),
         ("is_old", bool),  # whether the baseline is the usual value
@@ -61,7 +61,7 @@ def measure_changes(values: np.ndarray, periods: Periods) -> np.ndarray:
     windows = periods.target, periods.elsewhere, periods.earlier_days
     means = [running.means(window.spans) for window in windows]
     lead_ins = [running.means(window.lead_ins) for window in windows]
-    usual = _median(means[1])[:, None]
+    usual = _median(means[1][:, periods.usual])[:, None]
 
     inside = values[:, periods.columns]
     readings = np.count_nonzero(~np.isnan(inside), axis=1)

@@ -13,4 +13,4 @@ OLD_NEWS = 0.5
 # The power of a series' share in all hosts' change of its metric.
 SHARE_POWER = 0.5
 # A host's score is the sum of so many series' scores, however many series it has.
-LEADING_SERIES = 5
+LEADING_SERIES = 10

@@ -11,6 +11,7 @@ from mach_spark.causes import constants
 from mach_spark.errors import InputError
 from mach_spark.tensor.layout import Axis
 
+_FEW_STEPS = 20  # to tell what is usual
 _DAYS = 7  # before the range, in which to look for a daily repeat
 _FEWEST_DAYS = 2  # One earlier day may have had the same trouble.
 
@@ -37,6 +38,14 @@ class Periods:
     def columns(self) -> slice:
         """The columns of the range."""
         return slice(*self.target.spans[:, 0].tolist())
+
+    @property
+    def usual(self) -> np.ndarray:
+        """Which windows elsewhere show the usual value: the earlier ones, as a change may last."""
+        earlier = self.elsewhere.spans[1] <= self.columns.start
+        return (
+            earlier if self.columns.start >= _FEW_STEPS and earlier.any() else np.ones_like(earlier)
+        )
 
     @property
     def looks_back(self) -> bool:
@@ -114,7 +123,7 @@ def _notes(steps: int, filled: int, before: int, after: int) -> tuple[str, ...]:
         notes.append(f"no series has data at {steps - filled:,} of the range's {steps:,} steps")
     if not before:
         notes.append("the range starts with the data, so the steps after it stand for those before")
-    if before + after < 2 * constants.LEAD_IN:
+    if before + after < _FEW_STEPS:
         outside = words.plural(before + after, "step")
         notes.append(f"only {outside} show what is usual, so the order is uncertain")
     return tuple(notes)

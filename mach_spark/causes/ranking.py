@@ -1,7 +1,7 @@
 """Turn the series' changes into scores, and into tables of series and hosts with their reasons.
 
     score of a series = surprise * (its change / the sum of all hosts' changes in its metric) ** 0.5
-    score of a host   = the sum of its five highest
+    score of a host   = the sum of its ten highest
 
 The share sets a host that changed alone above those that all moved with it, and a busy host's
 change above an idle one's flicker.
@@ -100,21 +100,21 @@ def _score(records: np.ndarray, metrics: np.ndarray) -> tuple[np.ndarray, np.nda
         share = np.divide(change, totals, out=np.zeros(len(change)), where=change > 0)
         return np.where(counted, changes["surprise"] * share**constants.SHARE_POWER, 0.0)
 
-    values = records["values"]
-    presence = records["presence"]
-    has_value = ~np.isnan(values["value"])
+    def dropped(changes: np.ndarray) -> np.ndarray:
+        baseline = np.where(changes["is_old"], changes["usual"], changes["before"])
+        return is_known & (changes["value"] < baseline)
+
+    has_value = ~np.isnan(records["values"]["value"])
     is_known = ~records["is_later"]
-    of_values = weighted(values, is_known & has_value)
-    of_silence = weighted(presence, is_known & (presence["value"] < _baseline(presence)))
-    scores = np.maximum(of_values, of_silence)
-    is_new = has_value & ~is_known
-    conditions = [is_new, of_silence > of_values, scores > 0]
-    kinds = np.select(conditions, ["new", "silent", "change"], "none")
-    return np.where(is_new, _NEW_SCORE, scores), kinds
-
-
-def _baseline(changes: np.ndarray) -> np.ndarray:
-    return np.where(changes["is_old"], changes["usual"], changes["before"])
+    by_kind = {
+        "none": np.zeros(len(records)),
+        "change": weighted(records["values"], is_known & has_value),
+        "zero": weighted(records["activity"], dropped(records["activity"])),
+        "silent": weighted(records["presence"], dropped(records["presence"])),
+        "new": np.where(has_value & ~is_known, _NEW_SCORE, 0.0),
+    }
+    scores = np.array(list(by_kind.values()))
+    return scores.max(axis=0), np.array(list(by_kind))[scores.argmax(axis=0)]
 
 
 def _by_host(series: pd.DataFrame, hosts: np.ndarray, score: str) -> pd.DataFrame:
@@ -130,30 +130,36 @@ def _reasons(records: np.ndarray, kinds: np.ndarray) -> list[str]:
     rows = zip(
         kinds.tolist(),
         records["values"][fields].tolist(),
-        records["presence"]["value"].tolist(),
+        np.where(
+            kinds == "zero", records["activity"]["value"], records["presence"]["value"]
+        ).tolist(),
         strict=True,
     )
-    return [_reason(kind, presence, *values) for kind, values, presence in rows]
+    return [_reason(kind, 1 - share, *values) for kind, values, share in rows]
 
 
 def _reason(
     kind: str,
-    presence: float,
+    dropped: float,
     value: float,
     before: float,
     usual: float,
     is_old: bool,
     is_daily: bool,
 ) -> str:
-    """Say in the data's units what a series did in the range."""
+    """Say in the data's units what a series did in the range.
+
+    `dropped` is the share of the steps at which a series of these kinds is silent, or zero.
+    """
     usually = "" if math.isnan(usual) else f"; usually {spelled(usual)}"
+    earlier = f"; {'no data' if math.isnan(before) else spelled(before)} just before"
     if math.isnan(value):
-        earlier = ", nor just before" if math.isnan(before) else f", after {spelled(before)}"
         return f"no data{earlier}{usually}"
     if kind == "silent":
-        return (
-            f"no data at {1 - presence:.0%} of the steps, and {spelled(value)} otherwise{usually}"
-        )
+        return f"no data at {dropped:.0%} of the steps, and {spelled(value)} otherwise{usually}"
+    if kind == "zero":
+        steps = "throughout" if value == 0 else f"at {dropped:.0%} of the steps"
+        return f"zero {steps}{earlier}{usually}"
     if kind == "new":
         return f"new, at {spelled(value)}"
     if kind == "none" and not is_daily:
@@ -162,9 +168,8 @@ def _reason(
     now, then = words.told_apart(value, baseline)
     daily = "; much as on earlier days" if is_daily else ""
     if is_old:
-        earlier = "no data" if math.isnan(before) else spelled(before)
         side = "above" if value > baseline else "below"
-        return f"at {now}, {side} the usual {then}; {earlier} just before{daily}"
+        return f"at {now}, {side} the usual {then}{earlier}{daily}"
     return f"{'rose' if value > baseline else 'fell'} from {then} to {now}{usually}{daily}"
 
 

@@ -22,6 +22,7 @@ SERIES = np.dtype(
         ("number", np.int64),  # among all combinations of labels, in C order
         ("values", CHANGE),
         ("presence", CHANGE),  # of the series that is 1 where this one has a value, and else 0
+        ("activity", CHANGE),  # of the one that is 1 where its value is not zero
         ("is_later", bool),  # whether it has no value before the range, while others have
         ("peak", np.int64),  # the range's step that is furthest from before
     ]
@@ -106,10 +107,18 @@ def _compare(numbers: np.ndarray, values: np.ndarray, periods: Periods) -> np.nd
     records["values"] = measure_changes(values, periods)
     present = ~np.isnan(values)
     records["is_later"] = periods.looks_back & ~present[:, : periods.columns.start].any(axis=1)
-    has_gaps = ~present.all(axis=1)
-    records["presence"][["value", "before", "usual"]] = 1.0
-    records["presence"][has_gaps] = measure_changes(present[has_gaps].astype(float), periods)
+    records["presence"] = _indicator_changes(present.astype(float), periods)
+    records["activity"] = _indicator_changes(np.sign(np.abs(values)), periods)
     distances = np.abs(values[:, periods.columns] - records["values"]["before"][:, None])
     furthest = np.nan_to_num(distances, nan=-1.0).argmax(axis=1)
     records["peak"] = periods.steps[periods.columns][furthest]
     return records
+
+
+def _indicator_changes(indicators: np.ndarray, periods: Periods) -> np.ndarray:
+    """Measure the rows that are 0 in the range. One step, such as a missed scrape, is too few."""
+    changes = np.zeros(len(indicators), CHANGE)
+    inside = indicators[:, periods.columns]
+    drops = np.count_nonzero(inside == 0, axis=1) >= min(2, inside.shape[1])
+    changes[drops] = measure_changes(indicators[drops], periods)
+    return changes
