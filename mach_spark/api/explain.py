@@ -109,7 +109,7 @@ def explain(
     >>> values[1, 0, 150:160] += 40
     >>> labels = {"host": ["db", "web", "cache"], "metric": ["cpu", "memory"]}
     >>> found = mach_spark.explain(
-    ...     values, start=151, end=160, modes="host,metric,step", labels=labels
+    ...     values, start=150, end=159, modes="host,metric,step", labels=labels
     ... )
     >>> found.series.loc[0, ["host", "metric", "kind"]].tolist()
     ['web', 'cpu', 'change']

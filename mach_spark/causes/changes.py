@@ -3,8 +3,8 @@
     change   = |mean in the range - baseline|
     surprise = change / (typical change + FLOOR level + UNSTEADINESS standard error)
 
-The baseline is the mean just before the range, or the series' usual value, whichever surprises
-more. The typical change is the mean of the same quantity over windows at other times.
+There are two baselines: the mean just before the range, and the series' usual value.
+The typical change is the mean of the same quantity over windows at other times.
 """
 
 from __future__ import annotations
@@ -18,16 +18,20 @@ from mach_spark.causes.periods import Periods
 
 _ROUNDING = 1e-9  # of a series' level: running sums leave differences below this
 
+DEPARTURE = np.dtype(
+    [
+        ("baseline", float),
+        ("change", float),
+        ("surprise", float),
+        ("is_daily", bool),  # whether earlier days explain most of it
+    ]
+)
 # One record for each series. Values are in the data's units, and NaN where it has none.
 CHANGE = np.dtype(
     [
         ("value", float),  # the mean in the range
-        ("before", float),  # the mean over the lead-in
-        ("usual", float),  # the median of the means over earlier windows
-        ("change", float),
-        ("surprise", float),
-        ("is_old", bool),  # whether the baseline is the usual value
-        ("is_daily", bool),  # whether earlier days explain most of the change
+        ("before", DEPARTURE),  # from the mean over the lead-in
+        ("usual", DEPARTURE),  # from the median of the means over earlier windows
     ]
 )
 
@@ -61,37 +65,41 @@ def measure_changes(values: np.ndarray, periods: Periods) -> np.ndarray:
     windows = periods.target, periods.elsewhere, periods.earlier_days
     means = [running.means(window.spans) for window in windows]
     lead_ins = [running.means(window.lead_ins) for window in windows]
+    value = means[0][:, 0]
     usual = _median(means[1][:, periods.usual])[:, None]
 
     inside = values[:, periods.columns]
-    readings = np.count_nonzero(~np.isnan(inside), axis=1)
-    coverage = readings / inside.shape[1]
-    error = np.sqrt(_mean((inside - means[0]) ** 2) / np.maximum(readings - 1, 1))
-    level = np.fmax(_mean(np.abs(values)), np.abs(means[0][:, 0]))
-    floor = constants.FLOOR * level + constants.UNSTEADINESS * error
+    coverage = np.mean(~np.isnan(inside), axis=1)
+    error = _standard_error(inside)
+    level = np.fmax(_mean(np.abs(values)), np.abs(value))
 
-    def against(baselines: list[np.ndarray]) -> np.ndarray:
+    def departure(baselines: list[np.ndarray], error: np.ndarray) -> np.ndarray:
+        floor = constants.FLOOR * level + constants.UNSTEADINESS * error
         moved, elsewhere, earlier_days = map(np.subtract, means, baselines)
         whole = np.abs(moved[:, 0])
         beyond_daily = np.abs(moved[:, 0] - _median(earlier_days))
         change = coverage * np.fmin(whole, beyond_daily)
         typical = _mean(np.abs(elsewhere))
         typical = np.where(np.isnan(typical), level, typical)  # for too few values to tell
-        found = np.zeros(len(values), CHANGE)
+        found = np.zeros(len(values), DEPARTURE)
+        found["baseline"] = baselines[0][:, 0]
         found["change"] = np.where(change > _ROUNDING * level, change, 0.0)
         found["surprise"] = np.nan_to_num(_ratio(found["change"], typical + floor))
         found["is_daily"] = beyond_daily < whole / 2
         return found
 
-    recent = against(lead_ins)
-    old = against([usual] * len(windows))
-    old["surprise"] *= constants.OLD_NEWS
-    old["is_old"] = True
-    changes = np.where(old["surprise"] > recent["surprise"], old, recent)
-    changes["value"] = means[0][:, 0]
-    changes["before"] = lead_ins[0][:, 0]
-    changes["usual"] = usual[:, 0]
+    changes = np.zeros(len(values), CHANGE)
+    changes["value"] = value
+    changes["before"] = departure(
+        lead_ins, np.hypot(error, _standard_error(values[:, periods.lead_in]))
+    )
+    changes["usual"] = departure([usual] * len(windows), error)
     return changes
+
+
+def _standard_error(values: np.ndarray) -> np.ndarray:
+    counts = np.count_nonzero(~np.isnan(values), axis=1)
+    return np.sqrt(_mean((values - _mean(values)[:, None]) ** 2) / np.maximum(counts - 1, 1))
 
 
 # NumPy's nanmean and nanmedian warn of rows without values, which a thread cannot turn off.

@@ -40,6 +40,11 @@ class Periods:
         return slice(*self.target.spans[:, 0].tolist())
 
     @property
+    def lead_in(self) -> slice:
+        """The columns just before it."""
+        return slice(*self.target.lead_ins[:, 0].tolist())
+
+    @property
     def usual(self) -> np.ndarray:
         """Which windows elsewhere show the usual value: the earlier ones, as a change may last."""
         earlier = self.elsewhere.spans[1] <= self.columns.start

@@ -9,7 +9,6 @@ change above an idle one's flicker.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,11 +17,13 @@ import pandas as pd
 
 from mach_spark import words
 from mach_spark.causes import constants
+from mach_spark.causes.reasons import word_reasons
 from mach_spark.causes.rows import FIELDS
 from mach_spark.errors import InputError
 from mach_spark.monitor.detector.window import Roles
 from mach_spark.tensor.layout import Layout
 
+_FIELD_OF_KIND = {"change": "values", "zero": "activity", "silent": "presence"}
 _NEW_SCORE = 1.0  # A new series has nothing to compare with, and counts as a typical change.
 
 
@@ -59,7 +60,7 @@ def rank(records: np.ndarray, layout: Layout, host: int | None) -> Ranking:
     metrics = np.zeros(len(records), np.int64)
     for mode in roles.inner:
         metrics = metrics * layout.shape[mode] + index[mode]
-    scores, kinds = _score(records, np.unique(metrics, return_inverse=True)[1])
+    scores, kinds, baselines = _score(records, np.unique(metrics, return_inverse=True)[1])
 
     # Scores that differ by rounding alone tie, and then keep the order of their labels.
     order = np.argsort(-scores.astype(np.float32), kind="stable")
@@ -71,8 +72,10 @@ def rank(records: np.ndarray, layout: Layout, host: int | None) -> Ranking:
     fields = {
         "score": scores[order],
         "kind": kinds[order],
-        **{name: records["values"][name] for name in ("value", "before", "usual")},
-        "reason": _reasons(records, kinds[order]),
+        "value": records["values"]["value"],
+        "before": records["values"]["before"]["baseline"],
+        "usual": records["values"]["usual"]["baseline"],
+        "reason": word_reasons(records, kinds[order], baselines[order]),
     }
     labels = {axis.name: axis.at(index[mode][order]) for mode, axis in enumerate(layout.axes)}
     series = pd.DataFrame(labels | {_field_name(name, layout): fields[name] for name in FIELDS})
@@ -91,30 +94,33 @@ def _field_name(name: str, layout: Layout) -> str:
     return name
 
 
-def _score(records: np.ndarray, metrics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each series' score and kind. `metrics` number the series that hosts have in common."""
+def _score(records: np.ndarray, metrics: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each series' highest score, with the kind and the baseline that give it.
 
-    def weighted(changes: np.ndarray, counted: np.ndarray) -> np.ndarray:
-        change = np.where(counted, changes["change"], 0.0)
-        totals = np.bincount(metrics, change)[metrics]
-        share = np.divide(change, totals, out=np.zeros(len(change)), where=change > 0)
-        return np.where(counted, changes["surprise"] * share**constants.SHARE_POWER, 0.0)
-
-    def dropped(changes: np.ndarray) -> np.ndarray:
-        baseline = np.where(changes["is_old"], changes["usual"], changes["before"])
-        return is_known & (changes["value"] < baseline)
-
-    has_value = ~np.isnan(records["values"]["value"])
+    `metrics` number the series that hosts have in common.
+    """
     is_known = ~records["is_later"]
-    by_kind = {
-        "none": np.zeros(len(records)),
-        "change": weighted(records["values"], is_known & has_value),
-        "zero": weighted(records["activity"], dropped(records["activity"])),
-        "silent": weighted(records["presence"], dropped(records["presence"])),
-        "new": np.where(has_value & ~is_known, _NEW_SCORE, 0.0),
+    is_new = ~is_known & ~np.isnan(records["values"]["value"])
+    candidates = {
+        ("none", "before"): np.zeros(len(records)),
+        ("new", "before"): np.where(is_new, _NEW_SCORE, 0.0),
     }
-    scores = np.array(list(by_kind.values()))
-    return scores.max(axis=0), np.array(list(by_kind))[scores.argmax(axis=0)]
+    for kind, field in _FIELD_OF_KIND.items():
+        for baseline, weight in [("before", 1.0), ("usual", constants.OLD_NEWS)]:
+            departure = records[field][baseline]
+            counted = is_known & (departure["change"] > 0)
+            if kind != "change":  # A return from silence or from zero is no trouble.
+                counted &= records[field]["value"] < departure["baseline"]
+            if kind == "zero":  # Nor is a return to it.
+                counted &= records[field]["usual"]["baseline"] > 0
+            change = np.where(counted, departure["change"], 0.0)
+            totals = np.bincount(metrics, change)[metrics]
+            share = np.divide(change, totals, out=np.zeros(len(change)), where=counted)
+            score = weight * departure["surprise"] * share**constants.SHARE_POWER
+            candidates[kind, baseline] = np.where(counted, score, 0.0)
+    scores = np.array(list(candidates.values()))
+    kinds, baselines = np.array(list(candidates), object)[scores.argmax(axis=0)].T
+    return scores.max(axis=0), kinds, baselines
 
 
 def _by_host(series: pd.DataFrame, hosts: np.ndarray, score: str) -> pd.DataFrame:
@@ -123,59 +129,6 @@ def _by_host(series: pd.DataFrame, hosts: np.ndarray, score: str) -> pd.DataFram
     totals = np.bincount(hosts[leading], series[score].to_numpy()[leading])[hosts[place == 0]]
     firsts = series[place == 0].assign(**{score: totals})
     return firsts.iloc[np.argsort(-totals.astype(np.float32), kind="stable")].reset_index(drop=True)
-
-
-def _reasons(records: np.ndarray, kinds: np.ndarray) -> list[str]:
-    fields = ["value", "before", "usual", "is_old", "is_daily"]
-    rows = zip(
-        kinds.tolist(),
-        records["values"][fields].tolist(),
-        np.where(
-            kinds == "zero", records["activity"]["value"], records["presence"]["value"]
-        ).tolist(),
-        strict=True,
-    )
-    return [_reason(kind, 1 - share, *values) for kind, values, share in rows]
-
-
-def _reason(
-    kind: str,
-    dropped: float,
-    value: float,
-    before: float,
-    usual: float,
-    is_old: bool,
-    is_daily: bool,
-) -> str:
-    """Say in the data's units what a series did in the range.
-
-    `dropped` is the share of the steps at which a series of these kinds is silent, or zero.
-    """
-    usually = "" if math.isnan(usual) else f"; usually {spelled(usual)}"
-    earlier = f"; {'no data' if math.isnan(before) else spelled(before)} just before"
-    if math.isnan(value):
-        return f"no data{earlier}{usually}"
-    if kind == "silent":
-        return f"no data at {dropped:.0%} of the steps, and {spelled(value)} otherwise{usually}"
-    if kind == "zero":
-        steps = "throughout" if value == 0 else f"at {dropped:.0%} of the steps"
-        return f"zero {steps}{earlier}{usually}"
-    if kind == "new":
-        return f"new, at {spelled(value)}"
-    if kind == "none" and not is_daily:
-        return f"unchanged at {spelled(value)}"
-    baseline = usual if is_old else before
-    now, then = words.told_apart(value, baseline)
-    daily = "; much as on earlier days" if is_daily else ""
-    if is_old:
-        side = "above" if value > baseline else "below"
-        return f"at {now}, {side} the usual {then}{earlier}{daily}"
-    return f"{'rose' if value > baseline else 'fell'} from {then} to {now}{usually}{daily}"
-
-
-def spelled(value: float) -> str:
-    """Spell a value with three digits."""
-    return words.told_apart(value, math.inf)[0]
 
 
 def _notes(scores: np.ndarray, kinds: np.ndarray) -> tuple[str, ...]:

@@ -109,7 +109,9 @@ def _compare(numbers: np.ndarray, values: np.ndarray, periods: Periods) -> np.nd
     records["is_later"] = periods.looks_back & ~present[:, : periods.columns.start].any(axis=1)
     records["presence"] = _indicator_changes(present.astype(float), periods)
     records["activity"] = _indicator_changes(np.sign(np.abs(values)), periods)
-    distances = np.abs(values[:, periods.columns] - records["values"]["before"][:, None])
+    distances = np.abs(
+        values[:, periods.columns] - records["values"]["before"]["baseline"][:, None]
+    )
     furthest = np.nan_to_num(distances, nan=-1.0).argmax(axis=1)
     records["peak"] = periods.steps[periods.columns][furthest]
     return records

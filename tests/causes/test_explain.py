@@ -130,10 +130,10 @@ def test_constants_and_blips_among_many_series_do_not_lead():
     values[:, 100:200] = rng.normal(50, 2, (4, 100, 400))
     values[:, 200:] = rng.random((4, 100, 400)) < 0.002
     values[2, 150:153, 300:310] += 30
-    found = explain(values, 301, 310, modes="instance,metric,time")
-    assert found.hosts.instance[0] == 3
-    assert set(found.series.metric[:3]) == {151, 152, 153}
-    assert set(found.series.kind[found.series.metric <= 100]) == {"none"}
+    found = explain(values, 300, 309, modes="instance,metric,time")
+    assert found.hosts.instance[0] == 2
+    assert set(found.series.metric[:3]) == {150, 151, 152}
+    assert set(found.series.kind[found.series.metric < 100]) == {"none"}
 
 
 def test_a_constant_that_moves_leads_and_a_table_of_constants_says_so():
