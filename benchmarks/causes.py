@@ -19,13 +19,13 @@ from benchmarks.workloads import Bench
 from mach_spark.causes import constants
 
 _VARIED = {
-    "LEAD_IN": (3, 5, 20),
+    "LEAD_IN": (5, 10, 30),
     "REACH": (200,),
-    "FLOOR": (0.0003, 0.03),
+    "FLOOR": (0.0001, 0.003, 0.03),
     "UNSTEADINESS": (0, 0.3),
     "OLD_NEWS": (0, 1),
     "SHARE_POWER": (0, 1),
-    "LEADING_SERIES": (1, 20),
+    "LEADING_SERIES": (1, 100),
 }
 
 
@@ -135,7 +135,8 @@ def causes(bench: Bench) -> None:
 
 
 def cause_constants(bench: Bench) -> None:
-    sets = _sets(bench.data)
+    names = ["Boutique with history", "Tickets with history", "Bitbrains", "JumpStarter"]
+    sets = {name: _sets(bench.data)[name] for name in names}
 
     def row(name: str, value: float) -> list[str]:
         with mock.patch.object(constants, name, value):

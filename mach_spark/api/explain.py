@@ -57,6 +57,12 @@ class Explanation:
     notes: tuple[str, ...]
     output: str | None = None  # the path of the HTML file
 
+    @property
+    def period(self) -> str:
+        """The range in words. Times in a zone have their offset, and others are in UTC."""
+        is_utc = any(map(pd.api.types.is_datetime64_dtype, self.series.dtypes))
+        return f"{self.start} to {self.end}{' UTC' if is_utc else ''}"
+
     def __repr__(self) -> str:
         rows = changed_rows(self._leading(), self.modes, _SHOWN)
         lines = [f"  {row.rounded_score:>6}  {row.name}: {row.reason}" for row in rows]
@@ -69,7 +75,7 @@ class Explanation:
         return html_view(self._heading(), [[*self.modes, "score", "reason"], *cells], self.notes)
 
     def _heading(self) -> str:
-        return f"Explanation of {len(self.series):,} series from {self.start} to {self.end}"
+        return f"Explanation of {len(self.series):,} series from {self.period}"
 
     def _leading(self) -> pd.DataFrame:
         return self.hosts if len(self.hosts) > 1 else self.series

@@ -5,7 +5,7 @@ LEAD_IN = 15
 # The steps on either side of the range that show what is usual.
 REACH = 2000
 # A change is measured against at least this share of the series' level, so a constant has a scale.
-FLOOR = 0.002
+FLOOR = 0.001
 # It is also measured against this share of its standard error, so a lone blip scores at most 10.
 UNSTEADINESS = 0.1
 # What a departure from the usual value counts, against one from just before the range.

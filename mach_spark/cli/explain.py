@@ -59,7 +59,7 @@ def _as_json(row: RankedRow) -> dict[str, Any]:
 
 def summary(found: Explanation) -> list[str]:
     lines = [f"Chose {as_flags(found.chosen)}"] if found.chosen else []
-    lines.append(f"From {found.start} to {found.end}, {words.plural(found.steps, 'step')}")
+    lines.append(f"From {found.period}, {words.plural(found.steps, 'step')}")
     if len(found.hosts) > 1:
         hosts = changed_rows(found.hosts, found.modes, _PRINTED_HOSTS)
         lines += _listed(f"The most changed of {len(found.hosts):,} hosts", hosts)

@@ -60,10 +60,8 @@ def test_steps_may_be_negative_and_repeated_readings_are_not_summed(capsys, monk
 
 
 def test_an_ambiguous_table_offers_a_command_that_works(capsys):
-    rows = with_fault()
-    rows.assign(sent=rows.time, seen=rows.pop("time")).drop(columns="time", errors="ignore").to_csv(
-        "rows.csv", index=False
-    )
+    rows = with_fault().rename(columns={"time": "sent"})
+    rows.assign(seen=rows.sent).to_csv("rows.csv", index=False)
     assert main(["explain", "rows.csv", *RANGE]) == 2
     command = shlex.split(capsys.readouterr().err.splitlines()[-1])
     assert command[:2] == ["mach-spark", "explain"]
@@ -115,3 +113,11 @@ def test_steps_may_be_names(tmp_path):
     found = mach_spark.explain(values, start="run 080", end="run 084", **options)
     assert (found.hosts.host[0], found.hosts.value[0]) == ("b", 50)
     assert "run 020" in Page(tmp_path / "page.html").text
+
+
+def test_a_job_file_may_hold_the_arguments(capsys, tmp_path):
+    with_fault().to_csv("rows.csv", index=False)
+    (tmp_path / "job.toml").write_text(f'input = "rows.csv"\nstart = "{START}"\nend = "{END}"\n')
+    assert f"From {START}:00 to {END}:00 UTC, 12 steps" in printed(capsys, "--config", "job.toml")
+    assert main(["explain", *RANGE]) == 2
+    assert "INPUT is required" in capsys.readouterr().err
