@@ -30,18 +30,6 @@ class EmptyInput(InputError):
     """The input holds no entry, which a scheduled job may treat as nothing to do."""
 
 
-class NothingDue(EmptyInput):
-    """A server has no complete step yet after those that were read."""
-
-
-class NoSamples(EmptyInput):
-    """A server has no samples at so many `steps` after those that were read."""
-
-    def __init__(self, message: str, steps: int) -> None:
-        super().__init__(message)
-        self.steps = steps
-
-
 class MissingInput(InputError):
     """Nothing is at the input's path."""
 

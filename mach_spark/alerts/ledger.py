@@ -28,7 +28,6 @@ class AlertLedger:
     """One destination's alerts, by incident and severity. The names of the fields are a format."""
 
     history: int  # What was over by the window of this number pages nobody.
-    backfill: int | None = None  # While a first run goes on: the last window known to be of it.
     alerts: dict[str, Alert] = field(default_factory=dict)
     seen: dict[str, str | None] = field(default_factory=dict)  # how far each has been dealt with
 
@@ -41,7 +40,7 @@ class AlertLedger:
             header, _ = LEDGER.read(directory)
             with LEDGER.parsing(directory):
                 alerts = {key: Alert(**record) for key, record in header["alerts"].items()}
-                return cls(header["history"], header["backfill"], alerts, dict(header["seen"]))
+                return cls(header["history"], alerts, dict(header["seen"]))
         except Damaged as error:
             raise InputError(f"{error.finding}; delete it, and what is open fires anew") from error
 
@@ -50,15 +49,13 @@ class AlertLedger:
         with publishing(directory, overwrite=True, marker=LEDGER.marker) as partial:
             LEDGER.write(partial, asdict(self), {})
 
-    def expect_window(self, state: StoredState, now: float, *, more: bool) -> None:
-        """Note whether the next window is history. `more` says that its run has further ones."""
+    def expect_window(self, state: StoredState, now: float) -> None:
+        """Prepare for the next window, which is history if it is the first."""
         number = state.journal.next_number
-        if state.model is None or (self.backfill is not None and number <= self.backfill):
+        if state.model is None:
             self.history = number
-            self.backfill = number + 1 if more else number
             return
         self.history = min(self.history, number - 1)  # A rollback frees numbers.
-        self.backfill = None
         self.follow(state, now)  # The window may push incidents out of the digest.
 
     def follow(self, state: StoredState, now: float) -> None:

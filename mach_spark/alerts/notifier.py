@@ -48,22 +48,19 @@ class Notifier:
         self._textfile = None if options.textfile is None else Textfile(options.textfile)
         self._fail_on = options.fail_on
 
-    def before_commit(self, state: StoredState, *, more: bool = False) -> None:
-        """Prepare the ledgers for a window, under the lock, so that no kill loses its alerts.
-
-        `more` says that the same run has further windows, with which a first run's history goes on.
-        """
+    def before_commit(self, state: StoredState) -> None:
+        """Prepare the ledgers for a window, under the lock, so that no kill loses its alerts."""
         for name in self._destinations:
             directory = state.places.alerts.child(name)
             with suppress(InputError):  # A bad ledger stops no window, and `deliver` reports it.
                 ledger = AlertLedger.read(directory, state)
-                ledger.expect_window(state, time.time(), more=more)
+                ledger.expect_window(state, time.time())
                 ledger.write(directory)
 
     def deliver(self, places: Places, *, succeeded: bool) -> Delivery:
         """Send what is undelivered, refresh what fires, and write the textfile. It needs no window.
 
-        Only a run that has `succeeded` ends a first run's history, and moves the textfile's time.
+        Only a run that has `succeeded` moves the textfile's time.
         """
         if not self._destinations and self._textfile is None:
             return Delivery()
@@ -71,7 +68,7 @@ class Notifier:
         with exclusive(places.model):
             state = open_state(places, overwrite=False, stream_batch=None)
             deliveries = {
-                name: _send(destination, places.alerts.child(name), state, succeeded)
+                name: _send(destination, places.alerts.child(name), state)
                 for name, destination in self._destinations.items()
             }
             counts = {name: delivery.undelivered for name, delivery in deliveries.items()}
@@ -94,18 +91,12 @@ class Notifier:
         return any(incident.severity in failing and not incident.muted for incident in incidents)
 
 
-def _send(
-    destination: Destination, directory: Location, state: StoredState, succeeded: bool
-) -> Delivery:
+def _send(destination: Destination, directory: Location, state: StoredState) -> Delivery:
     """Bring one ledger and then its destination up to date."""
     try:
         ledger = AlertLedger.read(directory, state)
     except InputError as error:
         return Delivery(1, (f"nothing was sent, as {error}",))
-    if succeeded:
-        ledger.backfill = None
-    elif ledger.backfill is not None and state.journal.next_number <= ledger.backfill:
-        return Delivery()  # What is open in the middle of the history may be long over.
     now = time.time()
     ledger.follow(state, now)
     for alert in ledger.alerts.values():

@@ -6,7 +6,9 @@ from datetime import timedelta
 from typing import Any, Unpack
 
 from mach_spark.alerts.notifier import Delivery, Notifier
-from mach_spark.engine.progress import step
+from mach_spark.api.repeat import repeat
+from mach_spark.engine.progress import log, step
+from mach_spark.errors import InputError, cleaning_up
 from mach_spark.models.base import Model
 from mach_spark.models.history import RankChange
 from mach_spark.monitor.outcome import WindowOutcome
@@ -18,6 +20,8 @@ from mach_spark.options.alerts import AlertOptions
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.keywords import JobKeywords, Names, documented
 from mach_spark.options.run import RunOptions
+from mach_spark.options.server import ServerOptions
+from mach_spark.readers.prometheus.server import as_input
 from mach_spark.runtime import start_runtime
 from mach_spark.storage.location import PathLike
 from mach_spark.storage.output import making_directory, publish_bytes
@@ -68,6 +72,10 @@ def detect(
     data: Any,
     output: PathLike,
     *,
+    query: str | Iterable[str] | None = None,
+    since: str | timedelta | None = None,
+    delay: str | timedelta | None = None,
+    every: str | timedelta | None = None,
     per: Names = None,
     threshold: float | None = None,
     normal_after: int | str | timedelta | None = None,
@@ -93,10 +101,19 @@ def detect(
     Parameters
     ----------
     data
-        As for `decompose`.
+        As for `decompose`, or the URL of a Prometheus server.
     output
         The directory for `model`, `scores`, `incidents.parquet` and `report.html`. If it holds an
         earlier run, `data` is the next window, unless `overwrite` asks to start afresh.
+    query
+        PromQL for a server, or a list of queries. Later runs keep them, and read from where the
+        last one ended.
+    since
+        How far back a first run reads from a server. Default: "14d".
+    delay
+        How long before now a server's samples are complete. Default: one step, up to five minutes.
+    every
+        A duration such as "5m": take the next window at that interval, and never return.
     per
         The modes that a score is taken for. Default: time, and the first other mode that is not
         "metric".
@@ -144,21 +161,38 @@ def detect(
     (2496, True)
     """
     keywords = {**locals(), **options}
-    run = from_keywords(RunOptions, options)
+    if every is None:
+        return detect_once(**keywords)
+    for result in repeat(detect_once, every, keywords):
+        for warning in result.warnings:
+            log.warning("%s", warning)
+    raise AssertionError("the runs have no end")
+
+
+def detect_once(data: Any, output: PathLike, **keywords: Any) -> DetectResult:
+    """Take one window, and tell the destinations of alerts. The keywords are those of `detect`."""
+    run = from_keywords(RunOptions, keywords)
+    data = as_input(data, from_keywords(ServerOptions, keywords))
     notifier = Notifier(from_keywords(AlertOptions, keywords))
     with start_runtime(run, data, output) as runtime:
         places = Places.of_detect(runtime.locate(output))
         places.check_unclaimed(overwrite=run.overwrite)
-        with making_directory(places.root):
-            outcome = process_window(
-                runtime,
-                places,
-                data,
-                keywords,
-                overwrite=run.overwrite,
-                draw=redraw,
-                before_commit=notifier.before_commit,
-            )
+        try:
+            with making_directory(places.root):
+                outcome = process_window(
+                    runtime,
+                    places,
+                    data,
+                    keywords,
+                    overwrite=run.overwrite,
+                    draw=redraw,
+                    before_commit=notifier.before_commit,
+                )
+        except (InputError, OSError):
+            with cleaning_up("send the alerts of earlier windows"):
+                if places.head.exists():
+                    notifier.deliver(places, succeeded=False)
+            raise
         delivery = notifier.deliver(places, succeeded=True)
     return _result(places, outcome, delivery, notifier.fails(outcome.incidents))
 

@@ -1,14 +1,15 @@
 """From a table and a range of time to the hosts and series that changed in it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, timedelta
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from mach_spark import words
-from mach_spark.causes.bounds import find_steps
+from mach_spark.causes.bounds import find_steps, parse_times
 from mach_spark.causes.excerpts import fetch_excerpts
 from mach_spark.causes.periods import choose_periods
 from mach_spark.causes.ranking import find_host, rank
@@ -21,6 +22,11 @@ from mach_spark.monitor.entries import entries_by_step
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.keywords import JobKeywords, documented
 from mach_spark.options.run import RunOptions
+from mach_spark.options.server import ServerOptions
+from mach_spark.options.table import TableOptions
+from mach_spark.readers.prometheus.server import ServerQuery, as_input
+from mach_spark.readers.prometheus.table import HOST_LABEL
+from mach_spark.readers.times.rules import TimeRules
 from mach_spark.report.explanation import MOST_PLOTS, is_explanation, render_explanation
 from mach_spark.runtime import start_runtime
 from mach_spark.storage.location import PathLike
@@ -89,6 +95,8 @@ def explain(
     end: Moment,
     host: str | int | None = None,
     output: PathLike | None = None,
+    query: str | Iterable[str] | None = None,
+    since: str | timedelta | None = None,
     **options: Unpack[JobKeywords],
 ) -> Explanation:
     """Rank the hosts and the series that changed in a range of time, most changed first.
@@ -108,6 +116,10 @@ def explain(
         Keep only this host's series.
     output
         An HTML file to write, with plots of the first series. It replaces an earlier one.
+    query
+        PromQL, or a list of queries, if `data` is the URL of a Prometheus server.
+    since
+        How long before the range to read from a server. Default: "3d".
 
     Examples
     --------
@@ -121,6 +133,11 @@ def explain(
     ['web', 'cpu', 'change']
     """
     run = from_keywords(RunOptions, options)
+    data = as_input(data, from_keywords(ServerOptions, {"query": query, "since": since}))
+    if isinstance(data, ServerQuery):
+        given = {name: value for name, value in options.items() if value is not None}
+        rules = TimeRules.of(from_keywords(TableOptions, {"host_label": HOST_LABEL, **given}))
+        data = replace(data, period=parse_times(start, end, rules))
     with start_runtime(run, data, output) as runtime:
         page_file = None if output is None else runtime.locate(output)
         overwrite = run.overwrite or (page_file is not None and is_explanation(page_file))

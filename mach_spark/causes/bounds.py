@@ -33,8 +33,7 @@ def find_steps(layout: Layout, options: TableOptions, start: Any, end: Any) -> r
         labels = labels.view(np.int64)
         order = options.date_order or layout.detected.get("date_order")
         rules = replace(TimeRules.of(replace(options, date_order=order)), zone=clock.zone)
-        first = _time(str(start).strip(), rules, "`--start`")
-        last = _last_time(str(end).strip(), rules)
+        first, last = parse_times(start, end, rules)
     elif labels.dtype == object:
         labels = np.arange(clock.size)
         first = _position(start, clock, "`--start`")
@@ -54,6 +53,11 @@ def find_steps(layout: Layout, options: TableOptions, start: Any, end: Any) -> r
             f"the data has no step from {start} to {end}; its {clock.name} runs from {_span(clock)}"
         )
     return range(low, high)
+
+
+def parse_times(start: Any, end: Any, rules: TimeRules) -> tuple[int, int]:
+    """Return the nanoseconds since 1970 of a range's first and last time."""
+    return _time(str(start).strip(), rules, "`--start`"), _last_time(str(end).strip(), rules)
 
 
 def _span(clock: Axis) -> str:

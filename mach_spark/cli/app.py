@@ -1,7 +1,8 @@
 """Parse the command line and the job file, run one command and print its outcome.
 
 A command's module has `configure(parser)`, `REQUIRED` (the arguments that it can't do without)
-and `run(**arguments) -> Outcome`. Arguments that were not given are not passed.
+and `run(**arguments) -> Outcome`, or an iterator of those if it keeps running. Arguments that were
+not given are not passed.
 """
 
 import argparse
@@ -57,9 +58,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         command, arguments = _parse(list(sys.argv[1:] if argv is None else argv))
         as_json, quiet, verbose = (arguments.pop(n, False) for n in ("json", "quiet", "verbose"))
         with _logging(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO):
-            outcome = command.run(**arguments)
-        lines = [json.dumps(outcome.record)] if as_json else map(words.printable, outcome.lines)
-        print("\n".join(lines), flush=True)
+            outcomes = command.run(**arguments)
+            for outcome in outcomes if isinstance(outcomes, Iterator) else [outcomes]:
+                lines = map(words.printable, outcome.lines)
+                print(json.dumps(outcome.record) if as_json else "\n".join(lines), flush=True)
     except InputError as error:
         return _fail(error.for_command_line, 2)
     except BrokenPipeError:  # The reader has gone, as with `| head`.

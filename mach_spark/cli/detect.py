@@ -1,10 +1,14 @@
 import shlex
+import signal
+import sys
 from argparse import ArgumentParser
+from collections.abc import Iterator
 from typing import Any
 
 from mach_spark import words
 from mach_spark.alerts.notifier import DESTINATIONS
 from mach_spark.api.detect import DetectResult, detect
+from mach_spark.api.repeat import repeat
 from mach_spark.cli import score, shared, update
 from mach_spark.ingest.guess.command import AmbiguousTable, as_flags
 from mach_spark.monitor.score_store import dump_scores
@@ -24,6 +28,11 @@ def configure(parser: ArgumentParser) -> None:
     update.add_folding(parser)
     update.add_retention(parser)
     add("--seed", help="of the samples that large fits start on (default: 0)")
+    add("--every", metavar="5m", help="keep running, and take the next window at this interval")
+    for_server = shared.add_server(parser, "how far back the first run reads (default: 14d)")
+    for_server(
+        "--delay", metavar="1m", help="until samples are complete (default: a step, up to 5m)"
+    )
     add = parser.add_argument_group("the first run").add_argument
     add("--warm-up", metavar="STEPS|2d", help="to learn from and not score (default: a quarter)")
     add("--ranks", metavar="4,4,4", help="of the model (default: auto)")
@@ -38,7 +47,14 @@ def configure(parser: ArgumentParser) -> None:
     shared.add_engine(parser)
 
 
-def run(data: str, output: str, **options: Any) -> shared.Outcome:
+def run(every: str | None = None, **arguments: Any) -> shared.Outcome | Iterator[shared.Outcome]:
+    if every is None:
+        return _run_once(**arguments)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # which cleans up, as Ctrl-C does
+    return repeat(_run_once, every, arguments)
+
+
+def _run_once(data: str, output: str, **options: Any) -> shared.Outcome:
     try:
         result = detect(data, output, **options)
     except AmbiguousTable as error:

@@ -29,6 +29,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--host", metavar="NAME", help="keep only this host's series")
     add("--output", metavar="FILE.html", help="also plot the first series")
     add("--overwrite", action="store_true", help="replace a file that explain did not write")
+    shared.add_server(parser, "how long before the range to read (default: 3d)")
     shared.add_table(parser)
     shared.add_engine(parser)
 

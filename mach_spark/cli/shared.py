@@ -1,7 +1,7 @@
 """The arguments that commands have in common, and what a command returns."""
 
 from argparse import ArgumentParser
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,6 +64,14 @@ def add_engine(parser: ArgumentParser) -> None:
     add("--engine", metavar="auto|local|spark", help="auto is local unless the job needs Spark")
     add("--master", metavar="URL", help="a Spark master, such as local[4] or yarn")
     add("--memory", metavar="4g", help="the budget on this machine (default: 3/4 of its memory)")
+
+
+def add_server(parser: ArgumentParser, since: str) -> Callable[..., object]:
+    """Return the function that adds a further argument to the server's group."""
+    add = parser.add_argument_group("if INPUT is the URL of a Prometheus server").add_argument
+    add("--query", metavar="PROMQL", action="append", help="the series to read; it may be repeated")
+    add("--since", metavar="DURATION", help=since)
+    return add
 
 
 def add_table(parser: ArgumentParser) -> None:

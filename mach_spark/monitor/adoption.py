@@ -76,7 +76,7 @@ def digest_of_batches(places: Places, journal: Journal) -> tuple[Digest | None, 
             digests.append(Digest.of(window.number, summary, spans))
         except InputError:
             notes.append(damage_note(places, window))
-    return (Digest.joined(digests, windows) if digests else None), notes
+    return (Digest.joined(digests, windows, journal.oldest) if digests else None), notes
 
 
 def damage_note(places: Places, window: WindowRecord) -> str:

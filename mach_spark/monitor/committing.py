@@ -29,7 +29,7 @@ class ScoredWindow:
     record: WindowRecord
     settings: Settings
     scored: Scored
-    checksums: Checksums
+    checksums: Checksums | None  # unless it has no rows
     severe: SevereSteps
 
     def stage(self, transaction: Transaction, of_stream: Header | None) -> None:
@@ -39,7 +39,8 @@ class ScoredWindow:
         transaction.batch.parent.mkdir()  # So all that a kill may leave is inside it.
         with publishing(transaction.batch, overwrite=False, marker=SCORES.marker) as partial:
             self.scored.write(partial, remark)
-            self.checksums.write(partial)
+            if self.checksums is not None:
+                self.checksums.write(partial)
 
 
 def commit_window(
@@ -94,7 +95,7 @@ def commit_window(
         spans = stored_spans([transaction.batch], scores, record.number)
         latest = replace(Digest.of(record.number, scores, spans), severe=window.severe)
         digests = [*filter(None, [state.digest]), latest]
-        digest = Digest.joined(digests, windows[-RECENT_WINDOWS:])
+        digest = Digest.joined(digests, windows[-RECENT_WINDOWS:], oldest)
     journal = transaction.checkpoint(journal, model, digest)
     transaction.commit(
         journal,

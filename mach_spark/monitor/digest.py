@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +21,7 @@ from mach_spark.storage.output import publishing
 from mach_spark.tensor.arrow import table_of, to_arrow, to_numpy
 
 _MOST_SPANS = 1 << 20  # Beyond this, the earliest windows leave the heat map.
+_PAGES_KEPT = timedelta(days=7)
 
 
 @dataclass(frozen=True)
@@ -66,16 +68,23 @@ class Digest:
             write_scores(partial, self.summary, {"severe": self.severe}, tables=tables)
 
     @classmethod
-    def joined(cls, digests: Sequence[Digest], windows: Sequence[WindowRecord]) -> Digest:
-        """Join consecutive digests, and drop what belongs to none of some recent windows."""
+    def joined(
+        cls, digests: Sequence[Digest], windows: Sequence[WindowRecord], oldest: int
+    ) -> Digest:
+        """Join consecutive digests, and drop what belongs to none of some recent windows.
+
+        Short windows are soon many. So the last week's incidents that were worth a page stay too,
+        if they are of the window `oldest` or a later one.
+        """
         first = windows[0].number
+        summary = combined([digest.summary for digest in digests])
+        of_last_week = _paged_lately(summary, windows)
         last_listed = {
             name: number
             for digest in digests
             for name, number in digest.last_listed.items()
-            if number >= first
+            if number >= (oldest if name in of_last_week else first)
         }
-        summary = combined([digest.summary for digest in digests])
         start = min((time_order(w.start) for w in windows if w.start is not None), default=None)
         returned = [
             gap for gap in summary.returned if start is None or time_order(gap.until) >= start
@@ -97,6 +106,19 @@ class Digest:
         severe = {name: counts for name, counts in severe.items() if name in current}
         spans = _recent_spans(parts, first)
         return cls(summary.with_incidents(incidents), last_listed, spans, severe)
+
+
+def _paged_lately(summary: Scores, windows: Sequence[WindowRecord]) -> set[str]:
+    """Return the ids of the critical and warning incidents in the week up to the last window."""
+    ends = [time_order(window.end)[-1] for window in windows if window.end is not None]
+    if not ends or not isinstance(ends[-1], datetime):
+        return set()
+    return {
+        incident.id
+        for incident in summary.all_incidents
+        if incident.severity != "info" and isinstance(incident.end_time, datetime)
+        if incident.end_time >= ends[-1] - _PAGES_KEPT
+    }
 
 
 def _open_past(

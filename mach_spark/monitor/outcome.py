@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mach_spark.errors import InputError
@@ -76,6 +76,17 @@ def all_stray(state: StoredState, notes: tuple[str, ...]) -> WindowOutcome:
     """Return the outcome of a window whose rows were all set aside."""
     warning = f"{NOTHING}: all rows were set aside; if their dates are right, give more hosts"
     return WindowOutcome(_no_update(state, 0, notes), (warning,), ignored=True)
+
+
+def no_samples(state: StoredState, warnings: tuple[str, ...]) -> WindowOutcome:
+    """Return the outcome of asking a server that has nothing after the model's last step."""
+    return WindowOutcome(_no_update(state, 0, ()), warnings, ignored=bool(warnings))
+
+
+def only_incidents(state: StoredState, number: int, scores: Scores) -> WindowOutcome:
+    """Return the outcome of a window that has no rows, and is committed for its incidents."""
+    update = replace(_no_update(state, 0, ()), changed=True)
+    return WindowOutcome(update, scores.warnings, number, scores)
 
 
 def _no_update(state: StoredState, late: int, notes: tuple[str, ...]) -> UpdateResult:

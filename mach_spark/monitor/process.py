@@ -27,8 +27,16 @@ from mach_spark.monitor.committing import ScoredWindow, commit_window
 from mach_spark.monitor.coverage import coverage_warnings
 from mach_spark.monitor.entries import NewEntries, entries_by_step
 from mach_spark.monitor.journal import Settings, WindowRecord
+from mach_spark.monitor.lapses import with_lapse
 from mach_spark.monitor.mutes import with_marks
-from mach_spark.monitor.outcome import WindowOutcome, all_late, all_stray, repeated
+from mach_spark.monitor.outcome import (
+    WindowOutcome,
+    all_late,
+    all_stray,
+    no_samples,
+    only_incidents,
+    repeated,
+)
 from mach_spark.monitor.places import Places
 from mach_spark.monitor.reading import read_window
 from mach_spark.monitor.results import Scores
@@ -43,6 +51,7 @@ from mach_spark.monitor.watermark import Admission, admit
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import RetentionOptions, ScoreOptions
 from mach_spark.options.table import TableOptions
+from mach_spark.readers.base import Lapse, NoNewRows
 from mach_spark.readers.registry import input_arguments
 from mach_spark.runtime import Runtime
 from mach_spark.storage.output import exclusive
@@ -80,9 +89,12 @@ def process_window(
     with exclusive(places.model):
         state = open_state(places, overwrite, stream.number if stream else None)
         with Transaction(places, state.transaction) as transaction:
-            outcome, state = _transact(
-                runtime, transaction, state, data, keywords, stream, before_commit
-            )
+            try:
+                outcome, state = _transact(
+                    runtime, transaction, state, data, keywords, stream, before_commit
+                )
+            except NoNewRows as nothing:
+                outcome, state = _without_rows(transaction, state, nothing.lapse, before_commit)
         notes = (*outcome.update.notes, *state.notes)
         if outcome.ignored:
             state = state.with_warnings(outcome.warnings, notes)
@@ -162,9 +174,10 @@ def _transact(
         update = fold(model, admission, keywords, scored.observed)
         release_free_memory()
         record = _record_of(number, checksums, admission.new, scored.summary, first)
-        record = replace(record, source=input_arguments(runtime, data))
+        record = replace(record, source=input_arguments(runtime, data, source.layout.detected))
         warnings = coverage_warnings(state, record, admission, checksums)
         scores = replace(scored.summary, warnings=warnings + scored.summary.warnings)
+        scores = with_lapse(scores, source.lapse, update.model)
         severe = severe_steps(scored.observed)
         scores = with_marks(scores, severe, state.digest, state.mutes, update.model)
         settings = _settings_after(state.journal.settings, scores, options, unread)
@@ -184,6 +197,30 @@ def _transact(
     elif admission.new is None:
         outcome = replace(outcome, number=None, scores=None)
     return outcome, state
+
+
+def _without_rows(
+    transaction: Transaction,
+    state: StoredState,
+    lapse: Lapse | None,
+    before_commit: BeforeCommit | None,
+) -> tuple[WindowOutcome, StoredState]:
+    """Deal with a server that has no new samples. Only an incident makes that a window."""
+    model = state.model
+    assert model is not None
+    settings = state.journal.settings
+    options = ScoreOptions(settings.per, settings.threshold)
+    scores = with_lapse(no_scores(model, options), lapse, model)
+    if not scores.incident_count:
+        return no_samples(state, scores.warnings), state
+    scores = with_marks(scores, {}, state.digest, state.mutes, model)
+    record = WindowRecord(state.journal.next_number, "", None, None)
+    window = ScoredWindow(record, settings, Scored(scores), None, {})
+    window.stage(transaction, None)
+    if before_commit is not None:
+        before_commit(state)
+    state = commit_window(transaction, state, window, model, None)
+    return only_incidents(state, record.number, scores), state
 
 
 def _later_keywords(

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 from mach_spark.engine.base import Dataset
-from mach_spark.errors import InputError
+from mach_spark.errors import EmptyInput, InputError
 from mach_spark.options.table import TableOptions
 from mach_spark.readers.table import Table
 from mach_spark.readers.views import MakeView
@@ -72,6 +72,24 @@ class ReadJob:
 
 
 @dataclass(frozen=True)
+class Lapse:
+    """The last steps that a server was asked for, at which it has no samples."""
+
+    first: int  # nanoseconds since 1970
+    last: int
+    steps: int
+    scraped: frozenset[str]  # the hosts that it has tried to scrape at the last
+
+
+class NoNewRows(EmptyInput):
+    """A server has no samples after a model's last step. Without a `lapse`, none is due yet."""
+
+    def __init__(self, lapse: Lapse | None) -> None:
+        super().__init__("the server has no samples after the model's last step")
+        self.lapse = lapse
+
+
+@dataclass(frozen=True)
 class OpenTable:
     """Rows, and what their format says about them."""
 
@@ -86,6 +104,7 @@ class OpenTable:
     has_modes: bool = False  # True in a preview of a file that has its own modes, as .tns does
     takes_value: bool = False  # as for an array, where the rows only stand for one
     detected: Mapping[str, Any] = field(default_factory=dict)  # for the model to remember
+    lapse: Lapse | None = None  # after the rows
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import importlib
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ from mach_spark.readers.base import (
 )
 from mach_spark.readers.changes import verify_unchanged
 from mach_spark.readers.lake.finding import real_path
+from mach_spark.readers.prometheus.server import ServerQuery
 from mach_spark.runtime import Runtime
 from mach_spark.storage.location import FileInfo, Location, PathLike
 from mach_spark.storage.output import published
@@ -69,8 +70,10 @@ def open_input(data: Any, job: ReadJob) -> OpenTable | OpenArray:
     )
 
 
-def input_arguments(runtime: Runtime, data: Any) -> list[str]:
+def input_arguments(runtime: Runtime, data: Any, detected: Mapping[str, Any]) -> list[str]:
     """Return the arguments that name an input in a command. An object in memory has none."""
+    if isinstance(data, ServerQuery):
+        return data.arguments(detected)
     return [str(runtime.locate(data))] if isinstance(data, str | os.PathLike) else []
 
 

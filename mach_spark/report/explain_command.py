@@ -7,6 +7,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from mach_spark.http_client import is_url
 from mach_spark.ingest.guess.command import as_flags
 from mach_spark.monitor.journal import WindowRecord
 from mach_spark.monitor.results import Incident, time_order
@@ -16,7 +17,7 @@ _MOST_FILES = 16
 # Before an incident come so many windows, and more if those have fewer steps.
 _WINDOWS_BEFORE = 2
 _STEPS_BEFORE = 96
-_SERVER_OPTIONS = ("time_bucket", "time_zone")
+_SERVER_OPTIONS = ("host_label", "time_bucket", "time_zone", "counters")
 _MODEL_OPTIONS = ("standardize", "shape", "labels")  # which `explain` has no use for
 
 
@@ -50,11 +51,12 @@ class ExplainCommands:
         during = [self.windows[place] for place in places]
         flags = self.file_flags
         caveat = ""
-        if not during or not all(window.source for window in during):
-            inputs = [PLACEHOLDER]
-        elif _is_server(during[-1]):
-            inputs = list(during[-1].source)
+        nearest = (during or self.windows)[-1:]  # A server has the times of all windows.
+        if nearest and _is_server(nearest[0]):
+            inputs = list(nearest[0].source)
             flags = self.server_flags
+        elif not during or not all(window.source for window in during):
+            inputs = [PLACEHOLDER]
         else:
             files = _files([*self._before(places[0]), *during])
             inputs = [*files[:_MOST_FILES], *during[-1].source[1:]]
@@ -112,7 +114,7 @@ def _flags(options: Mapping[str, Any]) -> str:
 
 
 def _is_server(window: WindowRecord) -> bool:
-    return window.source[0].lower().startswith(("http://", "https://"))
+    return is_url(next(iter(window.source), None))
 
 
 def _files(windows: Sequence[WindowRecord]) -> list[str]:

@@ -1,6 +1,5 @@
 """Which events come of which windows, as a webhook sees them."""
 
-import functools
 import itertools
 import json
 import shutil
@@ -14,10 +13,7 @@ from mach_spark.alerts.base import alert_labels
 from mach_spark.alerts.notifier import Delivery, Notifier
 from mach_spark.cli import main
 from mach_spark.monitor.places import Places
-from mach_spark.monitor.process import process_window
 from mach_spark.options.alerts import AlertOptions
-from mach_spark.options.run import RunOptions
-from mach_spark.runtime import start_runtime
 from mach_spark.storage.locate import locate
 from tests.alerts.faults import HOSTILE, NOW, closing, opening, passing, window
 from tests.comparing import contents
@@ -66,23 +62,6 @@ def test_history_pages_only_for_what_is_open(named, hook, tmp_path):
         detect(table, tmp_path, **FIRST)
     assert detect(table, tmp_path, webhook=hook.url, **FIRST).critical_count == 2
     assert hook.events() == [("h1", "firing")]
-
-
-def test_history_may_span_windows_and_runs(hook, tmp_path):
-    def take(table, more):
-        notifier = Notifier(AlertOptions(webhook=hook.url))
-        prepare = functools.partial(notifier.before_commit, more=more)
-        with start_runtime(RunOptions()) as runtime:
-            places = Places.of_detect(runtime.locate(tmp_path))
-            process_window(runtime, places, table, FIRST, before_commit=prepare)
-        deliver(tmp_path, succeeded=not more, webhook=hook.url)
-
-    take(steps(0, NOW), more=True)
-    take(opening(h2=(4, 14)), more=True)
-    take(closing(), more=False)
-    assert hook.events() == []
-    take(window(2 * DAY, 3 * DAY, h3=(2 * DAY + 4, 2 * DAY + 14)), more=False)
-    assert hook.events() == [("h3", "firing"), ("h3", "closed")]
 
 
 def test_a_destination_that_was_down_gets_what_it_missed_though_that_has_expired(watch, hook):

@@ -85,7 +85,8 @@ def test_retention_drops_the_state_of_retired_series(whole, tmp_path):
     found = watch(fleet(), tmp_path, (260, 340, 395), **RAGGED, keep=40)
     assert found[0].model.detector.record["listed"] == 24 * 6 + 1 - 5  # the disks of n09 and n11
     latest = whole[1].tail(len(found[1]))
-    np.testing.assert_allclose(found[1].score, latest.score, rtol=2e-3)
+    same_series = (latest.instance != "n09").to_numpy()  # A score is a mean over a host's series.
+    np.testing.assert_allclose(found[1].score[same_series], latest.score[same_series], rtol=2e-3)
 
 
 def test_learnt_values_can_be_scored_again(whole):

@@ -1,11 +1,7 @@
 """Alerts through a real Alertmanager to its receiver, and the textfile through node_exporter."""
 
-import json
-import shutil
-import socket
 import subprocess
 import time
-from contextlib import contextmanager
 
 import pandas as pd
 import pytest
@@ -16,70 +12,12 @@ from mach_spark import detect, mute
 from tests.alerts.faults import HOSTILE, NOW, closing, opening, passing, window
 from tests.alerts.receiver import receiving
 from tests.monitor.watching import DAY, steps
-from tests.processes import started
-from tests.system.harness import is_listening, wait_until
+from tests.system.harness import wait_until
+from tests.system.monitoring import Pager, free_port, program, serving
 
 pytestmark = pytest.mark.system
 
 FIRST = {"ranks": 2, "warm_up": 2 * DAY}
-
-
-def program(*names):
-    """The path of a program, by Debian's name or by its makers'."""
-    path = next(filter(None, map(shutil.which, names)), None)
-    assert path, f"{names[0]} is not on PATH"
-    return path
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-@contextmanager
-def serving(command, port):
-    address = f"--web.listen-address=127.0.0.1:{port}"
-    with started([*command, address], stderr=subprocess.DEVNULL) as process:
-        wait_until(lambda: is_listening(port) or process.poll() is not None)
-        assert process.poll() is None
-        yield
-
-
-class Pager:
-    """An Alertmanager that puts all alerts in one group, and the receiver that it notifies."""
-
-    def __init__(self, directory, receiver):
-        self.directory = directory
-        self.receiver = receiver
-        self.port = free_port()
-        self.url = f"http://127.0.0.1:{self.port}"
-
-    def running(self, wait="2s"):
-        route = {"receiver": "person", "group_wait": wait, "group_interval": "3s"}
-        receivers = [{"name": "person", "webhook_configs": [{"url": self.receiver.url}]}]
-        config = self.directory / "alertmanager.yml"
-        config.write_text(json.dumps({"route": route, "receivers": receivers}))
-        command = [program("prometheus-alertmanager", "alertmanager"), f"--config.file={config}"]
-        command += [f"--storage.path={self.directory / 'data'}", "--cluster.listen-address="]
-        return serving(command, self.port)
-
-    def firing(self):
-        alerts = requests.get(f"{self.url}/api/v2/alerts", timeout=10).json()
-        return sorted(alert["labels"]["host"] for alert in alerts)
-
-    def told(self, host):
-        """The changes of status that the receiver has seen for a host."""
-        changes = []
-        for body in list(self.receiver.bodies):
-            for alert in body["alerts"]:
-                if alert["labels"]["host"] == host and changes[-1:] != [alert["status"]]:
-                    changes.append(alert["status"])
-        return changes
-
-    def changes_until_resolved(self, host):
-        wait_until(lambda: "resolved" in self.told(host))
-        return self.told(host)
 
 
 @pytest.fixture

@@ -129,7 +129,8 @@ class DenseWalk(Walk[HostState]):
             runs.value = as_counts(runs.value)
             runs.usual = as_counts(runs.usual)
         self.shard.renumber(rows.culprits, runs.track, runs.onset, runs.culprits, runs.series)
-        self.shard.renumber(*(found.series for found in findings.young + findings.sentinels))
+        lists = findings.young + findings.sentinels + findings.severe
+        self.shard.renumber(*(found.series for found in lists))
         self.shard.renumber(*(gaps.series for gaps in findings.gaps))
         return findings, rows
 

@@ -21,10 +21,13 @@ from mach_spark.readers.base import File, FileSet, OpenTable, ReadJob, mixed_fil
 from mach_spark.readers.json import prometheus
 from mach_spark.readers.json.lines import SkippedLines, parse_object, read_lines
 from mach_spark.readers.json.records import table_of_records
+from mach_spark.readers.prometheus.samples import compact_series
 from mach_spark.readers.staging import stage_rows
 
 _HEAD_BYTES = 1 << 20
 _PARSED_BYTES = 20  # that Python's objects take for each byte of JSON
+_PARSED_SERIES_BYTES = 6
+_SERIES_START = re.compile(r'[^\[]*"resultType"\s*:\s*"matrix"')
 _NOT_SPACE = re.compile(r"\S")
 
 
@@ -70,10 +73,11 @@ def _read_file(
     skipped: SkippedLines,
     answers: prometheus.SavedAnswers,
 ) -> Iterator[pa.Table]:
-    if _is_lines(_decoded(_content(path, name, _HEAD_BYTES))):
+    head = _decoded(_content(path, name, _HEAD_BYTES))
+    if _is_lines(head):
         yield from read_lines(path, name, job.options.encoding, notes, skipped)
         return
-    documents = _documents(path, name, job)
+    documents = _documents(path, name, job, has_series=bool(_SERIES_START.match(head)))
     if documents and all(map(prometheus.is_answer, documents)):
         yield from (answers.read(document, name) for document in documents)
         return
@@ -107,17 +111,22 @@ def _is_whole_table(documents: list[Any]) -> bool:
     return all(isinstance(own, dict | list) for own in values)
 
 
-def _documents(path: Path, name: str, job: ReadJob) -> list[Any]:
-    """The JSON values in a file, one after another. They are all held in memory."""
+def _documents(path: Path, name: str, job: ReadJob, *, has_series: bool) -> list[Any]:
+    """The JSON values in a file, one after another. They are all held in memory.
+
+    The samples of Prometheus' series are held as arrays.
+    """
+    growth = _PARSED_SERIES_BYTES if has_series else _PARSED_BYTES
+    decoder = json.JSONDecoder(object_hook=compact_series if has_series else None)
     budget = job.runtime.engine.budget
-    content = _content(path, name, budget.driver // _PARSED_BYTES + 1)
+    content = _content(path, name, budget.driver // growth + 1)
     advice = "write it as JSON Lines, or as several files"
-    budget.check_memory(len(content) * _PARSED_BYTES, f"parsing even a part of {name}", advice)
+    budget.check_memory(len(content) * growth, f"parsing even a part of {name}", advice)
     with readable_as("JSON", name):
         text = content.decode(job.options.encoding or json.detect_encoding(content))
         text, documents, end = text.removeprefix("\ufeff").strip(" \t\r\n\x1a"), [], 0
         while end < len(text):
-            document, end = json.JSONDecoder().raw_decode(text, end)
+            document, end = decoder.raw_decode(text, end)
             documents.append(document)
             end = following.start() if (following := _NOT_SPACE.search(text, end)) else len(text)
     return documents

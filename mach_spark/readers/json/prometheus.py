@@ -73,7 +73,7 @@ def is_answer(document: Any) -> bool:
     if isinstance(document, list):
         first = document[0] if document and isinstance(document[0], dict) else {}
         samples = first.get("values", first.get("value"))
-        return isinstance(first.get("metric"), dict) and isinstance(samples, list)
+        return isinstance(first.get("metric"), dict) and isinstance(samples, list | np.ndarray)
     if not isinstance(document, dict):
         return False
     data = document.get("data", document)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mach_spark.errors import InputError, Unavailable
 from mach_spark.http_client import HttpClient
+from mach_spark.readers.prometheus.samples import compact_series
 
 if TYPE_CHECKING:
     import requests
@@ -130,8 +131,8 @@ class PrometheusApi:
     def _answer(self, response: requests.Response, query: str) -> dict[str, Any]:
         """Return the envelope of a successful answer."""
         try:
-            answer = response.json()
-        except ValueError:
+            answer = response.json(object_hook=compact_series)
+        except (TypeError, ValueError):
             answer = None
         status = answer.get("status") if isinstance(answer, dict) else None
         if response.ok and status == "success":

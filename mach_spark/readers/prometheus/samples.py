@@ -24,15 +24,13 @@ class Samples:
     @classmethod
     def of(cls, result: list[dict[str, Any]]) -> Samples:
         """Read the `result` of a range query or an instant one. Native histograms have no value."""
-        pairs = [
+        ranges = (
             [entry["value"]] if "value" in entry else entry.get("values", []) for entry in result
-        ]
+        )
+        pairs = list(map(_as_array, ranges))
         series = np.repeat(np.arange(len(result)), list(map(len, pairs)))
-        fields = list(chain.from_iterable(chain.from_iterable(pairs)))
-        if len(fields) != 2 * len(series):
-            raise ValueError("a sample is not a pair of a time and a value")
-        milliseconds = np.rint(np.array(fields[::2], np.float64) * 1000).astype(np.int64)
-        values = np.array(fields[1::2], np.float64)
+        seconds, values = np.concatenate([np.zeros((0, 2)), *pairs]).T.copy()
+        milliseconds = np.rint(seconds * 1000).astype(np.int64)
         return cls([dict(entry["metric"]) for entry in result], series, milliseconds, values)
 
     def at(self, mask: np.ndarray) -> Samples:
@@ -40,6 +38,20 @@ class Samples:
         if mask.all():
             return self
         return Samples(self.labels, self.series[mask], self.milliseconds[mask], self.values[mask])
+
+
+def compact_series(entry: dict[str, Any]) -> dict[str, Any]:
+    """As JSON's `object_hook`, turn each series' samples into an array as soon as it is parsed."""
+    if isinstance(entry.get("metric"), dict) and isinstance(entry.get("values"), list):
+        entry["values"] = _as_array(entry["values"])
+    return entry
+
+
+def _as_array(pairs: list[list[Any]] | np.ndarray) -> np.ndarray:
+    """Return (samples, 2): the seconds and the values, which an answer has as text."""
+    if isinstance(pairs, np.ndarray):
+        return pairs
+    return np.array(list(chain.from_iterable(pairs)), np.float64).reshape(len(pairs), 2)
 
 
 def is_native_histogram(entry: dict[str, Any]) -> bool:

@@ -84,6 +84,11 @@ class SeriesTable:
         np.savez(self._pages[-1], series=series, times=samples.milliseconds, values=samples.values)
         self.rows += len(series)
 
+    @property
+    def last_time(self) -> int | None:
+        """The milliseconds of the newest sample."""
+        return int(self._spans.max()) if self.rows else None
+
     def open(self, types: Mapping[str, str], notes: Sequence[str]) -> OpenTable:
         """Return the table. `types` are those of the metrics that the server knows."""
         notes = [*notes, *self._losses()]

@@ -13,6 +13,7 @@ from mach_spark.readers.text.document import Document
 from mach_spark.readers.text.fields import read_labels
 from mach_spark.readers.text.numbers import count_votes, read_numbers, without_absent
 from mach_spark.readers.text.request import TextRequest
+from mach_spark.tensor.arrow import strings
 
 _GLANCE = 2000
 
@@ -41,9 +42,11 @@ def preview(documents: Sequence[Document], rows: int) -> pa.Table | None:
                     n: read_labels(batch, at).dictionary_decode() for n, at in layout.labels.items()
                 }
                 given = {n: v for n, v in from_path.items() if not has_column(n, list(own))}
-                own |= {n: pa.repeat(v or "", len(batch.lines)) for n, v in given.items()}
+                own |= {
+                    n: pa.repeat(strings(v or "")[0], len(batch.lines)) for n, v in given.items()
+                }
                 in_paths |= given.keys()
-                tables.append(pa.table(own).slice(0, left))
+                tables.append(pa.Table.from_arrays(list(own.values()), list(own)).slice(0, left))
                 delimiter, left = layout.dialect.delimiter, left - len(tables[-1])
                 if not left:
                     break
