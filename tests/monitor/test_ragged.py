@@ -6,6 +6,7 @@ import pytest
 
 import mach_spark
 from mach_spark.errors import InputError
+from tests.support import ROOT
 
 STEPS = 420
 TIMES = pd.date_range("2024-03-01", periods=STEPS, freq="1min")
@@ -101,3 +102,12 @@ def test_memory_follows_the_series_that_exist(tmp_path):
     with pytest.raises(InputError, match="watching 80,200 series"):
         mach_spark.detect(rows, tmp_path / "dense", **DENSE, memory="1g")
     assert mach_spark.detect(rows, tmp_path / "ragged", **RAGGED, memory="1g").scores.rows == 3000
+
+
+def test_a_stored_state_goes_on_with_its_open_incident():
+    """It is of `fleet(hosts=12, private=2)`'s first four hosts, up to step 310."""
+    rows = fleet(hosts=12, private=2)
+    rows = rows[(rows.instance < "n04") & (rows.time >= TIMES[310])]
+    [incident] = mach_spark.score(ROOT / "tests/fixtures/ragged-detector-3", rows).incidents
+    assert (incident.hosts, incident.start) == (("n03",), str(TIMES[300]))
+    assert (incident.severity, incident.culprits) == ("critical", ('disk{id="3-1"}',))
