@@ -27,6 +27,7 @@ SERIES = np.dtype(
         ("peak", np.int64),  # the range's step that is furthest from before
     ]
 )
+_MATRICES = 8  # that a group is measured in, as that takes many copies
 _BYTES_PER_SERIES = 600  # on the driver: its record, and its row with the reason
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # the series' numbers, columns and values
@@ -50,9 +51,10 @@ def compare_series(table: SeriesTable, periods: Periods) -> np.ndarray:
     time = layout.time_mode
     shape = layout.shape
     absent = 0.0 if table.absent_is_zero else np.nan
-    cells = tile_entries(engine)
+    group_entries = tile_entries(engine)
+    cells = group_entries // _MATRICES
     entries = min(table.tensor.entries, layout.series_count * len(periods.steps))
-    groups = _prime_from(max(engine.budget.slots, math.ceil(entries / cells)))
+    groups = _prime_from(max(engine.budget.slots, math.ceil(entries / group_entries)))
 
     def scatter(block: Block) -> Iterator[tuple[int, Entries]]:
         numbers, columns, values = series_entries(block, shape, time)
