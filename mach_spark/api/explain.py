@@ -24,8 +24,8 @@ from mach_spark.options.keywords import JobKeywords, documented
 from mach_spark.options.run import RunOptions
 from mach_spark.options.server import ServerOptions
 from mach_spark.options.table import TableOptions
+from mach_spark.readers.prometheus.names import HOST_LABEL
 from mach_spark.readers.prometheus.server import ServerQuery, as_input
-from mach_spark.readers.prometheus.table import HOST_LABEL
 from mach_spark.readers.times.rules import TimeRules
 from mach_spark.report.explanation import MOST_PLOTS, is_explanation, render_explanation
 from mach_spark.runtime import start_runtime

@@ -65,7 +65,9 @@ def open_series(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> Ite
         notes += loaded.notes_with_skipped
         if isinstance(data, list | tuple) and len(data) > 1 and source.merging == "sum":
             notes += ("rows are summed, so any that two of the files hold count twice",)
-        chosen = {name: value for name, value in guess.options.items() if name != "standardize"}
+        chosen = {
+            name: value for name, value in guess.as_read(layout).items() if name != "standardize"
+        }
         yield SeriesTable(tensor, layout, options, _holds_counts(source, tensor), chosen, notes)
 
 

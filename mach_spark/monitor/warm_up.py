@@ -67,7 +67,8 @@ def start_model(window: ReadWindow, keywords: Mapping[str, Any], guess: Guess) -
         notes += (f"all {counted} went to the warm-up; the next window will be scored",)
     rest = whole.between(steps, size) if steps < size else None
 
-    settled = {**guess.options, "standardize": standardize, "ranks": model.ranks, "warm_up": steps}
+    guessed = guess.as_read(window.source.layout)
+    settled = {**guessed, "standardize": standardize, "ranks": model.ranks, "warm_up": steps}
     if fitting.max_error:
         del settled["ranks"]
     chosen = {

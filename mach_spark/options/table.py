@@ -19,6 +19,7 @@ from mach_spark.options.checks import (
 )
 
 METRIC = "metric"  # the mode that the columns of a wide table become
+RESERVED_LABELS = ("", METRIC, "time", "value", "__name__")  # of Prometheus, that name no host
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 
@@ -103,7 +104,7 @@ class TableOptions:
 
     def _settle_series(self) -> None:
         """Set the modes that a host label implies, and refuse the options that contradict it."""
-        if self.host_label in ("", METRIC, "time", "value", "__name__"):
+        if self.host_label in RESERVED_LABELS:
             raise InputError(f"`--host-label` can't be {self.host_label!r}; name one such as job")
         modes = (str(self.host_label), METRIC, "time")
         if self.modes not in (None, modes) or self.count or self.metrics or self.value:

@@ -95,12 +95,9 @@ def test_detect_guesses_what_it_does_for_a_frame(tmp_path, form):
     data = in_form(form, readings(steps=48), tmp_path)
     with start_runtime(RunOptions(engine="local")) as runtime:
         guessed = guess_options(runtime, data, {}).options
-    values = {"value": "value"} if form == "prometheus.json" else {"metrics": ("cpu", "mem")}
-    assert {"value": "value"} | guessed == {"value": "value"} | values | {
-        "modes": ("host", "metric", "time"),
-        "time_bucket": "5min",
-        "standardize": ("host", "metric"),
-    }
+    of_table = {"metrics": ("cpu", "mem"), "standardize": ("host", "metric")}
+    others = {"host_label": "host"} if form == "prometheus.json" else of_table
+    assert guessed == {"modes": ("host", "metric", "time"), "time_bucket": "5min", **others}
 
 
 def test_detect_on_numbered_stations_and_then_on_a_table(tmp_path):

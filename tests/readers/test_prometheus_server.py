@@ -180,6 +180,20 @@ def test_queries_name_the_series_that_have_lost_their_name(watch, server):
     assert not any("lookback_delta" in request.fields for request in server.requests)
 
 
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [("pod,zone", "pod"), ("queue,zone", "zone"), ("instance,pod", "instance")],
+)
+def test_another_label_stands_in_for_instance(watch, server, labels, expected):
+    first, second = labels.split(",")
+    server.series = [
+        Series({first: f"a{n % 2}", second: f"b{n}"}, START, np.sin(n + np.arange(600)))
+        for n in range(4)
+    ]
+    assert watch(400).chosen["host_label"] == expected
+    assert watch(410).scores.per == (expected, "time")
+
+
 def test_a_selector_asks_for_no_repeated_samples(watch, server):
     watch(400, query='node_load1{instance=~"web-[0-9]{1}.*"}')
     assert server.requests[-1].fields["lookback_delta"] == "60"

@@ -29,8 +29,8 @@ from mach_spark.options.checks import from_keywords, parse_names, parse_switch
 from mach_spark.options.table import METRIC, TableOptions
 from mach_spark.readers.columns import INDEX_COLUMN, find_column, match_column, wanted_columns
 from mach_spark.readers.partitions import FILE_COLUMN
+from mach_spark.readers.prometheus.names import HOST_LABEL
 from mach_spark.readers.prometheus.server import TIME_BUCKET, ServerQuery
-from mach_spark.readers.prometheus.table import HOST_LABEL
 from mach_spark.readers.registry import first_rows
 from mach_spark.readers.times.durations import parse_bucket
 from mach_spark.readers.times.evidence import read_whole_column
@@ -38,7 +38,7 @@ from mach_spark.readers.times.parsing import read_times
 from mach_spark.readers.times.rules import TimeRules
 from mach_spark.runtime import Runtime
 from mach_spark.tensor.arrow import is_text, to_arrow, to_numpy
-from mach_spark.tensor.layout import named_like_time
+from mach_spark.tensor.layout import Layout, named_like_time
 
 # The rows to look at, and those to look at if the first hold too few times to show their interval.
 _ROWS = (1 << 19, 1 << 22)
@@ -58,6 +58,10 @@ class Guess:
     options: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     rows_per_cell: float | None = None  # in the first rows, if the labels were guessed from a part
+
+    def as_read(self, layout: Layout) -> dict[str, Any]:
+        """Return the options as a reader has settled them, which may have found other hosts."""
+        return {name: layout.table.get(name, value) for name, value in self.options.items()}
 
     def doubts(self, entries: int, duplicates: int) -> tuple[str, ...]:
         """What the totals of the whole table show to be wrong with a guess from its first rows."""
@@ -118,7 +122,11 @@ def guess_options(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> G
 
 def _for_series(host_label: str, bucket: str | None, given: Mapping[str, Any]) -> Guess:
     """Return the options for Prometheus' series, whose reader has found their hosts and names."""
-    chosen = {"host_label": host_label, "time_bucket": bucket}
+    chosen = {
+        "host_label": host_label,
+        "modes": (host_label, METRIC, "time"),
+        "time_bucket": bucket,
+    }
     return Guess({name: value for name, value in chosen.items() if value and name not in given})
 
 

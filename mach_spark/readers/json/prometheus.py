@@ -18,7 +18,7 @@ from mach_spark.readers.base import ReadJob, readable_as
 from mach_spark.readers.columns import match_column
 from mach_spark.readers.partitions import FILE_COLUMN, path_columns
 from mach_spark.readers.prometheus.samples import NAME, Samples, is_native_histogram
-from mach_spark.readers.prometheus.table import FILE, SeriesTable
+from mach_spark.readers.prometheus.table import FILE, AnswerTable
 
 
 @dataclass
@@ -86,7 +86,7 @@ class SavedAnswers:
 
     def __init__(self, job: ReadJob, place: str, notes: list[str]) -> None:
         self.seen = SeenSeries(job.options)
-        self.series: SeriesTable | None = None  # unless the labels are columns
+        self.series: AnswerTable | None = None  # unless the labels are columns
         self._job = job
         self._place = place
         self._notes = notes
@@ -104,7 +104,7 @@ class SavedAnswers:
             chosen = options.modes or options.value or options.count
             if chosen and not options.host_label:
                 return self._with_label_columns(result, name)
-            self.series = self.series or SeriesTable(self._job, self._place)
+            self.series = self.series or AnswerTable(self._job, self._place)
             self.series.add(result, {FILE: str(path_columns([name])[0][FILE_COLUMN])})
         return pa.table({})
 

@@ -14,10 +14,23 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from mach_spark.options.table import RESERVED_LABELS
 from mach_spark.readers.prometheus.samples import NAME, Labels
 
+HOST_LABEL = "instance"
+_OTHER_HOST_LABELS = ("host", "hostname", "node", "server", "pod", "service")
 NO_HOST = "(none)"
 UNNAMED = "value"
+
+
+def find_host_label(series: Sequence[Labels]) -> str:
+    """Return `instance` if any series has it, or else a label of all that may name a host."""
+    if any(HOST_LABEL in labels for labels in series):
+        return HOST_LABEL
+    common = set(series[0]).intersection(*series) - set(RESERVED_LABELS)
+    usual = [name for name in _OTHER_HOST_LABELS if name in common]
+    by_count = sorted(common, key=lambda name: (-len({labels[name] for labels in series}), name))
+    return [*usual, *by_count, HOST_LABEL][0]
 
 
 def find_labels_of_hosts(series: Sequence[Labels], host_label: str) -> list[str]:

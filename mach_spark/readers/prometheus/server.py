@@ -18,7 +18,7 @@ from mach_spark.readers.base import Lapse, NoNewRows, OpenTable, ReadJob, blamin
 from mach_spark.readers.prometheus.api import PrometheusApi
 from mach_spark.readers.prometheus.names import metric_of_query
 from mach_spark.readers.prometheus.samples import NAME
-from mach_spark.readers.prometheus.table import SeriesTable
+from mach_spark.readers.prometheus.table import AnswerTable
 from mach_spark.readers.times.durations import parse_bucket, parse_duration
 
 TIME_BUCKET = "1m"
@@ -76,19 +76,20 @@ def open_input(data: ServerQuery, job: ReadJob) -> OpenTable:
     if not times:
         raise InputError("the range to read has no whole step in the past; give a longer `--since`")
 
-    table = SeriesTable(job, api.name)
+    table = AnswerTable(job, api.name)
     notes = _read(api, queries, times, table, job)
-    lapse = _lapse(api, times, table.last_time, job.options.host_label)
     if not table.rows and job.resume is not None:
-        raise NoNewRows(lapse)
+        raise NoNewRows(_lapse(api, times, job.options.host_label))
     if earlier and set(earlier) != set(queries):
         notes.append("the queries differ from the last run's, and later runs will keep these")
     opened = table.open(metadata.types, notes)
+    empty = times[bisect.bisect_right(times, table.last_time) :]
+    lapse = _lapse(api, empty, str(opened.options.host_label)) if empty else None
     return replace(opened, detected={**opened.detected, "queries": queries}, lapse=lapse)
 
 
 def _read(
-    api: PrometheusApi, queries: list[str], times: range, table: SeriesTable, job: ReadJob
+    api: PrometheusApi, queries: list[str], times: range, table: AnswerTable, job: ReadJob
 ) -> list[str]:
     """Add the answers to a table, and return notes on them."""
     period = f"from {_shown(times[0])} to {_shown(times[-1])} UTC"
@@ -109,11 +110,8 @@ def _read(
     return list(dict.fromkeys(notes))
 
 
-def _lapse(api: PrometheusApi, times: range, latest: int | None, host_label: str) -> Lapse | None:
-    """Describe the times after the `latest` sample, if there are any."""
-    empty = times if latest is None else times[bisect.bisect_right(times, latest) :]
-    if not empty:
-        return None
+def _lapse(api: PrometheusApi, empty: range, host_label: str) -> Lapse:
+    """Describe the last times of a range, which have no samples."""
     [page] = api.pages("up", empty[-1:], _PAGE_SAMPLES)
     with blaming_input(f"{api.name} gave an answer that is not a range of series"):
         scraped = frozenset(entry["metric"].get(host_label, "") for entry in page.result)

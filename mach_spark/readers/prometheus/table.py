@@ -21,7 +21,9 @@ from mach_spark.options.table import METRIC
 from mach_spark.readers.base import OpenTable, ReadJob
 from mach_spark.readers.prometheus import kinds
 from mach_spark.readers.prometheus.names import (
+    HOST_LABEL,
     NO_HOST,
+    find_host_label,
     find_labels_of_hosts,
     metrics_of_files,
     series_names,
@@ -30,20 +32,19 @@ from mach_spark.readers.prometheus.samples import NAME, Labels, Samples, is_nati
 from mach_spark.readers.staging import stage_rows, staging_folder
 from mach_spark.tensor.arrow import to_arrow
 
-HOST_LABEL = "instance"
 FILE = "__file__"  # of a saved series without a name, until it has one
 
 _BYTES_PER_SERIES = 2000
 _LEFT_OUT = -1
 
 
-class SeriesTable:
+class AnswerTable:
     """Takes the results of queries one by one, and then opens them as a table."""
 
     def __init__(self, job: ReadJob, place: str) -> None:
         self.rows = 0
         self._job = job
-        self.place = place
+        self._place = place
         self._host_label = job.options.host_label or HOST_LABEL
         self._folder = staging_folder(job)
         self._pages: list[Path] = []
@@ -85,28 +86,30 @@ class SeriesTable:
         self.rows += len(series)
 
     @property
-    def last_time(self) -> int | None:
+    def last_time(self) -> int:
         """The milliseconds of the newest sample."""
-        return int(self._spans.max()) if self.rows else None
+        return int(self._spans.max())
 
     def open(self, types: Mapping[str, str], notes: Sequence[str]) -> OpenTable:
         """Return the table. `types` are those of the metrics that the server knows."""
         notes = [*notes, *self._losses()]
         if not self.rows:
-            raise EmptyInput("; ".join([f"{self.place} has no samples to watch", *notes]))
+            raise EmptyInput("; ".join([f"{self._place} has no samples to watch", *notes]))
         counters = self._counters(types)
         notes += self._counter_notes(counters)
         notes += self._name_by_files()
-        hosts = [labels.get(self._host_label, NO_HOST) for labels in self._series]
         if (omitted := self._job.detected.get("labels_of_hosts")) is None:
+            if self._host_label == HOST_LABEL:
+                self._host_label = find_host_label(self._series)
             omitted = find_labels_of_hosts(self._series, self._host_label)
-            notes += self._first_notes(hosts, omitted)
+            notes += self._first_notes(omitted)
+        hosts = [labels.get(self._host_label, NO_HOST) for labels in self._series]
         names = series_names(self._series, self._spans, self._host_label, omitted)
         pieces = self._pieces(np.array(hosts, object), np.array(names, object))
-        table = stage_rows(self._job, ((self.place, piece) for piece in pieces), self.place)
+        table = stage_rows(self._job, ((self._place, piece) for piece in pieces), self._place)
         return OpenTable(
             table,
-            replace(self._job.options, host_label=self._host_label),
+            replace(self._job.options, host_label=self._host_label, modes=None),
             scans=1,
             notes=tuple(notes),
             detected={"labels_of_hosts": omitted, "counters": counters},
@@ -183,7 +186,7 @@ class SeriesTable:
             return []
         return [f"series without a name are called after their files: {words.some(distinct)}"]
 
-    def _first_notes(self, hosts: Sequence[str], omitted: Sequence[str]) -> list[str]:
+    def _first_notes(self, omitted: Sequence[str]) -> list[str]:
         """Say once how the series are read, and refuse a host label that none of them has."""
         label = self._host_label
         present = sorted({name for labels in self._series for name in labels} - {NAME})
@@ -195,7 +198,7 @@ class SeriesTable:
         notes = []
         if shown := [name for name in omitted if name in present]:
             notes.append(f"these labels describe the host, and not a series: {', '.join(shown)}")
-        if lacking := hosts.count(NO_HOST):
+        if lacking := sum(label not in labels for labels in self._series):
             notes.append(
                 f"{lacking:,} series without the label {label} count as the host {NO_HOST}; "
                 "--host-label names another"
