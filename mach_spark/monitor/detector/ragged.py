@@ -33,6 +33,7 @@ from mach_spark.tensor.blocks import Block, DenseBlock
 Group = TypeVar("Group", bound=Arrays)
 
 _HOST_SHIFT = 32  # A series' key is its host's number, shifted by so many bits, plus its own.
+_CELLS_PER_SERIES = 3  # that a shard may have. Fewer would make shards small, and so slow.
 _BLANK = 0  # the place in the list of a state that belongs to no series and never changes
 
 
@@ -155,15 +156,19 @@ class RaggedDetector(DenseDetector):
         return max(len(hosts) * len(self.series_of(hosts)), count)
 
     def _cut_hosts(self, cells: float, slots: int, hosts: np.ndarray) -> np.ndarray:
-        """Let each shard take hosts until they and the series of them all make so many cells."""
+        """Let a shard take hosts until it has so many cells, or too many of them are blank."""
         cuts = [0]
-        shared: set[int] = set()
+        columns: set[int] = set()
+        existing = 0
         for place in range(len(hosts)):
             series = self.series_of(hosts[place : place + 1]).tolist()
-            shared.update(series)
-            if place > cuts[-1] and (place + 1 - cuts[-1]) * len(shared) > cells:
+            columns.update(series)
+            existing += len(series)
+            size = (place + 1 - cuts[-1]) * len(columns)
+            if place > cuts[-1] and size > min(cells, _CELLS_PER_SERIES * existing):
                 cuts.append(place)
-                shared = set(series)
+                columns = set(series)
+                existing = len(series)
         return np.array([*cuts, len(hosts)])
 
     def _shard(self, hosts: np.ndarray, span: tuple[int, int]) -> Shard[HostState]:
