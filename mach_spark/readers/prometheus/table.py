@@ -116,7 +116,7 @@ class AnswerTable:
         )
 
     def _number_of(self, given: Labels, unnamed: Labels) -> int:
-        labels = {name: str(value) for name, value in given.items() if value != ""}
+        labels = {name: str(value) for name, value in given.items() if value not in ("", None)}
         if NAME not in labels:
             labels = unnamed | labels
         if reason := kinds.reason_to_leave_out(labels):
