@@ -43,7 +43,15 @@ class Damaged(InputError):
 
 
 class Unavailable(ConnectionError):
-    """A server gave no answer, or an incomplete one. A later attempt may succeed."""
+    """A server gave no answer, or an incomplete one. A later attempt may succeed.
+
+    If it has answered with an error, that has a `status`, and is what it has `said`.
+    """
+
+    def __init__(self, message: str, status: int | None = None, said: str = "") -> None:
+        super().__init__(message)
+        self.status = status
+        self.said = said
 
 
 class OverBudget(InputError):

@@ -110,7 +110,8 @@ class HttpClient:
         for _ in range(_MOST_REDIRECTS):
             response = self._send(method, url, content)
             if response.status_code in _TRANSIENT:
-                raise Unavailable(self.refusal(response))
+                said = self.quoted(response.text)
+                raise Unavailable(self.refusal(response), response.status_code, said)
             if not response.is_redirect:
                 return response
             target = urljoin(url, response.headers["Location"])

@@ -20,6 +20,11 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
+def valid_text(text: str) -> str:
+    """Return text that UTF-8 can hold, with any lone surrogate spelled out."""
+    return text.encode(errors="backslashreplace").decode()
+
+
 def short(label: object, most: int = 28) -> str:
     """Return a label on one line, with its middle left out if it is long."""
     text = str(label)

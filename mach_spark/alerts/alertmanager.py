@@ -48,9 +48,10 @@ class Alertmanager:
             yield
 
     def _new_holds(self, alerts: dict[str, Alert], now: float) -> dict[str, float]:
-        """Return until when the alerts that have just ended must fire, for their group's flush.
+        """Return for each alert that has just ended the time until which it must still fire.
 
-        One that has fired alone had a new group, and so was notified at once.
+        That is the next flush of its group, without which nobody is told of it. An alert that has
+        fired alone needs no such wait, as a new group is flushed at once.
         """
         ended = {
             key: alert

@@ -70,7 +70,7 @@ class Alert:
             "end": incident["end"],
             "status": self.resolution or "open",
         }
-        return {name: valid_text(text) for name, text in texts.items() if text}
+        return {name: words.valid_text(text) for name, text in texts.items() if text}
 
 
 class Destination(Protocol):
@@ -104,10 +104,5 @@ def alert_labels(incident: Incident) -> dict[str, str]:
             name = f"_{name}"
         while name in labels:
             name += "_label"
-        labels[name] = valid_text(label)
+        labels[name] = words.valid_text(label)
     return labels
-
-
-def valid_text(text: str) -> str:
-    """Return text that UTF-8 can hold, with any lone surrogate spelled out."""
-    return text.encode(errors="backslashreplace").decode()

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mach_spark.alerts.base import valid_text
+from mach_spark import words
 from mach_spark.errors import InputError
 from mach_spark.monitor.journal import WindowRecord
 from mach_spark.monitor.results import SEVERITIES, Incident, time_order
@@ -158,7 +158,7 @@ def _newest(spans: pa.Table) -> pa.Table:
 
 def _bounded(label: str) -> str:
     """Return a valid label of limited length. One that had to change ends in a hash of itself."""
-    text = valid_text(label)
+    text = words.valid_text(label)
     if text == label and len(text) <= _LONGEST_LABEL:
         return label
     digest = hashlib.blake2b(label.encode(errors="surrogatepass"), digest_size=6).hexdigest()

@@ -22,19 +22,23 @@ class Webhook:
         self._client = _DiscreetClient("webhook", url, TIMEOUT)
 
     def send(self, alerts: dict[str, Alert], now: float) -> Iterator[None]:
-        """Post the unsent events, and stop at the first failure so that their order is kept."""
+        """Post the unsent events in order. An alert that is refused holds up no other."""
+        refusal = None
         # A receiver that goes by the incident's id must hear of its present severity last.
         for key in sorted(alerts, key=lambda key: alerts[key].resolution != "regraded"):
             alert = alerts[key]
             for status in alert.unsent_events:
                 response = self._client.request("POST", json=_event(key, alert, status))
                 if response.status_code // 100 != 2:
-                    raise Unavailable(self._client.refusal(response))
+                    refusal = self._client.refusal(response)
+                    break
                 if status == "firing":
                     alert.fired = now
                 else:
                     del alerts[key]
                 yield
+        if refusal is not None:
+            raise Unavailable(refusal)
 
 
 class _DiscreetClient(HttpClient):

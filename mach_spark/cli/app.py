@@ -13,6 +13,7 @@ import io
 import json
 import logging
 import os
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -40,6 +41,8 @@ COMMANDS = {
     "interval": "run one step of a scheduled job for one data interval",
     "demo": "find planted incidents in a synthetic fleet",
 }
+# In a URL that was mistyped, and is quoted as a path or as an unknown argument.
+_PASSWORD = re.compile(r"(\w):[^\s/@:]+@")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -77,6 +80,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int) -> int:
+    message = _PASSWORD.sub(r"\1:***@", message)
     lines = map(words.printable, f"mach-spark: error: {message}".split("\n"))
     print("\n".join(lines), file=sys.stderr)
     return status

@@ -115,7 +115,7 @@ def encode(
         presample=presample if stated and values and not options.absent_values else None,
         timed_rows=timed_rows if clock.step else None,
         rows_as_given=timed_rows if clock.step or has_counters else None,
-        lapse=opened.lapse,
+        lapses=opened.lapses,
     )
     if not has_counters:
         return source

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from mach_spark.engine.base import Dataset
 from mach_spark.ingest.timed_rows import TimedRows
-from mach_spark.readers.base import Lapse
+from mach_spark.readers.base import Lapses
 from mach_spark.storage.tensors import SampleOrigin
 from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.sampling import HashSampler
@@ -45,5 +45,5 @@ class TensorSource:
     timed_rows: RowSource | None = None  # where there are time buckets
     # The same before counters become rates, and also without time buckets if there are counters.
     rows_as_given: RowSource | None = None
-    lapse: Lapse | None = None  # after a server's rows
+    lapses: Lapses | None = None  # if the times were asked of a server
     for_model: bool = False  # whether it is read as a model's own data was

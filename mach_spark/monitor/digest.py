@@ -124,14 +124,14 @@ def _paged_lately(summary: Scores, windows: Sequence[WindowRecord]) -> set[str]:
 def _open_past(
     digests: Sequence[Digest], windows: Sequence[WindowRecord], last_listed: dict[str, int]
 ) -> set[str]:
-    """Return the ids of the open incidents that only late windows have followed, which end none."""
+    """Return the ids of the incidents that stay open, as all windows since lie before their end."""
     latest = {one.id: one for digest in digests for one in digest.summary.all_incidents}
     ends = {window.number: time_order(window.end) for window in windows if window.end is not None}
     lasting = set()
     for name, listed in last_listed.items():
         if name in latest and latest[name].status == "open":
-            later = (end for number, end in ends.items() if number > listed)
-            if all(end < time_order(latest[name].end) for end in later):
+            later = [end for number, end in ends.items() if number > listed]
+            if later and all(end < time_order(latest[name].end) for end in later):
                 lasting.add(name)
     return lasting
 

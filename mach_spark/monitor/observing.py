@@ -22,6 +22,7 @@ from mach_spark.monitor.detector.store import parse_detector
 from mach_spark.monitor.detector.window import Observations, Placement, Roles, first_index
 from mach_spark.monitor.entries import NewEntries
 from mach_spark.monitor.grouping import track_incidents
+from mach_spark.monitor.lapses import watched_parts
 from mach_spark.monitor.migration import migrated
 from mach_spark.monitor.relabelling import relabelled
 from mach_spark.monitor.score_labels import ScoreLabels
@@ -34,6 +35,7 @@ from mach_spark.monitor.training import (
     rules_of,
 )
 from mach_spark.options.monitor import ScoreOptions
+from mach_spark.readers.base import Lapses
 from mach_spark.readers.times.durations import as_steps
 from mach_spark.tensor.layout import Axis
 
@@ -75,6 +77,7 @@ def observe(
     rows: str | None = None,
     roles: Roles | None = None,
     times: Axis | None = None,
+    lapses: Lapses | None = None,
 ) -> Observed:
     """Judge entries in the data's own units, which `growth` places among the model's labels.
 
@@ -107,7 +110,11 @@ def observe(
     rules = replace(rules, clock=rules.clock.delayed(detector.offset), normal_after=normal_after)
     ledger = detector.ledger_reader()
     settled = detector.settled
-    findings, detector = detector.step(window, Request(rules, threshold_of(options), rows))
+    findings = Findings()
+    for part in watched_parts(window, times, lapses):
+        found, detector = detector.step(part, Request(rules, threshold_of(options), rows))
+        findings.extend(found)
+        findings.silent = found.silent
     detector.normal_after = normal_after
 
     offset = detector.offset

@@ -27,7 +27,6 @@ from mach_spark.monitor.committing import ScoredWindow, commit_window
 from mach_spark.monitor.coverage import coverage_warnings
 from mach_spark.monitor.entries import NewEntries, entries_by_step
 from mach_spark.monitor.journal import Settings, WindowRecord
-from mach_spark.monitor.lapses import with_lapse
 from mach_spark.monitor.mutes import with_marks
 from mach_spark.monitor.outcome import (
     WindowOutcome,
@@ -42,6 +41,7 @@ from mach_spark.monitor.reading import read_window
 from mach_spark.monitor.results import Scores
 from mach_spark.monitor.retention import Retention
 from mach_spark.monitor.scoring import Scored, checked_options, no_scores, per_modes, score_window
+from mach_spark.monitor.standstill import with_standstill
 from mach_spark.monitor.state import StoredState, open_state
 from mach_spark.monitor.suspects import severe_steps
 from mach_spark.monitor.transaction import Transaction, publish_incidents
@@ -51,7 +51,7 @@ from mach_spark.monitor.watermark import Admission, admit
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import RetentionOptions, ScoreOptions
 from mach_spark.options.table import TableOptions
-from mach_spark.readers.base import Lapse, NoNewRows
+from mach_spark.readers.base import Lapses, NoNewRows
 from mach_spark.readers.registry import input_arguments
 from mach_spark.runtime import Runtime
 from mach_spark.storage.output import exclusive
@@ -94,7 +94,9 @@ def process_window(
                     runtime, transaction, state, data, keywords, stream, before_commit
                 )
             except NoNewRows as nothing:
-                outcome, state = _without_rows(transaction, state, nothing.lapse, before_commit)
+                outcome, state = _without_rows(
+                    runtime, transaction, state, nothing.lapses, before_commit
+                )
         notes = (*outcome.update.notes, *state.notes)
         if outcome.ignored:
             state = state.with_warnings(outcome.warnings, notes)
@@ -170,14 +172,14 @@ def _transact(
 
         number = max(state.journal.next_number, stream.number if stream else 0)
         options = from_keywords(ScoreOptions, keywords)
-        scored = _score(runtime, model, admission, options)
+        scored = _score(runtime, model, admission, options, source.lapses)
         update = fold(model, admission, keywords, scored.observed)
         release_free_memory()
         record = _record_of(number, checksums, admission.new, scored.summary, first)
         record = replace(record, source=input_arguments(runtime, data, source.layout.detected))
         warnings = coverage_warnings(state, record, admission, checksums)
         scores = replace(scored.summary, warnings=warnings + scored.summary.warnings)
-        scores = with_lapse(scores, source.lapse, update.model)
+        scores = with_standstill(runtime.engine, scores, update.model, options, source.lapses)
         severe = severe_steps(scored.observed)
         scores = with_marks(scores, severe, state.digest, state.mutes, update.model)
         settings = _settings_after(state.journal.settings, scores, options, unread)
@@ -200,17 +202,18 @@ def _transact(
 
 
 def _without_rows(
+    runtime: Runtime,
     transaction: Transaction,
     state: StoredState,
-    lapse: Lapse | None,
+    lapses: Lapses | None,
     before_commit: BeforeCommit | None,
 ) -> tuple[WindowOutcome, StoredState]:
     """Deal with a server that has no new samples. Only an incident makes that a window."""
     model = state.model
     assert model is not None
     settings = state.journal.settings
-    options = ScoreOptions(settings.per, settings.threshold)
-    scores = with_lapse(no_scores(model, options), lapse, model)
+    options = ScoreOptions(settings.per, settings.threshold, settings.normal_after)
+    scores = with_standstill(runtime.engine, no_scores(model, options), model, options, lapses)
     if not scores.incident_count:
         return no_samples(state, scores.warnings), state
     scores = with_marks(scores, {}, state.digest, state.mutes, model)
@@ -274,11 +277,17 @@ def _checked(
     return replace(admission, notes=notes)
 
 
-def _score(runtime: Runtime, model: Model, admission: Admission, options: ScoreOptions) -> Scored:
+def _score(
+    runtime: Runtime,
+    model: Model,
+    admission: Admission,
+    options: ScoreOptions,
+    lapses: Lapses | None,
+) -> Scored:
     if (new := admission.new) is None:
         return Scored(replace(no_scores(model, options), notes=admission.notes))
     growth = Growth.of(runtime.engine, model.layout, new.layout)
-    return score_window(model, growth, new, options, admission.notes)
+    return score_window(model, growth, new, options, admission.notes, lapses)
 
 
 def _record_of(

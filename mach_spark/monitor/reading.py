@@ -8,12 +8,14 @@ import numpy as np
 
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
+from mach_spark.errors import EmptyInput
 from mach_spark.ingest.load import LoadedTensor
 from mach_spark.ingest.source import RowSource, TensorSource
 from mach_spark.models.align import read_raw
 from mach_spark.models.base import Model
 from mach_spark.monitor.clocks import check_times
 from mach_spark.monitor.entries import counted
+from mach_spark.readers.base import NoNewRows
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,15 @@ class ReadWindow:
 
 def read_window(engine: Engine, source: TensorSource, model: Model | None) -> ReadWindow:
     """Read the next window of a model, or the table that one is to start from."""
-    tensor, loaded = read_raw(
-        engine, replace(source, standardize=None), (model or source).layout, "all"
-    )
+    try:
+        raw = replace(source, standardize=None)
+        tensor, loaded = read_raw(engine, raw, (model or source).layout, "all")
+    except EmptyInput:
+        if model is None or source.lapses is None:
+            raise
+        raise NoNewRows(source.lapses) from None  # A counter's first reading gives no rate.
+    if source.lapses is not None:  # The times are the ones that a server was asked for.
+        return ReadWindow(source, tensor, loaded, 0, loaded.notes_with_skipped)
     timing = check_times(tensor, source.layout, model)
     steps = timing.steps
     notes = loaded.notes_with_skipped + timing.notes

@@ -96,6 +96,9 @@ def _layout_at(layout: Layout, kept: list[np.ndarray]) -> Layout:
         for axis, indices in zip(layout.axes, kept, strict=True)
     )
     smaller = replace(layout, axes=axes)
+    if described := layout.detected.get("hosts"):  # Prometheus' hosts are the first mode.
+        hosts = {host: described[host] for host in axes[0].text() if host in described}
+        smaller = replace(smaller, detected=layout.detected | {"hosts": hosts})
     return replace(smaller, last_readings=layout.readings_in(smaller.series_axes))
 
 

@@ -174,9 +174,7 @@ def _latest_records(batches: list[Scores]) -> list[Incident]:
     found: dict[str, Incident] = {}
     open_ids: list[str] = []
     for batch in batches:
-        if not batch.rows:  # It has judged nothing, so what was open stays so.
-            found |= {incident.id: incident for incident in batch.all_incidents}
-            open_ids += [incident.id for incident in batch.all_incidents]
+        if not batch.rows and not batch.incident_count:  # It has judged nothing.
             continue
         found |= {name: replace(found[name], status="closed") for name in open_ids}
         listed = [with_earlier_part(incident, found, open_ids) for incident in batch.all_incidents]

@@ -34,6 +34,7 @@ from mach_spark.monitor.score_store import SCORES, write_scores
 from mach_spark.monitor.training import holds_sparse_counts
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import ScoreOptions
+from mach_spark.readers.base import Lapses
 from mach_spark.runtime import Runtime
 from mach_spark.storage.location import Location
 from mach_spark.storage.output import publishing
@@ -179,6 +180,7 @@ def score_window(
     entries: NewEntries,
     options: ScoreOptions,
     notes: Sequence[str],
+    lapses: Lapses | None = None,
 ) -> Scored:
     """Score entries in the data's own units. `growth` places them in the model."""
     tensor = entries.tensor
@@ -193,7 +195,9 @@ def score_window(
         roles = replace(roles, host=others[0])
     with step("scoring"):
         times = entries.layout.axes[roles.time]
-        observed = observe(model, growth, entries, options, detail(roles, per), roles, times)
+        observed = observe(
+            model, growth, entries, options, detail(roles, per), roles, times, lapses
+        )
         all_rows = functools.reduce(lambda rows, more: rows.union(more), observed.findings.rows)
         all_rows = _without_revised(all_rows, entries, growth, observed.labels)
         rows = pooled(tensor.engine, all_rows, roles, per, threshold)

@@ -12,7 +12,7 @@ import numpy as np
 from mach_spark import words
 from mach_spark.decomposition.sample_size import guessed_ranks
 from mach_spark.engine.machine import release_free_memory
-from mach_spark.errors import InputError
+from mach_spark.errors import EmptyInput, InputError
 from mach_spark.ingest.guess import Guess
 from mach_spark.ingest.scaling import fit_scaling
 from mach_spark.models.base import Model
@@ -108,9 +108,16 @@ def _standardized(window: ReadWindow, entries: int, warm_up: NewEntries) -> tupl
     named = window.source.standardize or layout.table.get("standardize")
     names = tuple(named) if named else _usual_scaling(layout, entries)
     modes = tuple(sorted(map(layout.mode, names)))
-    if not 0 < len(modes) < len(layout.axes) or np.any(fit_scaling(warm_up.tensor, modes).varies):
+    if not 0 < len(modes) < len(layout.axes):
         return names or None
+    scaling = fit_scaling(warm_up.tensor, modes)
+    if np.any(scaling.varies):
+        return names
     if "host_label" in layout.table and not named:  # as with `up`, of a healthy fleet
+        if not np.any(scaling.mean):
+            raise EmptyInput(
+                "every series is 0 throughout the warm-up; add one, as in `--query up`"
+            )
         return None
     steps = words.plural(warm_up.layout.time_axis.size, "step")
     raise InputError(f"no series varies in the first {steps}; give a longer `--warm-up`")

@@ -19,7 +19,8 @@ from mach_spark.options.checks import (
 )
 
 METRIC = "metric"  # the mode that the columns of a wide table become
-RESERVED_LABELS = ("", METRIC, "time", "value", "__name__")  # of Prometheus, that name no host
+# Prometheus' labels that can't be the host, since a table of rows or of scores has such a column.
+RESERVED_LABELS = ("", METRIC, "time", "value", "__name__", "score", "alert", "culprits")
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 

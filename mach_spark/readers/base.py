@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
 from mach_spark.engine.base import Dataset
 from mach_spark.errors import EmptyInput, InputError
 from mach_spark.options.table import TableOptions
@@ -72,21 +74,23 @@ class ReadJob:
 
 
 @dataclass(frozen=True)
-class Lapse:
-    """The last steps that a server was asked for, at which it has no samples."""
+class Lapses:
+    """The times that a server was asked for and has no samples at, in nanoseconds since 1970.
 
-    first: int  # nanoseconds since 1970
-    last: int
-    steps: int
-    scraped: frozenset[str]  # the hosts that it has tried to scrape at the last
+    If the server does not say what it scrapes, a time is in neither of the last two lists.
+    """
+
+    empty: np.ndarray
+    scraped: np.ndarray  # those at which it has tried to scrape some of the hosts
+    unwatched: np.ndarray  # those at which it has not
 
 
 class NoNewRows(EmptyInput):
-    """A server has no samples after a model's last step. Without a `lapse`, none is due yet."""
+    """A server has no values after a model's last step. Without `lapses`, none is due yet."""
 
-    def __init__(self, lapse: Lapse | None) -> None:
-        super().__init__("the server has no samples after the model's last step")
-        self.lapse = lapse
+    def __init__(self, lapses: Lapses | None) -> None:
+        super().__init__("the server has no values after the model's last step")
+        self.lapses = lapses
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,7 @@ class OpenTable:
     has_modes: bool = False  # True in a preview of a file that has its own modes, as .tns does
     takes_value: bool = False  # as for an array, where the rows only stand for one
     detected: Mapping[str, Any] = field(default_factory=dict)  # for the model to remember
-    lapse: Lapse | None = None  # after the rows
+    lapses: Lapses | None = None  # if the times were asked of a server
 
 
 @dataclass(frozen=True)

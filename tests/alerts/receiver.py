@@ -13,6 +13,7 @@ class Receiver(HTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.status = 200
+        self.refused = None  # text, for which a body gets the status 422
         self.config = None  # what Alertmanager's status shows
         self.bodies = []
         self.requests = []
@@ -35,9 +36,12 @@ class _Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         self.server.requests.append((self.path, self.headers["Authorization"]))
-        if self.server.status == 200:
+        status = self.server.status
+        if self.server.refused and self.server.refused in json.dumps(body):
+            status = 422
+        if status == 200:
             self.server.bodies.append(body)
-        self._answer(self.server.status, f"about {self.path}")
+        self._answer(status, f"about {self.path}")
 
     def do_GET(self):
         if self.server.config is None:

@@ -64,6 +64,13 @@ def test_history_pages_only_for_what_is_open(named, hook, tmp_path):
     assert hook.events() == [("h1", "firing")]
 
 
+def test_a_refused_event_holds_up_no_other(watch, hook):
+    hook.refused = '"h1"'
+    assert detect(opening(), watch, webhook=hook.url).undelivered == 1
+    detect(window(DAY, 2 * DAY, h3=(DAY + 20, DAY + 30)), watch, webhook=hook.url)
+    assert hook.events() == [("h3", "firing"), ("h3", "closed")]
+
+
 def test_a_destination_that_was_down_gets_what_it_missed_though_that_has_expired(watch, hook):
     hook.status = 503
     assert detect(opening(), watch, webhook=hook.url).undelivered == 1

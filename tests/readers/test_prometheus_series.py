@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import mach_spark
 from mach_spark.errors import EmptyInput, InputError
-from mach_spark.readers.prometheus.names import find_labels_of_hosts, series_names
+from mach_spark.readers.prometheus.names import describe_host, series_names
 from tests.fake_prometheus import Series, answer, node_fleet
 
 START = 1_710_410_400
@@ -52,34 +52,49 @@ def test_any_mix_of_labels_makes_one_name(read):
     assert "describe the host, and not a series: job, rack" in notes
 
 
-def test_two_jobs_of_one_host_stay_apart_and_a_renamed_job_goes_on(read):
+def test_a_second_job_of_a_host_keeps_its_label(read):
     values, _ = read(
         series("up", [1, 1], job="node"),
+        series("load", [1, 2], job="node"),
         series("up", [0, 0], job="probe"),
-        series("load", [1, 2], job="old"),
-        series("load", [3, 4], START + 120, job="new"),
+        series("up", [2, 2]),
     )
     assert values == {
-        ("a", 'up{job="node"}'): [1, 1],
+        ("a", "up"): [1, 1],
+        ("a", "load"): [1, 2],
         ("a", 'up{job="probe"}'): [0, 0],
-        ("a", "load"): [1, 2, 3, 4],
+        ("a", 'up{job=""}'): [2, 2],
     }
 
 
+def test_a_name_does_not_depend_on_the_other_series_of_a_window(tmp_path):
+    def window(start, *members):
+        noise = np.sin(np.arange(60))
+        body = [series(name, noise, START + 60 * start, **labels) for name, labels in members]
+        (tmp_path / "window.json").write_text(json.dumps(answer(body)))
+        return mach_spark.detect(tmp_path / "window.json", tmp_path / "watch", ranks=1)
+
+    http = "delay", {"job": "http"}
+    icmp = "delay", {"job": "icmp"}
+    names = list(window(0, http, icmp).model.labels[1])
+    assert names == ["delay", 'delay{job="icmp"}']
+    alone = window(60, icmp)
+    assert list(alone.model.labels[1]) == names
+    assert [gap.label for gap in alone.scores.silent] == ["a/delay"]
+
+
 LABELS = st.dictionaries(
-    st.sampled_from(["instance", "job", "a", "b", 'c="', "é.d"]),
+    st.sampled_from(["job", "a", "b", 'c="', "é.d"]),
     st.text('x",={}\\\n', min_size=1, max_size=3),
 )
 
 
 @settings(max_examples=200)
 @given(st.lists(LABELS, min_size=1, max_size=8, unique_by=lambda labels: frozenset(labels.items())))
-def test_series_of_the_same_times_never_share_a_host_and_a_name(label_sets):
-    named = [{"__name__": "m", **labels} for labels in label_sets]
-    omitted = find_labels_of_hosts(named[: len(named) // 2], "instance")  # as of a first window
-    names = series_names(named, np.tile([0, 9], (len(named), 1)), "instance", omitted)
-    hosts = [labels.get("instance") for labels in named]
-    assert len(set(zip(hosts, names, strict=True))) == len(named)
+def test_no_two_series_of_a_host_share_a_name(label_sets):
+    named = [{**labels, "__name__": "m", "instance": "a"} for labels in label_sets]
+    of_host = describe_host(named[:2], [0, 0][: len(named)], ["a", "job"])
+    assert len(set(series_names(named, "instance", of_host))) == len(named)
 
 
 def test_counters_are_known_by_their_suffix_however_seldom_they_rise(read):
@@ -149,6 +164,18 @@ def test_series_without_a_name_are_not_merged_across_queries(read, starts, expec
     files = {name: [series("", [1, 1, 1], START + 60 * at)] for name, at in starts.items()}
     values, _ = read(files=files)
     assert {name for _, name in values} == expected
+
+
+def test_names_from_files_stay_when_a_file_is_missing(tmp_path):
+    for day, names in enumerate([("cpu", "mem"), ("cpu",)]):
+        files = [tmp_path / f"{name}-{day}.json" for name in names]
+        for file in files:
+            file.write_text(json.dumps(answer([series("", np.sin(range(60)), START + 3600 * day)])))
+        assert list(mach_spark.detect(files, tmp_path / "watch").model.labels[1]) == ["cpu", "mem"]
+
+
+def test_a_label_that_is_no_valid_text(read):
+    assert read(series("up", [1], instance="\ud800"))[0] == {("\\ud800", "up"): [1]}
 
 
 def test_series_without_the_host_label(read):

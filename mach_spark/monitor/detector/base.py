@@ -134,7 +134,7 @@ class Detector(ABC, Generic[State]):
         if earlier:
             findings = self._replay(window.between(0, earlier), request)
         detector = self.copy()
-        if detector.presence is not None:
+        if detector.presence is not None and not window.awaited_before:
             detector._skip(int(window.steps[0]))
         findings.extend(detector._go(window, request, 0))
         if detector.presence is not None and earlier < len(window.steps):

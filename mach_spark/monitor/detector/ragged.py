@@ -263,7 +263,11 @@ def _keys_in(window: Observations) -> np.ndarray:
 
 
 def _gathered(of_hosts: Group, listed: Group, hosts: np.ndarray, places: np.ndarray) -> Group:
-    """Return dense arrays of some hosts, whose series lie at these places in the list."""
+    """Return dense arrays of some hosts, whose series lie at these places in the list.
+
+    `places` is (hosts, series), and takes the place of those two axes of an array in `listed`. The
+    axis "columns" of a `Presence` has the host as a whole first, and then its series.
+    """
 
     def gather(axes: tuple[str, ...], by_host: np.ndarray, by_series: np.ndarray) -> np.ndarray:
         axis = axes.index("hosts")

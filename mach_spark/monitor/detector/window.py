@@ -178,6 +178,7 @@ class Observations:
     placement: Placement
     host_axis: Axis | None  # of all the detector's hosts
     lead: int = 0  # the last steps, which only hosts with a fast clock have reached
+    awaited_before: bool = False  # whether hosts were awaited since the detector's last step
 
     @property
     def now(self) -> int:

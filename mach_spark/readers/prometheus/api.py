@@ -21,12 +21,15 @@ if TYPE_CHECKING:
 
 TIMEOUT = 30.0  # seconds
 _MOST_POINTS = 11_000  # of a series in one answer, as the server allows
-_GROWTH = 8  # The first page has so many steps, and each later one at most so many times more.
+_FIRST_STEPS = 8  # of the first page, which shows how many series there are
+_GROWTH = 8  # A later page has at most so many times the steps of the one before.
 _PAGE_SECONDS = TIMEOUT / 6  # that a page should take the server
 _LONGEST_GET = 2000  # characters of a query. Proxies limit the length of a URL.
 _LOOKBACK = 300_000  # milliseconds for which the server repeats a sample, by default
 
-_OVER_LIMIT = re.compile(r"too many|exceed|limit", re.IGNORECASE)
+_OVER_LIMIT = re.compile(r"too many|exceed|limit|query timed out", re.IGNORECASE)
+# A query can have no value at some steps, as when a join meets a series that is being relabelled.
+_NO_VALUE = re.compile(r"many-to-many|duplicate series|multiple matches|same labelset")
 # Remarks on a query's meaning, which share the list of warnings with failures to read data.
 _REMARK = re.compile(r"PromQL (info|warning)|\d+ more (info |warning )?annotations omitted")
 _SELECTOR = re.compile(r"""[\w:]*\s*(\{([^{}"'`]|"(\\.|[^"\\])*"|'(\\.|[^'\\])*'|`[^`]*`)*\})?""")
@@ -45,10 +48,15 @@ class Page(NamedTuple):
     times: range  # in milliseconds
     result: list[dict[str, Any]]
     remarks: list[str]
+    failure: str = ""  # why the query has no value at the page's one step
 
 
-class _OverLimit(InputError):
-    """The server finds a request too large."""
+class _Refused(InputError):
+    """The server has not evaluated a query, for the reason that it has `said`."""
+
+    def __init__(self, message: str, said: str) -> None:
+        super().__init__(message)
+        self.said = said
 
 
 class PrometheusApi:
@@ -60,7 +68,12 @@ class PrometheusApi:
 
     def metadata(self) -> Metadata:
         """Ask for the types of the metrics. Some servers have none to give."""
-        response = self._client.request("GET", "/api/v1/metadata")
+        try:
+            response = self._client.request("GET", "/api/v1/metadata")
+        except Unavailable as error:
+            if error.status is None:
+                raise
+            return Metadata({}, time.time())
         now = time.time()
         with suppress(KeyError, ValueError):
             now = min(now, parsedate_to_datetime(response.headers["Date"]).timestamp() + 1)
@@ -79,19 +92,23 @@ class PrometheusApi:
         Each page is sized by the one before, to have about `most_samples` and to be answered
         quickly. The newest comes first, since the oldest part of a range is often empty.
         """
-        steps = _GROWTH
+        newest = times[-1]
+        steps = _FIRST_STEPS
         most_steps = _MOST_POINTS
         while times:
             part = times[-steps:]
             began = time.monotonic()
             try:
                 page = self._page(query, part)
-            except _OverLimit:
-                if len(part) == 1:
+            except (_Refused, Unavailable) as error:
+                has_no_value = _NO_VALUE.search(error.said)
+                if len(part) > 1 and (has_no_value or _OVER_LIMIT.search(error.said)):
+                    steps = len(part) // 2
+                    most_steps = most_steps if has_no_value else steps
+                    continue
+                if not has_no_value or part[0] == newest:  # Then it is the query that is wrong.
                     raise
-                most_steps = len(part) // 2
-                steps = most_steps
-                continue
+                page = Page(part, [], [], str(error))
             seconds = time.monotonic() - began
             samples = len(part) * len(page.result)
             growth = min(
@@ -107,7 +124,7 @@ class PrometheusApi:
             "start": _seconds(times[0]),
             "end": _seconds(times[-1]),
             "step": _seconds(times.step),
-            "timeout": f"{TIMEOUT:g}s",
+            "timeout": f"{0.8 * TIMEOUT:g}s",  # so that the server gives up first, and says why
         }
         if times.step < _LOOKBACK and _SELECTOR.fullmatch(query):
             # A repeated sample looks like a counter at rest. An expression may need the repeats,
@@ -141,8 +158,7 @@ class PrometheusApi:
             raise Unavailable(f"{self.name} gave an answer that is cut short; nothing was kept")
         if status == "error" and response.status_code not in (401, 403):
             said = self._client.quoted(str(answer.get("error")))
-            kind = _OverLimit if _OVER_LIMIT.search(said) else InputError
-            raise kind(f"{self.name} refuses the query {query}: {said}")
+            raise _Refused(f"{self.name} refuses the query {query}: {said}", said)
         if response.ok or response.status_code == 404:
             raise InputError(
                 f"{self.name} has no query API below that URL; give the part of the address that "

@@ -1,18 +1,17 @@
 """Turn the labels of a series into a host and one name, such as `node_cpu{cpu="0",mode="idle"}`.
 
 Labels that only describe the host, such as its job or its rack, are no part of the name. So the
-same series has the same name on every host, and hosts can be compared.
+same series has the same name on every host, and hosts can be compared. A host is described when it
+is first seen, and a model remembers that, so that names stay as other series come and go.
 """
 
 from __future__ import annotations
 
 import json
 import re
-from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import chain, pairwise
-
-import numpy as np
 
 from mach_spark.options.table import RESERVED_LABELS
 from mach_spark.readers.prometheus.samples import NAME, Labels
@@ -21,6 +20,11 @@ HOST_LABEL = "instance"
 _OTHER_HOST_LABELS = ("host", "hostname", "node", "server", "pod", "service")
 NO_HOST = "(none)"
 UNNAMED = "value"
+FILE_NAMINGS: dict[str, Callable[[str], str]] = {
+    "alike": lambda file: UNNAMED,
+    "by words": lambda file: re.sub(r"[\W_]*\d+", "", file) or UNNAMED,
+    "by file": lambda file: file,
+}
 
 
 def find_host_label(series: Sequence[Labels]) -> str:
@@ -46,25 +50,40 @@ def find_labels_of_hosts(series: Sequence[Labels], host_label: str) -> list[str]
     return sorted(found - {host_label})
 
 
-def series_names(
-    series: Sequence[Labels], spans: np.ndarray, host_label: str, omitted: Collection[str]
-) -> list[str]:
-    """Return each series' name, without the `omitted` labels. `spans` are (series, 2) times.
+def describe_host(series: Sequence[Labels], ends: Sequence[int], names: Collection[str]) -> Labels:
+    """Return a host's values of some labels: the latest, and of those the most common.
 
-    Series of a host that would then share a name keep the labels in which they differ, unless one
-    has only taken over from the other.
+    `ends` are the times of the series' last samples.
     """
-    names = [_spelled(labels, {host_label, *omitted}) for labels in series]
-    namesakes: dict[tuple[str, str], list[int]] = defaultdict(list)
-    for number, (labels, name) in enumerate(zip(series, names, strict=True)):
-        namesakes[labels.get(host_label, ""), name].append(number)
-    for numbers in namesakes.values():
-        if len(numbers) == 1 or not _overlap(spans[numbers].tolist()):
-            continue
-        alike = {name for name in omitted if len({series[n].get(name) for n in numbers}) == 1}
-        for number in numbers:
-            names[number] = _spelled(series[number], {host_label, *alike})
-    return names
+    votes: dict[tuple[str, ...], list[int]] = defaultdict(list)
+    for labels, end in zip(series, ends, strict=True):
+        votes[tuple(labels.get(name, "") for name in names)].append(end)
+    values = max(sorted(votes), key=lambda choice: (max(votes[choice]), len(votes[choice])))
+    return {name: value for name, value in zip(names, values, strict=True) if value}
+
+
+def series_names(series: Sequence[Labels], host_label: str, of_host: Labels) -> list[str]:
+    """Name one host's series, by the labels in which they differ from the host's description.
+
+    That a series lacks one of those labels is spelled out only where another has it.
+    """
+    names = [_name(labels, host_label, of_host) for labels in series]
+    counts = Counter(names)
+    return [
+        name
+        if counts[name] == 1
+        else _name(dict.fromkeys(of_host, "") | labels, host_label, of_host)
+        for name, labels in zip(names, series, strict=True)
+    ]
+
+
+def _name(labels: Labels, host_label: str, of_host: Labels) -> str:
+    pairs = [
+        f"{name if name.isidentifier() else _quoted(name)}={_quoted(value)}"
+        for name, value in sorted(labels.items())
+        if name not in (NAME, host_label) and of_host.get(name) != value
+    ]
+    return f"{labels[NAME]}{{{','.join(pairs)}}}" if pairs else labels[NAME]
 
 
 def metric_of_query(query: str) -> str:
@@ -74,38 +93,30 @@ def metric_of_query(query: str) -> str:
     return text if is_call else f"({text})"
 
 
-def metrics_of_files(spans: Mapping[str, Sequence[int]]) -> dict[str, str]:
+def metrics_of_files(
+    spans: Mapping[str, Sequence[int]], earlier: str
+) -> tuple[dict[str, str], str]:
     """Name the series that a function has left without a name, in files with these times.
 
     Files that follow each other answer one query, and files of the same times answer several. Those
     are told apart by their names, if possible without the numbers in them, which are often dates.
+    Also return the key of `FILE_NAMINGS` that was taken, which is the `earlier` one or a later.
     """
-    for metrics in (
-        dict.fromkeys(spans, UNNAMED),
-        {file: re.sub(r"[\W_]*\d+", "", file) or UNNAMED for file in spans},
-    ):
+    namings = list(FILE_NAMINGS)
+    for naming in namings[namings.index(earlier) :]:
+        metrics = {file: FILE_NAMINGS[naming](file) for file in spans}
         by_metric = defaultdict(list)
         for file, metric in metrics.items():
             by_metric[metric].append(spans[file])
         if not any(map(_overlap, by_metric.values())):
-            return metrics
-    return {file: file for file in spans}
+            break
+    return metrics, naming
 
 
 def _overlap(spans: Sequence[Sequence[int]]) -> bool:
     """Return whether any spans share more than the time at which one ends and the next begins."""
     pairs = pairwise(sorted(spans, key=tuple))
     return any(later[0] < earlier[1] or later[0] == earlier[0] for earlier, later in pairs)
-
-
-def _spelled(labels: Labels, omitted: Collection[str]) -> str:
-    pairs = [
-        f"{name if name.isidentifier() else _quoted(name)}={_quoted(value)}"
-        for name, value in sorted(labels.items())
-        if name != NAME and name not in omitted
-    ]
-    metric = labels[NAME]
-    return f"{metric}{{{','.join(pairs)}}}" if pairs else metric
 
 
 def _quoted(text: str) -> str:

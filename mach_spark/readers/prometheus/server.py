@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import bisect
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
+import numpy as np
+
+from mach_spark import words
 from mach_spark.engine.progress import Progress, step
 from mach_spark.errors import InputError
 from mach_spark.http_client import check_url, is_url, without_credentials
 from mach_spark.options.checks import flag_of
 from mach_spark.options.server import ServerOptions
-from mach_spark.readers.base import Lapse, NoNewRows, OpenTable, ReadJob, blaming_input
+from mach_spark.readers.base import Lapses, NoNewRows, OpenTable, ReadJob, blaming_input
 from mach_spark.readers.prometheus.api import PrometheusApi
 from mach_spark.readers.prometheus.names import metric_of_query
-from mach_spark.readers.prometheus.samples import NAME
+from mach_spark.readers.prometheus.samples import NAME, Samples
 from mach_spark.readers.prometheus.table import AnswerTable
 from mach_spark.readers.times.durations import parse_bucket, parse_duration
 
@@ -48,8 +50,8 @@ class ServerQuery:
 def as_input(data: Any, options: ServerOptions) -> Any:
     """Return a server's URL with its options as an input, and any other input as it is."""
     if not is_url(data):
-        for name in (name for name, value in vars(options).items() if value is not None):
-            raise InputError(f"{flag_of(name)} is for a server, such as http://localhost:9090")
+        if given := [name for name, value in vars(options).items() if value is not None]:
+            raise InputError(f"{flag_of(given[0])} is for a server, such as http://localhost:9090")
         return data
     for duration in filter(None, [options.since, options.delay]):
         parse_duration(duration)
@@ -77,45 +79,72 @@ def open_input(data: ServerQuery, job: ReadJob) -> OpenTable:
         raise InputError("the range to read has no whole step in the past; give a longer `--since`")
 
     table = AnswerTable(job, api.name)
-    notes = _read(api, queries, times, table, job)
+    notes, refused = _read(api, queries, times, table, job)
+    empty = np.setdiff1d(np.arange(times.start, times.stop, times.step), table.times)
     if not table.rows and job.resume is not None:
-        raise NoNewRows(_lapse(api, times, job.options.host_label))
+        hosts = job.detected.get("hosts", {})
+        raise NoNewRows(_lapses(api, empty, refused, times.step, job.options.host_label, hosts))
     if earlier and set(earlier) != set(queries):
         notes.append("the queries differ from the last run's, and later runs will keep these")
     opened = table.open(metadata.types, notes)
-    empty = times[bisect.bisect_right(times, table.last_time) :]
-    lapse = _lapse(api, empty, str(opened.options.host_label)) if empty else None
-    return replace(opened, detected={**opened.detected, "queries": queries}, lapse=lapse)
+    if job.resume is None:
+        empty = empty[empty > table.times[0]]
+    label = str(opened.options.host_label)
+    lapses = _lapses(api, empty, refused, times.step, label, opened.detected["hosts"])
+    return replace(opened, detected={**opened.detected, "queries": queries}, lapses=lapses)
 
 
 def _read(
     api: PrometheusApi, queries: list[str], times: range, table: AnswerTable, job: ReadJob
-) -> list[str]:
-    """Add the answers to a table, and return notes on them."""
+) -> tuple[list[str], list[int]]:
+    """Add the answers to a table. Return notes, and the times at which a query has failed."""
     period = f"from {_shown(times[0])} to {_shown(times[-1])} UTC"
     most_samples = min(_PAGE_SAMPLES, job.runtime.engine.budget.driver // _BYTES_PER_SAMPLE)
     notes = []
+    refused: list[int] = []
     with step(f"reading {api.name}, {period}"), closing(Progress()) as progress:
         for number, query in enumerate(queries):
             matched = False
+            failures = {}
             for page in api.pages(query, times, most_samples):
                 with blaming_input(f"{api.name} gave an answer that is not a range of series"):
                     table.add(page.result, {NAME: metric_of_query(query)}, page.times)
                 matched |= bool(page.result)
                 notes += [f"Prometheus remarked: {remark}" for remark in page.remarks]
+                if page.failure:
+                    failures[page.times[0]] = page.failure
                 done = (number + 1) * len(times) - times.index(page.times[0])
                 progress.show(done, len(queries) * len(times))
             if not matched:
                 notes.append(f"the query {query} matches no series {period}")
-    return list(dict.fromkeys(notes))
+            if failures:
+                steps = f"{words.plural(len(failures), 'step')} from {_shown(min(failures))} UTC on"
+                notes.append(f"left out {steps}, at which {failures[min(failures)]}")
+                refused += failures
+    return list(dict.fromkeys(notes)), refused
 
 
-def _lapse(api: PrometheusApi, empty: range, host_label: str) -> Lapse:
-    """Describe the last times of a range, which have no samples."""
-    [page] = api.pages("up", empty[-1:], _PAGE_SAMPLES)
-    with blaming_input(f"{api.name} gave an answer that is not a range of series"):
-        scraped = frozenset(entry["metric"].get(host_label, "") for entry in page.result)
-    return Lapse(empty[0] * _MILLISECOND, empty[-1] * _MILLISECOND, len(empty), scraped)
+def _lapses(
+    api: PrometheusApi,
+    empty: np.ndarray,
+    refused: list[int],
+    length: int,
+    host_label: str,
+    hosts: Collection[str],
+) -> Lapses:
+    """Ask `up` at which of some empty steps of this length the server has scraped any of the hosts.
+
+    The step before them shows whether it has `up` for these hosts at all.
+    """
+    up = np.zeros(0, np.int64)
+    if len(empty):
+        for page in api.pages("up", range(empty[0] - length, empty[-1] + 1, length), _PAGE_SAMPLES):
+            with blaming_input(f"{api.name} gave an answer that is not a range of series"):
+                known = [entry for entry in page.result if entry["metric"].get(host_label) in hosts]
+                up = np.union1d(up, Samples.of(known).milliseconds)
+    scraped = np.setdiff1d(np.intersect1d(empty, up), refused)
+    unwatched = np.setdiff1d(empty, scraped) if len(up) else np.intersect1d(empty, refused)
+    return Lapses(*(times.astype(np.int64) * _MILLISECOND for times in (empty, scraped, unwatched)))
 
 
 def _times(data: ServerQuery, job: ReadJob, now: int) -> range:

@@ -23,6 +23,8 @@ from mach_spark.readers.prometheus import kinds
 from mach_spark.readers.prometheus.names import (
     HOST_LABEL,
     NO_HOST,
+    UNNAMED,
+    describe_host,
     find_host_label,
     find_labels_of_hosts,
     metrics_of_files,
@@ -43,6 +45,7 @@ class AnswerTable:
 
     def __init__(self, job: ReadJob, place: str) -> None:
         self.rows = 0
+        self.times = np.zeros(0, np.int64)  # the milliseconds that have any sample
         self._job = job
         self._place = place
         self._host_label = job.options.host_label or HOST_LABEL
@@ -84,11 +87,7 @@ class AnswerTable:
         self._pages.append(self._folder / f"{len(self._pages)}.npz")
         np.savez(self._pages[-1], series=series, times=samples.milliseconds, values=samples.values)
         self.rows += len(series)
-
-    @property
-    def last_time(self) -> int:
-        """The milliseconds of the newest sample."""
-        return int(self._spans.max())
+        self.times = np.union1d(self.times, samples.milliseconds)
 
     def open(self, types: Mapping[str, str], notes: Sequence[str]) -> OpenTable:
         """Return the table. `types` are those of the metrics that the server knows."""
@@ -97,22 +96,27 @@ class AnswerTable:
             raise EmptyInput("; ".join([f"{self._place} has no samples to watch", *notes]))
         counters = self._counters(types)
         notes += self._counter_notes(counters)
-        notes += self._name_by_files()
+        naming = self._name_by_files(notes)
         if (omitted := self._job.detected.get("labels_of_hosts")) is None:
             if self._host_label == HOST_LABEL:
                 self._host_label = find_host_label(self._series)
             omitted = find_labels_of_hosts(self._series, self._host_label)
             notes += self._first_notes(omitted)
         hosts = [labels.get(self._host_label, NO_HOST) for labels in self._series]
-        names = series_names(self._series, self._spans, self._host_label, omitted)
-        pieces = self._pieces(np.array(hosts, object), np.array(names, object))
+        names, described = self._names(hosts, omitted)
+        pieces = self._pieces(np.array(hosts, object), names)
         table = stage_rows(self._job, ((self._place, piece) for piece in pieces), self._place)
         return OpenTable(
             table,
             replace(self._job.options, host_label=self._host_label, modes=None),
             scans=1,
             notes=tuple(notes),
-            detected={"labels_of_hosts": omitted, "counters": counters},
+            detected={
+                "labels_of_hosts": omitted,
+                "hosts": described,
+                "counters": counters,
+                "file_naming": naming,
+            },
         )
 
     def _number_of(self, given: Labels, unnamed: Labels) -> int:
@@ -124,7 +128,9 @@ class AnswerTable:
             return _LEFT_OUT
         number = self._numbers.setdefault(frozenset(labels.items()), len(self._series))
         if number == len(self._series):
-            self._series.append(labels)
+            self._series.append(
+                {words.valid_text(name): words.valid_text(labels[name]) for name in labels}
+            )
         return number
 
     def _note_spans(self, series: np.ndarray, milliseconds: np.ndarray) -> None:
@@ -168,8 +174,24 @@ class AnswerTable:
             f"took the rate per second of {words.plural(len(new), 'counter')}: {words.some(new, 3)}"
         ]
 
-    def _name_by_files(self) -> list[str]:
-        """Give a name to each saved series without one, and say if that is its file's."""
+    def _names(
+        self, hosts: Sequence[str], of_hosts: Sequence[str]
+    ) -> tuple[np.ndarray, dict[str, Labels]]:
+        """Return the series' names, and each host's values of the labels `of_hosts`."""
+        described = dict(self._job.detected.get("hosts", {}))
+        by_host = defaultdict(list)
+        for number, host in enumerate(hosts):
+            by_host[host].append(number)
+        names = np.empty(len(hosts), object)
+        for host, numbers in by_host.items():
+            series = [self._series[number] for number in numbers]
+            if host not in described:
+                described[host] = describe_host(series, self._spans[numbers, 1].tolist(), of_hosts)
+            names[numbers] = series_names(series, self._host_label, described[host])
+        return names, described
+
+    def _name_by_files(self, notes: list[str]) -> str:
+        """Name each saved series without a name, and return how. Add a note if by its file."""
         numbers = defaultdict(list)
         for number, labels in enumerate(self._series):
             if FILE in labels:
@@ -178,13 +200,15 @@ class AnswerTable:
             file: (self._spans[rows].min(), self._spans[rows].max())
             for file, rows in numbers.items()
         }
-        metrics = metrics_of_files(spans)
+        metrics, naming = metrics_of_files(spans, self._job.detected.get("file_naming", "alike"))
         for file, rows in numbers.items():
             for number in rows:
                 self._series[number][NAME] = metrics[file]
-        if len(distinct := sorted(set(metrics.values()))) < 2:
-            return []
-        return [f"series without a name are called after their files: {words.some(distinct)}"]
+        if distinct := sorted(set(metrics.values()) - {UNNAMED}):
+            notes.append(
+                f"series without a name are called after their files: {words.some(distinct)}"
+            )
+        return naming
 
     def _first_notes(self, omitted: Sequence[str]) -> list[str]:
         """Say once how the series are read, and refuse a host label that none of them has."""
