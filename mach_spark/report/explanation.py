@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jinja2
 import numpy as np
 from markupsafe import Markup
 
@@ -12,6 +11,7 @@ from mach_spark.causes.ranking import Ranking
 from mach_spark.causes.rows import RankedRow, changed_rows
 from mach_spark.monitor.detector.window import Roles
 from mach_spark.report.charts import GAP, HALF_WIDTH, LINE, Plot, Scale, figure, text_width
+from mach_spark.report.templating import template
 from mach_spark.report.ticks import number_ticks, padded_range, step_ticks
 from mach_spark.storage.location import Location
 from mach_spark.storage.output import published
@@ -43,15 +43,7 @@ def render_explanation(
         (row, _plot(row, excerpts, number, clock, target))
         for number, row in enumerate(series[:MOST_PLOTS])
     ]
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "templates"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters.update(short=words.short, commas="{:,}".format)
-    return templates.get_template("explanation.html").render(
+    return template("explanation.html").render(
         version=__version__,
         ends=clock.text(np.array([target[0], target[-1]])),
         zone=" UTC" if clock.is_time and clock.zone is None else "",  # A zone's times have offsets.

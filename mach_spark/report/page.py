@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import functools
 import hashlib
 import itertools
 from collections.abc import Mapping, Sequence
@@ -11,23 +10,23 @@ from dataclasses import dataclass, replace
 from importlib import resources
 from typing import Any
 
-import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from mach_spark import __version__, words
+from mach_spark import __version__
 from mach_spark.models.base import Model
 from mach_spark.models.compare import Agreement, shared_rows
 from mach_spark.models.curves import MOST_POINTS
 from mach_spark.monitor.digest import Digest
 from mach_spark.monitor.incident_plots import MOST_CRITICAL_PLOTS
 from mach_spark.monitor.journal import RECENT_WINDOWS, Journal, WindowRecord
-from mach_spark.monitor.results import Scores, tally
+from mach_spark.monitor.results import Scores
 from mach_spark.monitor.score_spans import stored_spans
 from mach_spark.monitor.score_store import SCORES, combined, read_scores
 from mach_spark.report import model_plots, on_call, score_plots
 from mach_spark.report.components import components, outlying, prominent
 from mach_spark.report.heat_map import Overview, summarize_scores
+from mach_spark.report.templating import template
 from mach_spark.storage.location import Location
 from mach_spark.tensor.arrow import to_numpy
 
@@ -97,7 +96,9 @@ def render(
     time = model.layout.time_axis
     energies = model.component_energies()
     script = resources.files(__package__).joinpath("templates/filters.js").read_text("utf-8")
-    return _template().render(
+    return template(
+        "report.html"
+    ).render(
         script=Markup(script),
         script_hash=f"sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}",
         most_plots=MOST_CRITICAL_PLOTS,
@@ -111,28 +112,6 @@ def render(
         scores=scored and _scores(model, scored),
         comparison=comparison and _comparison(model, comparison),
     )
-
-
-@functools.cache
-def _template() -> jinja2.Template:
-    """Return the page's template, which takes longer to compile than to fill."""
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "templates"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters.update(
-        short=words.short, dims=words.dims, plural=words.plural, number=_number
-    )
-    templates.filters.update(some=words.some, percent="{:.1%}".format, commas="{:,}".format)
-    templates.filters.update(tally=tally, told_apart=lambda pair: words.told_apart(*pair))
-    return templates.get_template("report.html")
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def _mode(model: Model, mode: int, shares: np.ndarray) -> dict[str, Any]:
