@@ -51,7 +51,9 @@ def check_url(url: Any, what: str) -> str:
     except ValueError:
         valid = False
     if not valid:
-        raise InputError(f"{what} takes a URL such as http://localhost:9090")
+        raise InputError(f"{what} takes a URL such as http://HOST:PORT")
+    if parts is not None and "@" in parts.netloc and "@" in "".join(parts[2:]):
+        raise InputError(f"{what} has a URL with a stray @; percent-encode a password in it")
     return str(url)
 
 

@@ -137,6 +137,11 @@ def test_a_private_authority(monkeypatch, tmp_path):
         assert get(server.url).ok
 
 
+def test_a_password_that_would_pass_for_the_host_is_refused():
+    with pytest.raises(InputError, match="percent-encode"):
+        check_url("https://ann:pass@word/more@127.0.0.1:1", "it")
+
+
 @pytest.mark.parametrize("url", ["localhost:9090", "http://", f"http://a:{SECRET}", "ftp://a", 5])
 def test_a_bad_url_is_refused_and_not_repeated(url):
     with pytest.raises(InputError, match=r"^it takes a URL such as \S+$"):

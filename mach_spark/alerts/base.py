@@ -59,9 +59,12 @@ class Alert:
         hosts = ", ".join(incident["hosts"])
         if unnamed := incident["host_count"] - len(incident["hosts"]):
             hosts += f" and {unnamed:,} more"
-        who = "fleet-wide" if incident["fleet_wide"] else words.some(incident["hosts"], 3)
+        worst, *others = ["fleet-wide"] if incident["fleet_wide"] else incident["hosts"] or [""]
+        summary = ": ".join(filter(None, [worst, incident["reason"]]))
+        if others:  # The reason is the worst host's alone.
+            summary += f" (with {words.some(others, 2)})"
         texts = {
-            "summary": ": ".join(filter(None, [who, incident["reason"]])),
+            "summary": summary,
             "reason": incident["reason"],
             "hosts": hosts,
             "series": ", ".join(incident["series"]),

@@ -87,7 +87,11 @@ class AlertLedger:
         for key, incident in paging.items():
             window = listed[incident.id]
             is_longer = key not in self.seen or _is_later(incident.end, self.seen[key])
-            is_news = incident.status == "open" or (is_longer and window > self.history)
+            is_undone = key in self.seen and _is_later(
+                self.seen[key], incident.end
+            )  # by a rollback
+            is_open = incident.status == "open" and not is_undone
+            is_news = is_open or (is_longer and window > self.history)
             if is_news and not incident.muted and key not in self.alerts:
                 resolution = _resolution(incident, incident.severity)
                 record = incident_record(incident, suspects(severe, incident.id))

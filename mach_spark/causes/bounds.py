@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import replace
+from time import time_ns
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow as pa
 
 from mach_spark.errors import InputError
 from mach_spark.options.table import TableOptions
+from mach_spark.readers.times.durations import parse_duration
 from mach_spark.readers.times.evidence import read_whole_column
 from mach_spark.readers.times.parsing import read_times, time_complaint
 from mach_spark.readers.times.rules import TimeRules
@@ -18,6 +20,7 @@ from mach_spark.tensor.time_grid import DAY, TimeGrid
 
 # A time of day, or a number that is not a date such as 20240131.
 _NOT_A_DATE = re.compile(r".*(:|\dT\d).*|(?!\d{8}$)-?[\d]+(\.\d*)?")
+_AGO = re.compile(r"-?(\d+\s*(?:s|m|min|h|d|w))(?: ago)?")
 
 
 def find_steps(layout: Layout, options: TableOptions, start: Any, end: Any) -> range:
@@ -67,6 +70,10 @@ def _span(clock: Axis) -> str:
 
 def _time(text: str, rules: TimeRules, flag: str) -> int:
     """Return the nanoseconds of a time in the table's own format, or in any usual spelling."""
+    if text.lower() == "now":
+        return time_ns()
+    if ago := _AGO.fullmatch(text):
+        return time_ns() - parse_duration(ago[1])
     array = pa.array([text])
     if rules.format and (parsed := read_times(array, rules, flag)).valid[0]:
         return int(parsed.nanoseconds[0])

@@ -60,6 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         command, arguments = _parse(list(sys.argv[1:] if argv is None else argv))
         as_json, quiet, verbose = (arguments.pop(n, False) for n in ("json", "quiet", "verbose"))
+        quiet = quiet or "every" in arguments  # A service logs only what goes wrong.
         with _logging(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO):
             outcomes = command.run(**arguments)
             for outcome in outcomes if isinstance(outcomes, Iterator) else [outcomes]:

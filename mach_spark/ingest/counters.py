@@ -20,6 +20,7 @@ from mach_spark.errors import InputError
 from mach_spark.ingest.timed_rows import TimedRows
 from mach_spark.options.table import METRIC, TableOptions
 from mach_spark.readers.columns import match_names
+from mach_spark.readers.prometheus.names import metric_of_series
 from mach_spark.tensor.counters import Readings
 from mach_spark.tensor.geometry import INDEX, ranges
 from mach_spark.tensor.layout import TIME, Axis, Layout
@@ -60,7 +61,7 @@ def take_rates(
     mode, named = _choose(layout, options, must_match=known is None)
     chosen = named
     if declared := declared_counters(layout, known):
-        metrics = (label.partition("{")[0] for label in layout.axes[mode].text())
+        metrics = map(metric_of_series, layout.axes[mode].text())
         chosen = named | np.array([metric in declared for metric in metrics])
     series = math.prod(axis.size for axis in layout.series_axes) // len(chosen) * int(chosen.sum())
     engine.budget.check_memory(

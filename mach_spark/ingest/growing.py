@@ -1,5 +1,6 @@
 """Notice the metrics that only grow, in a few slices that a scan brings to the driver anyway."""
 
+import shlex
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from mach_spark import words
 from mach_spark.distributed.scan import Slices
 from mach_spark.options.table import METRIC
+from mach_spark.readers.prometheus.names import metric_of_series
 from mach_spark.tensor.blocks import Block, concatenate
 from mach_spark.tensor.counters import Readings
 from mach_spark.tensor.layout import Layout, named_like_time
@@ -68,11 +70,11 @@ def growth_notes(layout: Layout, slices: Sequence[Block]) -> tuple[str, ...]:
         names, groups = layout.axes[mode].text(), entries.index[mode]
     growing = [names[i] for i in np.flatnonzero(only_grows(readings, groups, len(names)))]
     if "host_label" in layout.table:  # A metric's name stands for all its series.
-        growing = list(dict.fromkeys(name.partition("{")[0] for name in growing))
+        growing = list(dict.fromkeys(map(metric_of_series, growing)))
     if not growing:
         return ()
     verb = "grows" if len(growing) == 1 else "grow"
     return (
         f"{words.some(growing)} only {verb}; for the rate of increase, which is what shows an "
-        f"incident, use --counters {','.join(growing[:5])}",
+        f"incident, use --counters {shlex.quote(','.join(growing[:5]))}",
     )

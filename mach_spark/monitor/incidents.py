@@ -154,7 +154,12 @@ def _reason(runs: AlertRuns, observed: Observed, labels: ScoreLabels, *, named: 
     steps = int(runs.last[alike].max() - runs.first[alike].min() + 1)
     steady = 2 * np.sum(runs.last[alike] - runs.first[alike] + 1) > steps
     if runs.critical[0]:  # A level is critical only once it has been held.
-        steps = min(int(runs.critical[alike].max()), steps + constants.BRIEF - 1)
+        age = int(runs.critical[alike].max())
+        held = steps + constants.BRIEF - 1
+        if age <= held:
+            steps = age
+        elif runs.relapse[0]:  # Its age counts from an earlier incident.
+            steps = held
     duration = words.duration(steps, step) + ("" if steady else ", on and off")
     side = "above" if rose else "below"
     if host == FLEET:

@@ -78,9 +78,10 @@ def all_stray(state: StoredState, notes: tuple[str, ...]) -> WindowOutcome:
     return WindowOutcome(_no_update(state, 0, notes), (warning,), ignored=True)
 
 
-def no_samples(state: StoredState, warnings: tuple[str, ...]) -> WindowOutcome:
+def no_samples(state: StoredState, scores: Scores) -> WindowOutcome:
     """Return the outcome of asking a server that has nothing after the model's last step."""
-    return WindowOutcome(_no_update(state, 0, ()), warnings, ignored=bool(warnings))
+    update = _no_update(state, 0, scores.notes)
+    return WindowOutcome(update, scores.warnings, ignored=bool(scores.warnings))
 
 
 def only_incidents(state: StoredState, number: int, scores: Scores) -> WindowOutcome:

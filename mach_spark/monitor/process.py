@@ -50,9 +50,10 @@ from mach_spark.monitor.warm_up import FirstModel, start_model
 from mach_spark.monitor.watermark import Admission, admit
 from mach_spark.options.checks import from_keywords
 from mach_spark.options.monitor import RetentionOptions, ScoreOptions
-from mach_spark.options.table import TableOptions
+from mach_spark.options.table import TableOptions, duration_text
 from mach_spark.readers.base import Lapses, NoNewRows
 from mach_spark.readers.registry import input_arguments
+from mach_spark.readers.times.durations import parse_bucket
 from mach_spark.runtime import Runtime
 from mach_spark.storage.output import exclusive
 from mach_spark.storage.stored_format import Header
@@ -94,9 +95,7 @@ def process_window(
                     runtime, transaction, state, data, keywords, stream, before_commit
                 )
             except NoNewRows as nothing:
-                outcome, state = _without_rows(
-                    runtime, transaction, state, nothing.lapses, before_commit
-                )
+                outcome, state = _without_rows(runtime, transaction, state, nothing, before_commit)
         notes = (*outcome.update.notes, *state.notes)
         if outcome.ignored:
             state = state.with_warnings(outcome.warnings, notes)
@@ -205,7 +204,7 @@ def _without_rows(
     runtime: Runtime,
     transaction: Transaction,
     state: StoredState,
-    lapses: Lapses | None,
+    nothing: NoNewRows,
     before_commit: BeforeCommit | None,
 ) -> tuple[WindowOutcome, StoredState]:
     """Deal with a server that has no new samples. Only an incident makes that a window."""
@@ -213,9 +212,10 @@ def _without_rows(
     assert model is not None
     settings = state.journal.settings
     options = ScoreOptions(settings.per, settings.threshold, settings.normal_after)
-    scores = with_standstill(runtime.engine, no_scores(model, options), model, options, lapses)
+    scores = replace(no_scores(model, options), notes=nothing.notes)
+    scores = with_standstill(runtime.engine, scores, model, options, nothing.lapses)
     if not scores.incident_count:
-        return no_samples(state, scores.warnings), state
+        return no_samples(state, scores), state
     scores = with_marks(scores, {}, state.digest, state.mutes, model)
     record = WindowRecord(state.journal.next_number, "", None, None)
     window = ScoredWindow(record, settings, Scored(scores), None, {})
@@ -231,6 +231,10 @@ def _later_keywords(
 ) -> Mapping[str, Any]:
     """Check the options of a later window. `detect` keeps the earlier ones that are not given."""
     check_update(model, keywords)
+    clock = model.layout.time_axis
+    bucket = keywords.get("time_bucket")
+    if bucket and clock.grid not in (None, parse_bucket(duration_text(bucket, ""), clock.zone)):
+        raise InputError("new data has the steps that the model has; leave out `--time-bucket`")
     settings = state.journal.settings
     if settings.per is not None and not state.places.is_stream:
         asked = from_keywords(ScoreOptions, keywords)

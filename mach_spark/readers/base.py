@@ -88,9 +88,10 @@ class Lapses:
 class NoNewRows(EmptyInput):
     """A server has no values after a model's last step. Without `lapses`, none is due yet."""
 
-    def __init__(self, lapses: Lapses | None) -> None:
+    def __init__(self, lapses: Lapses | None, notes: tuple[str, ...] = ()) -> None:
         super().__init__("the server has no values after the model's last step")
         self.lapses = lapses
+        self.notes = notes
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,9 @@ class StoredFormat:
                 data = place.child(self._file(name)).read_bytes()
                 if zlib.crc32(data) != checksum:
                     raise ValueError(f"{self._file(name)} does not match its checksum")
-                tables[name] = pq.ParquetFile(pa.BufferReader(data)).read()
+                # A thread that lets go of Python's bytes while the process exits would abort it.
+                file = pq.ParquetFile(pa.BufferReader(data), pre_buffer=False)
+                tables[name] = file.read(use_threads=False)
             return header, tables
 
     @contextmanager

@@ -128,6 +128,8 @@ def test_an_incident_that_reopens_fires_again(watch, hook):
     detect(closing(), watch, webhook=hook.url)
     rollback(watch)
     deliver(watch, webhook=hook.url)
+    assert len(hook.bodies) == 2  # The same window may well come again.
+    detect(window(DAY, DAY + 20, h1=(DAY, DAY + 20)), watch, webhook=hook.url)
     assert len({event["event"] for event in hook.bodies}) == 3
     assert hook.events() == [("h1", "firing"), ("h1", "closed"), ("h1", "firing")]
 

@@ -372,6 +372,46 @@ def test_wrong_options_are_refused(watch, options, message):
         watch(400, **options)
 
 
+def test_wrong_options_of_a_later_run_are_said_at_once(watch, server):
+    watch(400)
+    with pytest.raises(InputError, match="leave out `time_bucket`"):
+        watch(401, time_bucket="5m")
+    server.series = []
+    assert "the query node_lod1 matches no series" in watch(402, query="node_lod1").notes[0]
+
+
+def test_explain_takes_times_before_now():
+    fleet = node_fleet(200, this_minute() - 199 * MINUTE)
+    fleet[1, "load"].values[-12:] += 5
+    with serving(fleet.values()) as server:
+        found = mach_spark.explain(server.url, query=QUERY, start="10m", end="now", since="3h")
+    assert found.series.loc[0, ["instance", "metric"]].tolist() == ["web-1:9100", "node_load1"]
+
+
+def test_an_outage_soon_after_another_has_its_own_length(watch, server):
+    up = np.ones(600)
+    up[405:412] = 0
+    up[429:] = 0
+    server.series = [
+        Series({"__name__": "up", "instance": name}, START, values)
+        for name, values in {"a": np.ones(600), "b": up}.items()
+    ]
+    watch(400)
+    watch(425)
+    [incident] = (found for found in watch(436).scores.incidents if found.status == "open")
+    assert "down to 0 for 7 min" in incident.reason
+
+
+def test_a_rollback_does_not_page_again_for_what_has_resolved(watch, tmp_path):
+    with receiving() as hook:
+        for step in (400, 450, 480):
+            watch(step, webhook=hook.url)
+        assert [event["status"] for event in hook.take()] == ["firing", "resolved"]
+        mach_spark.rollback(tmp_path / "watch")
+        watch(481, webhook=hook.url)
+        assert hook.take() == []
+
+
 def test_a_query_needs_a_server(tmp_path):
     with pytest.raises(InputError, match="`query` is for a server"):
         mach_spark.detect("localhost:9090", tmp_path, query="up")

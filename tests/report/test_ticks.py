@@ -31,7 +31,8 @@ def test_any_values_get_two_or_more_labels_that_say_where_they_are(values, most)
     low, high = padded_range(np.array(values))
     assert all(low < value < high for value in values if np.isfinite(value))
     ticks = number_ticks(low, high, most)
-    assert 2 <= len(ticks.labels) <= max(most, 4)
+    # Where a step of 5 would leave one label, one of 2 stays, and that has room for five.
+    assert 2 <= len(ticks.labels) <= max(most, 5)
     spelled = [float(label.translate(str.maketrans(SUFFIXES))) for label in ticks.labels]
     np.testing.assert_allclose(spelled, ticks.places, rtol=0, atol=(high - low) / 1000)
 

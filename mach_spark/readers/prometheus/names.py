@@ -86,6 +86,12 @@ def _name(labels: Labels, host_label: str, of_host: Labels) -> str:
     return f"{labels[NAME]}{{{','.join(pairs)}}}" if pairs else labels[NAME]
 
 
+def metric_of_series(name: str) -> str:
+    """Return the metric in a series' name. One that is named after a query has only its name."""
+    metric = name.partition("{")[0]
+    return name if "(" in metric else metric
+
+
 def metric_of_query(query: str) -> str:
     """Name the series that a query leaves without a name, so that it can't pass for a metric."""
     text = " ".join(query.split())

@@ -51,7 +51,9 @@ def as_input(data: Any, options: ServerOptions) -> Any:
     """Return a server's URL with its options as an input, and any other input as it is."""
     if not is_url(data):
         if given := [name for name, value in vars(options).items() if value is not None]:
-            raise InputError(f"{flag_of(given[0])} is for a server, such as http://localhost:9090")
+            raise InputError(
+                f"{flag_of(given[0])} is for a server, whose URL starts with http:// or https://"
+            )
         return data
     for duration in filter(None, [options.since, options.delay]):
         parse_duration(duration)
@@ -83,7 +85,8 @@ def open_input(data: ServerQuery, job: ReadJob) -> OpenTable:
     empty = np.setdiff1d(np.arange(times.start, times.stop, times.step), table.times)
     if not table.rows and job.resume is not None:
         hosts = job.detected.get("hosts", {})
-        raise NoNewRows(_lapses(api, empty, refused, times.step, job.options.host_label, hosts))
+        lapses = _lapses(api, empty, refused, times.step, job.options.host_label, hosts)
+        raise NoNewRows(lapses, tuple(notes))
     if earlier and set(earlier) != set(queries):
         notes.append("the queries differ from the last run's, and later runs will keep these")
     opened = table.open(metadata.types, notes)
