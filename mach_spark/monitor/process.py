@@ -44,7 +44,7 @@ from mach_spark.monitor.scoring import Scored, checked_options, no_scores, per_m
 from mach_spark.monitor.standstill import with_standstill
 from mach_spark.monitor.state import StoredState, open_state
 from mach_spark.monitor.suspects import severe_steps
-from mach_spark.monitor.transaction import Transaction, publish_incidents
+from mach_spark.monitor.transaction import Transaction, mark_incidents
 from mach_spark.monitor.update import check_update, fold
 from mach_spark.monitor.warm_up import FirstModel, start_model
 from mach_spark.monitor.watermark import Admission, admit
@@ -110,7 +110,7 @@ def show_state(state: StoredState, draw: DrawReport) -> tuple[str, ...]:
     if state.model is None or state.places.is_stream:
         return ()
     if state.digest is not None:
-        publish_incidents(state.digest.summary.incident_table, state.places.incidents)
+        mark_incidents(state.digest.summary.incident_table, state.places.incidents)
     return draw_report(draw, state)
 
 

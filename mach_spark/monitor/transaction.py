@@ -27,7 +27,7 @@ from mach_spark.monitor.places import Places
 from mach_spark.monitor.score_store import batch_in, number_of
 from mach_spark.storage.location import Location
 from mach_spark.storage.moving import copy_output, move_directory
-from mach_spark.storage.output import check_output, publish_bytes, publishing, unpublish
+from mach_spark.storage.output import check_output, publish_bytes, published, publishing, unpublish
 
 
 @dataclass(frozen=True)
@@ -188,10 +188,19 @@ def _install(
         file = places.archive.child(record["fingerprint"] or str(record["number"]))
         file.write_bytes(json.dumps(record).encode())
     if not places.is_stream:
-        publish_incidents(Digest.read_incidents(checkpoint.child("digest")), places.incidents)
+        _publish_incidents(Digest.read_incidents(checkpoint.child("digest")), places.incidents)
 
 
-def publish_incidents(table: pa.Table | None, file: Location) -> None:
+def mark_incidents(table: pa.Table, file: Location) -> None:
+    """Replace the file of incidents outside a transaction, and so only if other ones are muted."""
+    with suppress(OSError, pa.ArrowException):
+        stored = pq.ParquetFile(pa.BufferReader(published(file).read_bytes())).read(["muted"])
+        if stored.equals(table.select(["muted"])):
+            return
+    _publish_incidents(table, file)
+
+
+def _publish_incidents(table: pa.Table | None, file: Location) -> None:
     """Replace the file of incidents, or delete it if there is no table."""
     if table is None:
         unpublish(file)
