@@ -12,7 +12,7 @@ import numpy as np
 from markupsafe import Markup, escape
 
 from mach_spark.report.pixels import dotted, png_address
-from mach_spark.report.ticks import Ticks
+from mach_spark.report.ticks import Ticks, number_ticks, padded_range
 
 FULL_WIDTH = 1000
 HALF_WIDTH = 480
@@ -69,6 +69,10 @@ class Plot:
         points = np.column_stack([self.x(x), self.y(y)])[present]
         breaks = np.flatnonzero(np.diff(np.flatnonzero(present)) > 1) + 1
         self._path("".join(map(_polyline, np.split(points, breaks))), f"line {style}")
+
+    def shade(self, ends: np.ndarray, style: str) -> None:
+        """Fill the plot's whole height between two places."""
+        self.band(ends, np.full(2, self.y.low), np.full(2, self.y.high), style)
 
     def band(self, x: np.ndarray, low: np.ndarray, high: np.ndarray, style: str) -> None:
         """Fill the area between two curves."""
@@ -164,6 +168,23 @@ def figure(width: float, height: float, plots: Sequence[Plot]) -> Markup:
     """Return the <svg> element of some plots."""
     marks = "\n".join(mark for plot in plots for mark in plot.marks)
     return Markup(f'<svg viewBox="0 0 {width:.0f} {height:.0f}">{marks}</svg>')
+
+
+def series_plot(
+    ends: tuple[Any, Any], values: np.ndarray, height: int, most_ticks: int
+) -> tuple[Plot, Ticks]:
+    """Begin a half-width plot of the steps between two ends, with a grid that fits some values.
+
+    Also return the grid's ticks, to be labelled once the values are drawn.
+    """
+    low, high = padded_range(values)
+    ticks = number_ticks(low, high, most_ticks)
+    plot = Plot(
+        Scale(*ends, text_width(ticks.labels) + GAP, HALF_WIDTH - GAP),
+        Scale(low, high, height - LINE - GAP, LINE / 2),
+    )
+    plot.y_grid(ticks)
+    return plot, ticks
 
 
 def text_width(labels: Iterable[str]) -> float:

@@ -10,9 +10,13 @@ from mach_spark.causes.excerpts import Excerpts
 from mach_spark.causes.ranking import Ranking
 from mach_spark.causes.rows import RankedRow, changed_rows
 from mach_spark.monitor.detector.window import Roles
-from mach_spark.report.charts import GAP, HALF_WIDTH, LINE, Plot, Scale, figure, text_width
+from mach_spark.report.charts import (
+    HALF_WIDTH,
+    figure,
+    series_plot,
+)
 from mach_spark.report.templating import template
-from mach_spark.report.ticks import number_ticks, padded_range, step_ticks
+from mach_spark.report.ticks import step_ticks
 from mach_spark.storage.location import Location
 from mach_spark.storage.output import published
 from mach_spark.tensor.layout import Axis, Layout
@@ -72,14 +76,9 @@ def _plot(row: RankedRow, excerpts: Excerpts, number: int, clock: Axis, target: 
 
     lowest = excerpts.lowest[number]
     highest = excerpts.highest[number]
-    low, high = padded_range(np.r_[lowest, highest, row.usual])
-    y_ticks = number_ticks(low, high, 5)
-    plot = Plot(
-        Scale(start, end, text_width(y_ticks.labels) + GAP, HALF_WIDTH - GAP),
-        Scale(low, high, _HEIGHT - LINE - GAP, LINE / 2),
-    )
-    plot.y_grid(y_ticks)
-    plot.band(shade, np.full(2, low), np.full(2, high), "incident")
+    values = np.r_[lowest, highest, row.usual]
+    plot, y_ticks = series_plot((start, end), values, _HEIGHT, 5)
+    plot.shade(shade, "incident")
     plot.line(np.array([start, end]), np.full(2, row.usual), "expected")
     plot.line(places.repeat(2), np.column_stack([lowest, highest]).ravel(), "actual")
     neighbours = np.pad(np.isfinite(highest), 1)

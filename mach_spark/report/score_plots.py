@@ -15,11 +15,12 @@ from mach_spark.report.charts import (
     colour_key,
     colour_key_width,
     figure,
+    series_plot,
     text_width,
 )
 from mach_spark.report.heat_map import HeatMap
 from mach_spark.report.pixels import shaded
-from mach_spark.report.ticks import Ticks, number_ticks, padded_range, step_range, step_ticks
+from mach_spark.report.ticks import Ticks, step_range, step_ticks
 from mach_spark.tensor.layout import TIME, Axis
 from mach_spark.words import short
 
@@ -93,17 +94,12 @@ def incident_envelope(incident: IncidentPlot, envelope: Envelope, time: Axis) ->
     end = last + width
     lows = envelope.low[shown]
     highs = envelope.high[shown]
-    low, high = padded_range(np.concatenate([lows, highs, incident.levels]))
-    y_ticks = number_ticks(low, high, 4)
-    plot = Plot(
-        Scale(first, end, text_width(y_ticks.labels) + GAP, HALF_WIDTH - GAP),
-        Scale(low, high, _ENVELOPE_HEIGHT - LINE - GAP, LINE / 2),
-    )
-    plot.y_grid(y_ticks)
+    values = np.concatenate([lows, highs, incident.levels])
+    plot, y_ticks = series_plot((first, end), values, _ENVELOPE_HEIGHT, 4)
     # From the point that has the incident's first step to the end of the one that has its last.
     points = (np.searchsorted(places, lasting, "right") - 1).clip(0)
     shade = np.array([places[points[0]], places[points[1]] + width])
-    plot.band(shade, np.full(2, low), np.full(2, high), "during")
+    plot.shade(shade, "during")
 
     middles = places + width / 2
     if np.array_equal(lows, highs, equal_nan=True):
@@ -143,14 +139,9 @@ def incident_trace(incident: Incident, trace: Trace, time: Axis) -> Markup:
 
     actual = np.array(trace.actual, float)
     expected = np.array(trace.expected, float)
-    low, high = padded_range(np.concatenate([actual, expected]))
-    y_ticks = number_ticks(low, high, 5)
-    plot = Plot(
-        Scale(start, end, text_width(y_ticks.labels) + GAP, HALF_WIDTH - GAP),
-        Scale(low, high, _TRACE_HEIGHT - LINE - GAP, LINE / 2),
-    )
-    plot.y_grid(y_ticks)
-    plot.band(shade, np.full(2, low), np.full(2, high), "incident")
+    values = np.concatenate([actual, expected])
+    plot, y_ticks = series_plot((start, end), values, _TRACE_HEIGHT, 5)
+    plot.shade(shade, "incident")
     plot.line(places, expected, "expected")
     plot.line(places, actual, "actual")
     plot.dots(places, actual, 1.5, "readings")
