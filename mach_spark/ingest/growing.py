@@ -69,7 +69,7 @@ def growth_notes(layout: Layout, slices: Sequence[Block]) -> tuple[str, ...]:
     else:
         names, groups = layout.axes[mode].text(), entries.index[mode]
     growing = [names[i] for i in np.flatnonzero(only_grows(readings, groups, len(names)))]
-    if "host_label" in layout.table:  # A metric's name stands for all its series.
+    if layout.is_of_prometheus:  # A metric's name stands for all its series.
         growing = list(dict.fromkeys(map(metric_of_series, growing)))
     if not growing:
         return ()

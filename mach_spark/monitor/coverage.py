@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from mach_spark import words
-from mach_spark.http_client import is_url
 from mach_spark.models.growth import Growth
 from mach_spark.monitor.checksums import Checksums
 from mach_spark.monitor.detector.window import Roles
@@ -71,7 +70,7 @@ def _shortfall(window: WindowRecord, earlier: Sequence[WindowRecord]) -> tuple[s
         figures = f"{series:,.0f} series at each step, where {usual_series:,.0f} are usual"
         return (f"much less than usual was watched: {figures}",)
     lengths = [record.steps for record in earlier if record.number]
-    if is_url(next(iter(window.source), None)):  # It has all the steps since the last run.
+    if window.is_of_server:  # It has all the steps since the last run.
         return ()
     if len(lengths) >= _FEWEST_WINDOWS and window.steps < _MUCH_LESS * statistics.median(lengths):
         usual = f"{statistics.median(lengths):,.0f}"

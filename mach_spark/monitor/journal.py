@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mach_spark.http_client import is_url
 from mach_spark.storage.stored_format import Header, StoredFormat
 
 JOURNAL = StoredFormat("journal", "journal.json", version=1)
@@ -28,6 +29,11 @@ class WindowRecord:
     alerts: int = 0
     nbytes: int = 0  # of its batch
     source: Sequence[str] = ()  # the arguments that name its input in a command, if any can
+
+    @property
+    def is_of_server(self) -> bool:
+        """Whether it was read from a server."""
+        return bool(self.source) and is_url(self.source[0])
 
     def describe(self) -> str:
         """Return its number and its times, in words."""

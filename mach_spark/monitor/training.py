@@ -130,12 +130,7 @@ def detector_kind(model: Model) -> type[Detector[Any]]:
 def _kind_for(layout: Layout, *, sparse: bool) -> type[Detector[Any]]:
     if sparse:
         return SparseDetector
-    return RaggedDetector if _is_ragged(layout) else DenseDetector
-
-
-def _is_ragged(layout: Layout) -> bool:
-    """Return whether each host may have series of its own, as in Prometheus."""
-    return "host_label" in layout.table
+    return RaggedDetector if layout.is_of_prometheus else DenseDetector
 
 
 def holds_sparse_counts(model: Model) -> bool:
@@ -154,7 +149,7 @@ def _is_sparse(layout: Layout, entries: int, *, readings: bool) -> bool:
     wide = roles.series > MOST_CORRELATED
     if (
         roles.host is None
-        or _is_ragged(layout)
+        or layout.is_of_prometheus
         or entries > _SPARSE_SHARE * math.prod(layout.shape)
     ):
         return False

@@ -113,7 +113,7 @@ def _standardized(window: ReadWindow, entries: int, warm_up: NewEntries) -> tupl
     scaling = fit_scaling(warm_up.tensor, modes)
     if np.any(scaling.varies):
         return names
-    if "host_label" in layout.table and not named:  # as with `up`, of a healthy fleet
+    if layout.is_of_prometheus and not named:  # as with `up`, of a healthy fleet
         if not np.any(scaling.mean):
             raise EmptyInput(
                 "every series is 0 throughout the warm-up; add one, as in `--query up`"
@@ -130,7 +130,7 @@ def _usual_scaling(layout: Layout, entries: int) -> tuple[str, ...]:
     """
     by_series = tuple(axis.name for axis in layout.series_axes)
     full = is_dense(entries, math.prod(layout.shape))
-    if "host_label" in layout.table:
+    if layout.is_of_prometheus:
         return by_series if full else (METRIC,)
     return by_series if full and "modes" not in layout.table else ()
 

@@ -7,7 +7,6 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from mach_spark.http_client import is_url
 from mach_spark.ingest.guess.command import as_flags
 from mach_spark.monitor.journal import WindowRecord
 from mach_spark.monitor.results import Incident, time_order
@@ -52,7 +51,7 @@ class ExplainCommands:
         flags = self.file_flags
         caveat = ""
         nearest = (during or self.windows)[-1:]  # A server has the times of all windows.
-        if nearest and _is_server(nearest[0]):
+        if nearest and nearest[0].is_of_server:
             inputs = list(nearest[0].source)
             flags = self.server_flags
         elif not during or not all(window.source for window in during):
@@ -113,10 +112,6 @@ def _flags(options: Mapping[str, Any]) -> str:
     return "".join(f" {quoted(argument)}" for argument in shlex.split(as_flags(given)))
 
 
-def _is_server(window: WindowRecord) -> bool:
-    return is_url(next(iter(window.source), None))
-
-
 def _files(windows: Sequence[WindowRecord]) -> list[str]:
-    named = (window for window in windows if window.source and not _is_server(window))
+    named = (window for window in windows if window.source and not window.is_of_server)
     return list(dict.fromkeys(window.source[0] for window in named))

@@ -202,6 +202,11 @@ class Layout:
         raise InputError(f"there is no mode {name!r}; the modes are {', '.join(self.names)}")
 
     @property
+    def is_of_prometheus(self) -> bool:
+        """Whether the modes are Prometheus' hosts and series names, which hosts need not share."""
+        return "host_label" in self.table
+
+    @property
     def has_time(self) -> bool:
         """Whether a mode has timestamps, or a name like time."""
         return any(axis.is_time or named_like_time(axis.name) for axis in self.axes)
