@@ -1,6 +1,5 @@
 """A mock server with a synthetic fleet, and `detect` on it."""
 
-
 import pytest
 
 import mach_spark

@@ -1,6 +1,5 @@
 """The steps and series of the mock server's fleet."""
 
-
 import pandas as pd
 
 from tests.fake_prometheus import (

@@ -1,6 +1,5 @@
 """Steps at which a server has no samples: a dead fleet, an outage of its own, a failed join."""
 
-
 import numpy as np
 import pytest
 

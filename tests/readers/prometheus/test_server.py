@@ -1,6 +1,5 @@
 """Reading from a server: where each run starts and ends, paging, failures and options."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
