@@ -35,6 +35,7 @@ def decompose(
     p: float | str | None = None,
     seed: int | None = 0,
     missing: str | None = None,
+    penalty: float | str | None = "auto",
     max_scans: int | None = None,
     svd: str | None = "auto",
     mode_product: str | None = "auto",
@@ -73,6 +74,9 @@ def decompose(
         Of the sample, and of the random starts of CP and non-negative fits.
     missing
         What absent cells mean: "zero" (the default), or "ignore" to fit the present ones alone.
+    penalty
+        With `missing="ignore"`: how hard the model is shrunk. "auto" takes what does best on cells
+        that are held out, and a number skips that search.
     max_scans
         The most scans of the data. Default: 10, or for CP and non-negative fits as many as gain.
         With 1, the accuracy is an estimate.

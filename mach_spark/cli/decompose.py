@@ -4,7 +4,9 @@ from typing import Any
 from mach_spark import words
 from mach_spark.api.decompose import decompose
 from mach_spark.cli import shared
+from mach_spark.cli.held_out import held_out_rows
 from mach_spark.models.base import Model
+from mach_spark.models.fit import Fit
 
 REQUIRED = ("data", "output")
 _MOST_SHARES = 8
@@ -27,6 +29,12 @@ def configure(parser: ArgumentParser) -> None:
     shared.add_sampling(parser, "0.1, or less to start a large tensor; 1 is the exact method")
     add("--method", metavar="refined|hooi|hosvd", help="hooi and hosvd are MACH as published")
     add("--missing", metavar="zero|ignore", help="what absent cells mean (default: zero)")
+    add(
+        "--penalty",
+        metavar="auto|X",
+        help="with --missing ignore: how hard to shrink the model (default: auto, the best on "
+        "held-out cells)",
+    )
     add(
         "--max-scans", metavar="N", help="of the data (default: 10 for Tucker); 1 gives an estimate"
     )
@@ -51,7 +59,7 @@ def record(model: Model) -> dict[str, Any]:
         "modes": model.modes,
         "ranks": model.ranks,
         **model.fit.to_json(),
-        "max_error": model.fit.max_error,
+        **model.fit.later_fields(),
         "weights": model.weights.tolist() if model.kind == "cp" else None,
         "compression": model.compression(),
         "energy": [None if matrix is None else share.tolist() for share, matrix in shares],
@@ -79,6 +87,8 @@ def summary(model: Model) -> list[str]:
         ("ranks", f"{ranks} ({model.compression():,.1f} entries for each number kept)"),
         ("method", f"{fit.method}, {sampled}"),
         ("accuracy", accuracy),
+        *held_out_rows(fit),
+        *_consistency_rows(fit),
         ("work", f"{scans}, {fit.seconds:.1f} s, {fit.engine} engine"),
     ]
     heading = "energy"
@@ -91,3 +101,9 @@ def summary(model: Model) -> list[str]:
             rows.append((heading, f"{name}: {listed}"))
             heading = ""
     return [*shared.aligned(rows), *shared.noted(fit.notes)]
+
+
+def _consistency_rows(fit: Fit) -> list[tuple[str, str]]:
+    if fit.core_consistency is None:
+        return []
+    return [("core", f"consistency {fit.core_consistency:.0f} of 100")]

@@ -15,6 +15,7 @@ from mach_spark.engine.machine import machine_memory
 from mach_spark.errors import OverBudget
 from mach_spark.ingest.open import open_like
 from mach_spark.models import views
+from mach_spark.models.curves import makes_curve
 from mach_spark.models.detector_state import DetectorState
 from mach_spark.models.fit import Fit
 from mach_spark.models.form import Form
@@ -39,7 +40,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MODEL = StoredFormat("model", "model.json", version=2)
-_FEW_INDICES = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,7 +52,7 @@ class Model(ABC):
 
     The public attributes are kind, non_negative, core, weights, factors, labels, modes, shape,
     ranks, accuracy, estimated and fit. The public methods are `factor`, `transform`,
-    `reconstruct`, `to_xarray`, `plot` and `save`.
+    `predict`, `reconstruct`, `to_xarray`, `plot` and `save`.
     """
 
     kind: ClassVar[str]  # "tucker", "cp", "non-negative-tucker" or "wavelet"
@@ -168,6 +168,21 @@ class Model(ABC):
         axis = replace(aligned.axes[number], name=self.modes[number])
         return views.labelled_frame(axis, self.columns(number)[0], rows)
 
+    def predict(self, rows: Any, **options: Unpack[JobKeywords]) -> Any:
+        """The model's value for each row of a table of labels, in order and in the data's units.
+
+        `rows` has a column for each mode, and is read as the model's own data was. A row with a
+        label that the model lacks gets NaN, and a warning counts those. A Spark DataFrame is
+        returned with the column `prediction`, which is null for them.
+
+        >>> model = mach_spark.decompose(2 * np.ones((4, 5)), 1, modes="host,metric")
+        >>> model.predict({"host": [0, 3, 9], "metric": [1, 4, 0]}).round(3).tolist()
+        [2.0, 2.0, nan]
+        """
+        from mach_spark.models.prediction import predict_rows
+
+        return predict_rows(self, rows, options)
+
     def plot(self, modes: str | Iterable[str | int] | None = None, components: int = 4) -> Figure:
         """Draw the first `components` of some modes, or of all, in a new Matplotlib figure.
 
@@ -228,9 +243,7 @@ class Model(ABC):
 
     def is_curve(self, mode: int) -> bool:
         """Whether neighbouring labels are related, so that a line through them makes sense."""
-        axis = self.layout.axes[mode]
-        long_indices = axis.labels is None and axis.size > _FEW_INDICES
-        return long_indices or (self.is_time(mode) and axis.size > 1)
+        return makes_curve(self.layout.axes[mode], self.is_time(mode))
 
     def values_at(self, indices: Sequence[np.ndarray]) -> np.ndarray:
         """In the data's own units, the model on the grid of one index array for each mode."""
@@ -317,7 +330,7 @@ def write_model(model: Model, location: Location, *, overwrite: bool) -> None:
     """docs/formats.md describes the files, and `store.read_model` reads them."""
     header, tables = dump_layout(model.layout)
     header |= {"ranks": model.ranks, "fit": model.fit.to_json(), "kind": model.kind}
-    header |= {"max_error": model.fit.max_error, "non_negative": model.non_negative}
+    header |= model.fit.later_fields() | {"non_negative": model.non_negative}
     header["uncompressed"] = [mode for mode, m in enumerate(model.matrices) if m is None]
     model.dump(header, tables)
     for number, matrix in enumerate(model.matrices, 1):

@@ -8,6 +8,7 @@ from mach_spark.tensor.layout import Axis
 
 MOST_POINTS = 4000  # on one line; more are drawn as a band
 _BAND_POINTS = 500
+_FEW_INDICES = 16
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,12 @@ class Band:
         high = np.maximum.reduceat(values, starts)
         mean = np.add.reduceat(values, starts) / np.diff(starts, append=len(places))
         return cls(places[starts], low, high, mean)
+
+
+def makes_curve(axis: Axis, is_time: bool) -> bool:
+    """Whether neighbouring labels are related, so that a line through them makes sense."""
+    long_indices = axis.labels is None and axis.size > _FEW_INDICES
+    return long_indices or (is_time and axis.size > 1)
 
 
 def places_of(axis: Axis) -> tuple[np.ndarray, np.ndarray | None]:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
+from mach_spark.models.held_out import HeldOut
 from mach_spark.storage.stored_format import Header, from_record, to_record
 
 # The keys of `fit` in model.json, and of `decompose --json`. They are a format, and must stay.
@@ -14,6 +14,7 @@ _KEYS = (
     "estimated", "interval", "converged", "absent", "duplicates", "skipped", "setup_scans",
     "updates", "seconds", "notes",
 )  # fmt: skip
+_LATER_KEYS = ("max_error", "penalty", "offsets", "core_consistency")
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,22 @@ class Fit:
     seconds: float = 0.0
     notes: tuple[str, ...] = ()
     max_error: float | None = None  # that the fit was asked to reach
+    penalty: float | None = None  # of a fit with gaps, given or chosen
+    offsets: bool = False  # whether some of its components are offsets of one mode each
+    held_out: HeldOut | None = None
+    core_consistency: float | None = None  # of a CP model, up to 100
 
     def to_json(self) -> Header:
         return to_record(self, _KEYS)
 
+    def later_fields(self) -> Header:
+        """The fields that are stored beside `fit`."""
+        held_out = None if self.held_out is None else self.held_out.to_json()
+        return to_record(self, _LATER_KEYS) | {"held_out": held_out}
+
     @classmethod
-    def from_json(cls, record: Header, **beside: Any) -> Fit:
-        return from_record(cls, record, _KEYS, **beside)
+    def from_json(cls, header: Header) -> Fit:
+        """Read the record from the whole header of a model."""
+        later = {key: header[key] for key in _LATER_KEYS if key in header}
+        held_out = HeldOut.from_json(header.get("held_out"))
+        return from_record(cls, header["fit"], _KEYS, **later, held_out=held_out)

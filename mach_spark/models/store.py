@@ -40,7 +40,7 @@ def read_model(location: Location) -> Model:
                 for mode, size in sizes
             ),
             layout=layout,
-            fit=Fit.from_json(header["fit"], max_error=header.get("max_error")),
+            fit=Fit.from_json(header),
             detector=DetectorState.parse(header, tables),
             history=parse_history(header, tables),
         )

@@ -1,5 +1,7 @@
 """What to sample and what to fit."""
 
+import contextlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -42,6 +44,7 @@ class FitOptions(SampleOptions):
     max_error: float | None = None
     method: str = "refined"
     missing: str | None = None
+    penalty: float | str = "auto"
     max_scans: int | None = None
     svd: str = "auto"
     mode_product: str = "auto"
@@ -57,6 +60,9 @@ class FitOptions(SampleOptions):
         convert(self, "max_scans", lambda given, flag: whole_number(given, flag, 1))
         check_choice(self, "method", "refined", "hooi", "hosvd")
         check_choice(self, "missing", None, "zero", "ignore")
+        convert(self, "penalty", _penalty)
+        if self.penalty != "auto" and self.missing != "ignore":
+            raise InputError("`--penalty` is for a fit with gaps; add `--missing ignore`")
         check_choice(self, "svd", "auto", "mllib")
         check_choice(self, "mode_product", "auto", "join")
         check_choice(self, "kind", "tucker", "cp")
@@ -105,6 +111,15 @@ class FitOptions(SampleOptions):
             raise InputError(f"`--method {self.method}` is for plain Tucker models, not {variant}")
         if self.max_scans is not None and self.max_scans < _FEWEST_SCANS:
             raise InputError(f"{variant} needs {_FEWEST_SCANS} scans or more; raise `--max-scans`")
+
+
+def _penalty(given: Any, flag: str) -> float | str:
+    if given == "auto":
+        return given
+    with contextlib.suppress(TypeError, ValueError):
+        if not isinstance(given, bool) and 0 <= float(given) < math.inf:
+            return float(given)
+    raise InputError(f"{flag} must be 'auto' or a number from 0 up, not {given!r}")
 
 
 def _ranks(given: object, flag: str) -> AskedRanks:
