@@ -14,10 +14,12 @@ from mach_spark.decomposition.descent import (
     Descent,
     Sweep,
     is_small,
+    longest_first,
     race,
     replaced,
 )
-from mach_spark.decomposition.tucker.ranks import capped_ranks, oversampled
+from mach_spark.decomposition.tucker.ranks import Ranks, capped_ranks, check_model_memory, halved, oversampled
+from mach_spark.errors import OverBudget
 from mach_spark.decomposition.tucker.solver import Compression, Scanned, scan_input
 from mach_spark.distributed.scan import Slices
 from mach_spark.distributed.tensor import Tensor
@@ -37,7 +39,6 @@ from mach_spark.tensor.products import projection_width
 _COMPRESSION_SCANS = 3
 _LEAST_WIDTH = 24  # of a mode of the core; a narrower one saves less than it costs in exact sweeps
 _CORE_CELLS = 1 << 16
-_MASKED_CORE_CELLS = 1 << 10
 _PROJECTION_WORK = 1 << 31  # the most multiplications for one mode, beside those of dense blocks
 _LEAST_CORE_CELLS = 1 << 6
 
@@ -68,17 +69,17 @@ def scan_around(
         plain = options.plain(ranks=ranks, max_scans=left)
         return scan_input(engine, source, plain, slices, non_negative=options.non_negative)
     plain = options.plain(
-        ranks=_core_shape(shape, source.cells, ranks, options.missing == "ignore"),
+        ranks=_core_shape(shape, source.cells, ranks),
         max_scans=min(_COMPRESSION_SCANS, left or _COMPRESSION_SCANS),
     )
     return scan_input(engine, source, plain, slices, non_negative=options.non_negative, shrink=True)
 
 
-def _core_shape(shape: Shape, entries: int, ranks: tuple[Rank, ...], masked: bool) -> Shape:
+def _core_shape(shape: Shape, entries: int, ranks: tuple[Rank, ...]) -> Shape:
     pairs = zip(shape, ranks, strict=True)
     wanted = tuple(min(n, max(2 * int(rank) + 4, _LEAST_WIDTH)) for n, rank in pairs)
     listed = 0 if is_dense(entries, math.prod(shape)) else entries
-    cells = _MASKED_CORE_CELLS if masked else _CORE_CELLS
+    cells = _CORE_CELLS
     while True:
         core = capped_ranks(wanted, max(wanted), cells)
         bases = oversampled(shape, core, entries)
@@ -90,24 +91,38 @@ def _core_shape(shape: Shape, entries: int, ranks: tuple[Rank, ...], masked: boo
         cells //= 2
 
 
+def affordable_core(tensor: Tensor, ranks: Shape) -> Shape:
+    """The shape of a compression with room around these ranks, within the memory budget."""
+    core = _core_shape(tensor.shape, tensor.entries, ranks)
+    while max(core) > 1:
+        try:
+            widths = oversampled(tensor.shape, core, tensor.entries)
+            check_model_memory(tensor.engine, tensor.shape, Ranks(core), widths)
+            break
+        except OverBudget:
+            core = halved(core)
+    return core
+
+
 @dataclass(frozen=True)
-class Problem:
-    """The data, which the solvers see divided by `unit`, and the record of the fit so far."""
+class _Data:
+    """A tensor, which the solvers see divided by `unit`."""
 
     tensor: Tensor
     unit: float
     options: FitOptions
-    record: Fit
-
-    @property
-    def has_gaps(self) -> bool:
-        cells = math.prod(self.tensor.shape)
-        return self.options.missing == "ignore" and self.tensor.entries < cells
 
     @property
     def modes(self) -> list[int]:
-        """The order of a sweep. The longest mode is first, as the core knows least of it."""
-        return sorted(range(self.tensor.order), key=lambda mode: -self.tensor.shape[mode])
+        """The order of a sweep."""
+        return longest_first(self.tensor.shape)
+
+
+@dataclass(frozen=True)
+class Problem(_Data):
+    """A tensor whose absent cells are zeros, and the record of its fit so far."""
+
+    record: Fit
 
     def finish(
         self, sweep: Sweep, start: Arrays, scans_each: int = 1, *, searched: bool = False
@@ -120,10 +135,6 @@ class Problem:
         settling = (_MISSED, 1) if searched else (_EXACT_TOLERANCE, _EXACT_PATIENCE)
         descent = Descent(sweep, start, self.options.non_negative, *settling)
         scans, limit, converged = self.record.scans, self.options.max_scans, False
-        if self.has_gaps:  # As for Tucker, the passes are over a kept copy, and are not counted.
-            with step("fitting the present cells"):
-                descent.run(EXACT_SWEEPS)
-            return descent.best, self._recorded(descent, scans, descent.settled)
         for number in range(1, (limit or EXACT_SWEEPS) + 1):
             with step(f"exact sweep {number}"):
                 errors = descent.step(limit and max(1, (limit - scans) // scans_each))
@@ -142,37 +153,19 @@ class Problem:
         accuracy = 1 - math.sqrt(descent.error)
         return replace(self.record, accuracy=accuracy, scans=scans, converged=converged)
 
-    def present_sweep(self, form_of: Callable[[Arrays], Form]) -> Sweep:
-        """Each factor row by row, over the present cells. The factors come first in the arrays."""
-        tensor, non_negative = self.tensor.scaled(1 / self.unit), self.options.non_negative
-        total = tensor.norm**2
-        error = (1 - self.record.accuracy) ** 2
-
-        def sweep(arrays: Arrays) -> Iterator[tuple[Arrays, float]]:
-            nonlocal error
-            noise = error * total / tensor.entries
-            for mode in self.modes:
-                systems, old = normal_equations(tensor, form_of(arrays), mode), arrays[mode]
-                rows = solve_present_rows(systems, old, old, noise, non_negative=non_negative)
-                arrays = replaced(arrays, mode, rows)
-                error = error_of_rows(systems, rows, total) / total
-                yield arrays, error
-
-        return sweep
-
 
 @dataclass(frozen=True)
-class CompressedProblem(Problem):
-    """The data with its compression."""
+class CoreProblem(_Data):
+    """A tensor with its compression, on which starts are found."""
 
     compressed: Tucker  # already divided by `unit`
 
     @classmethod
-    def of(cls, found: Compression, options: FitOptions) -> "CompressedProblem":
-        tensor = found.data.tensor
-        core, bases = canonical(found.solution.model)
-        unit = max(tensor.norm, norm(core))  # A core that fills gaps can be the larger.
-        return cls(tensor, unit, options, found.record, Tucker(core / unit, bases))
+    def around(cls, tensor: Tensor, model: Tucker, options: FitOptions) -> "CoreProblem":
+        """`model` has orthonormal factors."""
+        core, bases = canonical(model)
+        unit = norm(core) or tensor.norm
+        return cls(tensor, unit, options, Tucker(core / unit, bases))
 
     def best_of_starts(
         self, sweep: Callable[[], Sweep], starts: Iterator[Arrays], work: int
@@ -187,6 +180,17 @@ class CompressedProblem(Problem):
             winner = race(field, int(np.clip(_FINAL_WORK // work, *_FINAL_SWEEPS)))
         log.debug("the best of %d starts has accuracy %.5f", count, 1 - math.sqrt(winner.error))
         return winner.best
+
+
+@dataclass(frozen=True)
+class CompressedProblem(CoreProblem, Problem):
+    """A fit that starts on a compression, and is finished on the data."""
+
+    @classmethod
+    def of(cls, found: Compression, options: FitOptions) -> "CompressedProblem":
+        tensor = found.data.tensor
+        core, bases = canonical(found.solution.model)
+        return cls(tensor, tensor.norm, options, found.record, Tucker(core / tensor.norm, bases))
 
 
 class Coordinates:

@@ -5,7 +5,7 @@ A model is a list of arrays here, and its error is a squared error of a tensor w
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -41,10 +41,13 @@ class Descent:
     def settled(self) -> bool:
         if self._overshot and self._patience == 1:  # That sweep says nothing of the next.
             return False
-        before = self._errors[-1 - self._patience :][0]
-        return before < math.inf and is_small(
-            before - self.error, self.error, self._patience * self._tolerance
-        )
+        latest = self._errors[-1 - self._patience :]
+        change = max(latest) - min(latest)
+        return change < math.inf and is_small(change, self.error, self._patience * self._tolerance)
+
+    @property
+    def sweeps(self) -> int:
+        return len(self._errors) - 1
 
     def step(self, updates: int | None = None) -> list[float]:
         """One sweep, or only its first updates. It returns the error after each."""
@@ -52,11 +55,13 @@ class Descent:
         for arrays, error in itertools.islice(self._sweep(self._ahead()), updates):  # noqa: B007
             errors.append(error)
         self._overshot = self._streak >= 2 and errors[-1] >= self.error
-        if errors[-1] < self.error:
-            self._previous, self.best, self._streak = self.best, arrays, self._streak + 1
-        else:
-            self._streak = 0
-        self._errors.append(min(errors[-1], self.error))
+        self._streak = self._streak + 1 if errors[-1] < self.error else 0
+        if self._overshot:
+            self._errors.append(self.error)
+        else:  # A plain sweep raises the error only where a penalty asks for that.
+            self._previous = self.best
+            self.best = arrays
+            self._errors.append(errors[-1])
         return errors
 
     def run(self, sweeps: int) -> None:
@@ -93,6 +98,11 @@ def race(starts: Iterable[Descent], sweeps: int) -> Descent:
         field, length = field[: len(field) // 2], length * 3 // 2
     field[0].run(sweeps)
     return field[0]
+
+
+def longest_first(shape: Sequence[int]) -> list[int]:
+    """The order of a sweep. The longest mode is first, as a start knows least of it."""
+    return sorted(range(len(shape)), key=lambda mode: -shape[mode])
 
 
 def replaced(arrays: Arrays, place: int, array: np.ndarray) -> Arrays:

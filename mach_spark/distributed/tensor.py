@@ -11,10 +11,10 @@ import numpy as np
 from mach_spark.engine.base import Dataset, Engine
 from mach_spark.engine.planner.sizes import tile_entries
 from mach_spark.engine.planner.solving import should_collect
-from mach_spark.tensor.blocks import Block
+from mach_spark.tensor.blocks import Block, ones_like
 from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.merge import even_cuts
-from mach_spark.tensor.norms import norm
+from mach_spark.tensor.norms import energy, norm
 from mach_spark.tensor.products import add_energies
 from mach_spark.tensor.stacking import coalesced
 
@@ -92,6 +92,27 @@ class Tensor:
     def total(self, shape: Shape, add: Callable[[np.ndarray, Block], object]) -> np.ndarray:
         """One scan that sums into an array."""
         return self.blocks.fold(lambda: np.zeros(shape), add, add_in_place)
+
+    def counted(self) -> Tensor:
+        """This tensor with the exact totals of its blocks, by one scan."""
+
+        def add(totals: np.ndarray, block: Block) -> None:
+            totals += (block.count, block.nbytes, energy(block.values))
+
+        entries, nbytes, squares = self.total((3,), add).tolist()
+        return replace(self, entries=int(entries), nbytes=int(nbytes), norm=math.sqrt(squares))
+
+    def mean(self) -> float:
+        """The mean of the present cells, by one scan."""
+
+        def add(total: np.ndarray, block: Block) -> None:
+            total += block.values.sum()
+
+        return float(self.total((1,), add)[0]) / self.entries
+
+    def slice_counts(self) -> list[np.ndarray]:
+        """For each mode, the number of present cells in each of its slices, by one scan."""
+        return list(self.map(ones_like).slice_energies(range(self.order)).values())
 
     def slice_energies(self, modes: Sequence[int]) -> dict[int, np.ndarray]:
         """For each of `modes`, the sum of squares of each of its slices, all in one scan."""

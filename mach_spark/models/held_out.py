@@ -22,6 +22,10 @@ class HeldOut:
     mean_rmse: float  # of the best simple mean, on the hidden cells
     mean_over: tuple[str, ...]  # the modes that this mean is taken over
 
+    @property
+    def mean_name(self) -> str:
+        return f"the mean over {' and '.join(self.mean_over)}"
+
     def to_json(self) -> Header:
         return to_record(self, _KEYS)
 

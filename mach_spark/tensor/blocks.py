@@ -236,6 +236,13 @@ def concatenate(blocks: Sequence[Block]) -> SparseBlock:
     return SparseBlock(index, np.concatenate([part.values for part in parts]), weights)
 
 
+def ones_like(block: Block) -> Block:
+    """A block with the value 1 in each of the same present cells."""
+    if isinstance(block, DenseBlock):
+        return replace(block, values=block.present.astype(float))
+    return block.with_values(np.ones(len(block.values)))
+
+
 def _rows(block: Block) -> int:
     return block.count if block.weights is None else int(block.weights.sum(dtype=np.int64))
 

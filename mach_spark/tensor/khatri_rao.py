@@ -14,6 +14,7 @@ from mach_spark.tensor.kernels.products import add_outer_products
 from mach_spark.tensor.products import Factors
 
 _ENTRIES = 1 << 15  # whose rows are gathered at once
+_PAIRS = 128  # of components, whose products with a dense block are taken at once
 _KERNEL_ENTRIES = 128  # whose products stay in the processor's first cache
 
 
@@ -100,6 +101,12 @@ def add_cp_equations(
     rows = [factor[span] for factor, span in zip(factors, block.slices, strict=True)]
     systems, present = out[block.slices[mode]], block.present.astype(float)
     systems[:, :, -1] += _box_mttkrp(block.values, rows, mode) * weights
-    for r, weight in enumerate(weights):
-        pairs = [own * own[:, r, None] for own in rows]
-        systems[:, r, :-1] += _box_mttkrp(present, pairs, mode) * (weight * weights)
+    # The matrices are symmetric, so each pair of components is taken once.
+    upper, lower = np.triu_indices(len(weights))
+    for start in range(0, len(upper), _PAIRS):
+        first = upper[start : start + _PAIRS]
+        second = lower[start : start + _PAIRS]
+        pairs = [factor.take(first, axis=1) * factor.take(second, axis=1) for factor in rows]
+        sums = _box_mttkrp(present, pairs, mode) * (weights[first] * weights[second])
+        systems[:, first, second] += sums
+        systems[:, second, first] += sums * (first != second)

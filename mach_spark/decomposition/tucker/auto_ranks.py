@@ -12,11 +12,10 @@ import numpy as np
 
 from mach_spark import words
 from mach_spark.decomposition.tucker.fit import fit
-from mach_spark.decomposition.tucker.hooi import hooi_of_array
-from mach_spark.decomposition.tucker.masked import fit_present
+from mach_spark.decomposition.tucker.hooi import cut_down
 from mach_spark.decomposition.tucker.methods import Solution, SolverInput
 from mach_spark.decomposition.tucker.plan import DEFAULT_SCANS, FitPlan, make_plan
-from mach_spark.decomposition.tucker.ranks import attainable, capped_ranks, working_ranks
+from mach_spark.decomposition.tucker.ranks import attainable, capped_ranks, halved, working_ranks
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
 from mach_spark.engine.progress import log
@@ -30,7 +29,7 @@ from mach_spark.tensor.norms import accuracy_of, energy
 
 # The highest rank and the largest core of the first trial, and of the second if that is too small.
 _TRIALS = ((12, 1 << 11), (32, 1 << 15))
-_COSTLY_TRIALS = ((8, 1 << 10), (16, 1 << 12))  # for sparse data, and for a fit of present cells
+_COSTLY_TRIALS = ((8, 1 << 10), (16, 1 << 12))  # for sparse data, and for a single scan
 # A step up of the highest rank must gain this share of the squared error, or of the captured energy
 # if that is less. A component of any mode must gain a fifth of it.
 _RANK_CHARGE = 0.015
@@ -62,12 +61,11 @@ def affordable_plan(engine: Engine, source: TensorSource, options: FitOptions) -
             ranks = [int(rank) for rank in options.ranks or ()]
             if max(ranks) == 1:
                 raise
-            halved = [min(rank, max(ranks) // 2) for rank in ranks]
-            options = replace(options, ranks=attainable(halved))
+            options = replace(options, ranks=halved(ranks))
 
 
 def _trials(shape: Shape, entries: int, options: FitOptions) -> tuple[tuple[int, int], ...]:
-    cheap = is_dense(entries, math.prod(shape)) and options.missing != "ignore"
+    cheap = is_dense(entries, math.prod(shape))
     return _TRIALS if cheap and options.max_scans != 1 else _COSTLY_TRIALS
 
 
@@ -142,21 +140,16 @@ def fit_chosen(
     checked = make_plan(engine, source, replace(left, p=plan.sampler.p))
     plan = replace(plan, options=left, ranks=checked.ranks)
     if direct:
-        solution = _cut_down(data.tensor, choice, plan.masked)
+        solution = _cut_down(data.tensor, choice)
     else:
         solution = fit(data, plan)
         solution = replace(solution, scans=solution.scans + choice.trial.scans - 1)
     return solution, plan, choice.capped
 
 
-def _cut_down(tensor: Tensor, choice: Choice, masked: bool) -> Solution:
+def _cut_down(tensor: Tensor, choice: Choice) -> Solution:
     trial = choice.trial
-    core, turns = hooi_of_array(tensor.engine, trial.model.core / tensor.norm, choice.ranks)
-    factors = [factor @ turn for factor, turn in zip(trial.model.factors, turns, strict=True)]
+    unit = Tucker(trial.model.core / tensor.norm, trial.model.factors)
+    core, factors = cut_down(tensor.engine, unit, choice.ranks)
     accuracy = accuracy_of(energy(core), 1.0)
-    if masked and tensor.entries < math.prod(tensor.shape):
-        unit = tensor.scaled(1 / tensor.norm)
-        (core, factors), converged = fit_present(unit, Tucker(core, factors))
-        accuracy = 1 - math.sqrt(residual_energy(unit, Tucker(core, factors)))
-        trial = replace(trial, converged=converged)
     return replace(trial, model=Tucker(core * tensor.norm, factors), accuracy=accuracy)

@@ -89,3 +89,9 @@ def hooi_of_array(engine: Engine, array: np.ndarray, ranks: Sequence[int]) -> Tu
     # Rounding must not decide between two ends that are as good, or engines would disagree.
     enough = energy(first.core) * (1 + SLACK)
     return next((model for model in others if energy(model.core) > enough), first)
+
+
+def cut_down(engine: Engine, model: Tucker, ranks: Sequence[int]) -> Tucker:
+    """Return the best model at lower ranks of one whose factors are orthonormal."""
+    core, turns = hooi_of_array(engine, model.core, ranks)
+    return Tucker(core, [factor @ turn for factor, turn in zip(model.factors, turns, strict=True)])

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from mach_spark.decomposition.prior import Prior
-from mach_spark.decomposition.tucker.hooi import SWEEPS, hooi_of_array, iterate
+from mach_spark.models.prior import Prior
+from mach_spark.decomposition.tucker.hooi import cut_down, SWEEPS, hooi_of_array, iterate
 from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, working_ranks
 from mach_spark.decomposition.tucker.rescaled import error_gain, rescaled
 from mach_spark.decomposition.tucker.tracking import onset, rank_caps, tracked
@@ -102,10 +102,6 @@ def _check_memory(window: Window, growth: Growth, ranks: Ranks) -> None:
     engine.budget.check_memory(3 * FLOAT * largest, "the update", "give a shorter window")
 
 
-def cut_down(engine: Engine, model: Tucker, ranks: Shape) -> Tucker:
-    """Return the best model at lower ranks of one whose factors are orthonormal."""
-    core, turns = hooi_of_array(engine, model.core, ranks)
-    return Tucker(core, [factor @ turn for factor, turn in zip(model.factors, turns, strict=True)])
 
 
 def _less_replaced(old: Tucker, window: Window) -> Window:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mach_spark.decomposition.prior import Prior
+from mach_spark.models.prior import Prior
 from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine

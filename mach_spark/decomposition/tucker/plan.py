@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from mach_spark import words
 from mach_spark.decomposition.sample_size import choose_p, guessed_ranks
-from mach_spark.decomposition.tucker import masked
+from mach_spark.decomposition.gaps.rows import check_rows_memory
 from mach_spark.decomposition.tucker.one_scan import HELD_ENTRIES
 from mach_spark.decomposition.tucker.ranks import (
     Ranks,
@@ -78,7 +78,7 @@ def make_plan(engine: Engine, source: TensorSource, options: FitOptions) -> FitP
             engine, used, ranks, oversampled(used, working, entries) if passes else None
         )
         if options.missing == "ignore":
-            masked.check_masked_memory(engine, shape, working)
+            check_rows_memory(engine, shape, working)
 
     if sampler.p == 1 or source.origin is not None:
         return FitPlan(options, ranks, sampler, one_scan, ScanOptions(keep="all"))

@@ -86,6 +86,11 @@ def attainable(ranks: Sequence[int]) -> Shape:
     return tuple(min(int(rank), projection_width(ranks, mode)) for mode, rank in enumerate(ranks))
 
 
+def halved(ranks: Sequence[int]) -> Shape:
+    """Ranks of at most half the highest one."""
+    return attainable([min(rank, max(ranks) // 2) for rank in ranks])
+
+
 def oversampled(shape: Shape, ranks: Sequence[int], entries: int) -> Shape:
     """2r + 4 components in each mode, up to r + 12, or fewer where projections grow too large."""
     widths = [

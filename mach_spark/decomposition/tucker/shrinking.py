@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mach_spark.decomposition.tucker.incremental import cut_down
+from mach_spark.decomposition.tucker.hooi import cut_down
 from mach_spark.decomposition.tucker.ranks import working_ranks
 from mach_spark.decomposition.tucker.rescaled import rescaled
 from mach_spark.decomposition.window import Past

@@ -1,0 +1,79 @@
+"""What the search needs of a kind of model, and how any of them is swept until it settles."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from mach_spark.decomposition.descent import Arrays, Descent, Sweep
+from mach_spark.decomposition.gaps.rows import RowSolver
+from mach_spark.distributed.tensor import Tensor
+from mach_spark.models.form import Form
+from mach_spark.options.fit import FitOptions
+from mach_spark.tensor.geometry import Shape
+
+TOLERANCE = 3e-4  # of the squared error, for each sweep
+_SWEEPS = 100
+_PATIENCE = 3
+# At first, what the model has yet to learn looks like noise, and a full penalty would shrink the
+# weaker components away for good.
+_WARM_UP_PENALTY = 0.1
+_WARM_UP_SWEEPS = 8
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A kind of model. Its arrays are the factors, and last the core or the weights.
+
+    With `offsets`, some columns of the factors are held constant, so that the model contains a sum
+    of one offset for each label of each mode. They count towards the ranks.
+    """
+
+    options: FitOptions
+    offsets: bool = False
+    shares_rank: ClassVar[bool] = False  # whether all modes have the same
+
+    @abstractmethod
+    def form(self, arrays: Arrays) -> Form: ...
+
+    @abstractmethod
+    def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
+        """A rough model that knows no other cells than these."""
+
+    def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
+        """A start at other ranks, which may build on a fit of the same cells."""
+        return self.start(tensor, ranks)
+
+    @abstractmethod
+    def sweep(self, solver: RowSolver) -> Sweep:
+        """Improve each array once."""
+
+    @abstractmethod
+    def offset_ranks(self, shape: Shape) -> Shape:
+        """The least ranks that have room for offsets."""
+
+    @abstractmethod
+    def highest_ranks(self, tensor: Tensor) -> Shape:
+        """The most that `auto` tries."""
+
+    def settled(
+        self,
+        tensor: Tensor,
+        start: Arrays,
+        penalty: float,
+        tolerance: float = TOLERANCE,
+        sweeps: int = _SWEEPS,
+    ) -> Descent:
+        """Sweep until the squared error changes by less than the share `tolerance` a sweep."""
+        non_negative = self.options.non_negative
+        solver = RowSolver(tensor, self.form(start), penalty, non_negative)
+        descent = Descent(self.sweep(solver), start, non_negative, tolerance, _PATIENCE)
+        descent.run(sweeps)
+        return descent
+
+    def warmed_up(self, tensor: Tensor, start: Arrays, sweeps: int = _WARM_UP_SWEEPS) -> Descent:
+        """Let new components find their patterns, under a weak penalty."""
+        return self.settled(tensor, start, _WARM_UP_PENALTY, sweeps=sweeps)
+
+
+def ranks_of(arrays: Arrays) -> Shape:
+    return tuple(factor.shape[1] for factor in arrays[:-1])

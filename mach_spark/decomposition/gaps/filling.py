@@ -1,0 +1,70 @@
+"""Compress a tensor that has a model's values in its gaps, without writing those out.
+
+That tensor is the model plus what it misses of the present cells, and each is compressed alone.
+"""
+
+import math
+
+import numpy as np
+
+from mach_spark.decomposition.tucker.hooi import cut_down
+from mach_spark.decomposition.tucker.hosvd import hosvd_factors
+from mach_spark.decomposition.tucker.ranks import oversampled
+from mach_spark.decomposition.tucker.refine import refine
+from mach_spark.distributed.tensor import Tensor
+from mach_spark.engine.base import Engine
+from mach_spark.models.cp_form import Kruskal
+from mach_spark.models.form import Form, residual_energy
+from mach_spark.models.tucker_form import Tucker
+from mach_spark.tensor import dense
+from mach_spark.tensor.geometry import Shape
+from mach_spark.tensor.khatri_rao import full
+from mach_spark.tensor.norms import energy
+
+
+def constant(length: int, count: int = 1) -> np.ndarray:
+    """Columns of length 1 whose entries are all the same."""
+    return np.full((length, count), length**-0.5)
+
+
+def mean_model(tensor: Tensor) -> Kruskal:
+    """The model that has the mean of the present cells everywhere."""
+    weight = tensor.mean() * math.sqrt(math.prod(tensor.shape))
+    return Kruskal(np.array([weight]), [constant(length) for length in tensor.shape])
+
+
+def filled(tensor: Tensor, model: Tucker | Kruskal, ranks: Shape) -> Tucker:
+    """A Tucker model, with orthonormal factors, of the data with `model` in the gaps."""
+    rest = missed_by(tensor, model, ranks)
+    pairs = zip(model.factors, rest.factors, strict=True)
+    bases = [np.linalg.qr(np.hstack(pair))[0] for pair in pairs]
+    whole = Tucker(core_in(model, bases) + core_in(rest, bases), bases)
+    return cut_down(tensor.engine, whole, ranks)
+
+
+def missed_by(tensor: Tensor, model: Form, ranks: Shape) -> Tucker:
+    """A Tucker model of what a model leaves of the present cells.
+
+    It is fitted with zeros in the gaps, and then stretched to suit the present cells alone.
+    """
+    with tensor.engine.broadcast(model) as shared:
+        missed = tensor.map(lambda block: block.with_values(block.values - shared().predict(block)))
+        missed = missed.cache().counted()
+        widths = oversampled(tensor.shape, ranks, tensor.entries)
+        whole = [mode for mode, width in enumerate(widths) if width == tensor.shape[mode]]
+        bases = hosvd_factors(missed, widths, whole, skip=tensor.longest)
+        rest = refine(missed, bases, ranks, 1).model
+        overlap = energy(rest.core)
+        at_present = residual_energy(missed, rest) - missed.norm**2 + 2 * overlap
+        missed.drop_tiles()
+        missed.blocks.release()
+    stretch = overlap / at_present if at_present > 0 else 1.0
+    return Tucker(rest.core * stretch, rest.factors)
+
+
+def core_in(model: Tucker | Kruskal, bases: list[np.ndarray]) -> np.ndarray:
+    """The model's projection on orthonormal bases."""
+    turns = [basis.T @ factor for basis, factor in zip(bases, model.factors, strict=True)]
+    if isinstance(model, Kruskal):
+        return full(Kruskal(model.weights, turns).weighted(0))
+    return dense.multiply(model.core, [turn.T for turn in turns])

@@ -1,0 +1,53 @@
+"""Non-negative Tucker models of the present cells."""
+
+from collections.abc import Iterator
+
+from mach_spark.decomposition.compressed import CoreProblem, affordable_core
+from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
+from mach_spark.decomposition.gaps.filling import constant, filled, mean_model
+from mach_spark.decomposition.gaps.rows import RowSolver
+from mach_spark.decomposition.gaps.tucker import TuckerFamily
+from mach_spark.decomposition.tucker.non_negative_als import improved_core, start_on_core, times
+from mach_spark.distributed.projection import core_of
+from mach_spark.distributed.tensor import Tensor
+from mach_spark.models.form import residual_energy
+from mach_spark.models.tucker_form import Tucker
+from mach_spark.tensor.geometry import Shape
+
+
+class NonNegativeFamily(TuckerFamily):
+    def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
+        """The core moves slowly among gaps, so a plain Tucker model fills them for the start."""
+        plain = TuckerFamily(self.options.plain())
+        return self._on_filled(tensor, plain.form(plain.start(tensor, ranks)), ranks)
+
+    def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
+        return self._on_filled(tensor, self.form(arrays), ranks)
+
+    def _on_filled(self, tensor: Tensor, model: Tucker, ranks: Shape) -> Arrays:
+        compressed = filled(tensor, model, affordable_core(tensor, ranks))
+        problem = CoreProblem.around(tensor, compressed, self.options)
+        *factors, core = start_on_core(problem, ranks)
+        if self.offsets:
+            for factor in factors:
+                factor[:, 0] = factor[:, 0].mean()
+        return [*factors, core * problem.unit]
+
+    def sweep(self, solver: RowSolver) -> Sweep:
+        """The core is fitted to the data with the model's own values in its gaps."""
+        tensor = solver.tensor
+
+        def sweep(arrays: Arrays) -> Iterator[tuple[Arrays, float]]:
+            model = self.form(arrays)
+            with tensor.engine.broadcast(model) as shared:
+                missed = tensor.map(lambda b: b.with_values(b.values - shared().predict(b)))
+                projected = core_of(missed, model.factors)
+                missed.drop_tiles()
+            grams = [factor.T @ factor for factor in model.factors]
+            core = improved_core(model.core, grams, projected + times(model.core, grams))
+            arrays = [*model.factors, core]
+            for mode in longest_first(tensor.shape):
+                arrays = replaced(arrays, mode, self.rows(solver, self.form(arrays), mode))
+                yield arrays, solver.error
+
+        return sweep

@@ -1,0 +1,59 @@
+"""What a user should know about the values that a model gives in the gaps."""
+
+from mach_spark import words
+from mach_spark.decomposition.gaps.judging import Verdict
+from mach_spark.decomposition.gaps.shape import GapShape
+from mach_spark.models.held_out import HeldOut
+from mach_spark.tensor.layout import Layout
+
+_BETTER = 0.98  # A model is better than a mean if it has less than this share of its squared error.
+_EXACT = 1e-8  # as a share of the energy; an error below it needs no warning
+_MANY_GAPS = 0.1
+
+
+def gap_notes(held_out: HeldOut, verdict: Verdict, shape: GapShape, layout: Layout) -> list[str]:
+    notes = [_against_mean(held_out, verdict), _wider_gaps(shape, layout), _empty(shape, layout)]
+    return [note for note in notes if note is not None]
+
+
+def too_few_cells(penalty: float) -> str:
+    return (
+        f"there are too few cells to hold any out, so nothing has tested the values in the gaps; "
+        f"the penalty is {penalty:g}"
+    )
+
+
+def _against_mean(held_out: HeldOut, verdict: Verdict) -> str | None:
+    model = verdict.model
+    mean = verdict.means[verdict.best_mean]
+    better = model.fitted < _BETTER * mean.fitted and model.weighted < mean.weighted
+    if better or model.fitted <= _EXACT * verdict.energy:
+        return None
+    ours, theirs = words.told_apart(held_out.rmse, held_out.mean_rmse)
+    return (
+        f"do not rely on this model in the gaps: on held-out cells it is no better than "
+        f"{held_out.mean_name}, with an RMSE of {ours} against {theirs}"
+    )
+
+
+def _wider_gaps(shape: GapShape, layout: Layout) -> str | None:
+    """Name the gaps that span a mode, if they are many and the held-out cells do not."""
+    modes = [mode for mode, length in enumerate(layout.shape) if shape.extents[mode] < length]
+    mode = max(modes, key=shape.spanning.__getitem__, default=None)
+    if mode is None or shape.spanning[mode] < _MANY_GAPS:
+        return None
+    return (
+        f"about {shape.spanning[mode]:.0%} of the gaps span all of {layout.names[mode]}, unlike "
+        "the held-out cells; expect larger errors there"
+    )
+
+
+def _empty(shape: GapShape, layout: Layout) -> str | None:
+    counts = zip(layout.names, shape.empty_labels, strict=True)
+    named = [f"{count:,} of {name}" for name, count in counts if count]
+    if not named:
+        return None
+    return (
+        f"some labels have no value at all ({', '.join(named)}); they get the typical label's "
+        "values, which the held-out error does not cover"
+    )

@@ -1,0 +1,178 @@
+"""Choose the ranks, the offsets and the penalty by the error on held-out cells.
+
+The search changes one thing at a time, and each trial but that of offsets starts from the last.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mach_spark import words
+from mach_spark.decomposition.descent import Arrays
+from mach_spark.decomposition.gaps.family import Family, ranks_of
+from mach_spark.decomposition.gaps.folds import Fold
+from mach_spark.decomposition.gaps.rows import check_rows_memory
+from mach_spark.decomposition.tucker.ranks import attainable, halved, working_ranks
+from mach_spark.engine.progress import log
+from mach_spark.errors import OverBudget
+from mach_spark.models.form import residual_energy
+from mach_spark.options.fit import Rank
+from mach_spark.tensor.geometry import Shape
+
+TRIAL_TOLERANCE = 1e-3
+_FIRST_RANK = 8
+_FIRST_PENALTY = 4.0
+_PENALTY_STEP = 4.0
+_PENALTIES = (1 / 16, 256.0)
+_MARGIN = 0.005  # Errors that differ by a smaller share count as equal.
+_EXACT = 1e-4  # So do all relative errors below this.
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A fit of the training cells, and its relative error on the held-out ones."""
+
+    family: Family
+    arrays: Arrays
+    penalty: float
+    error: float
+    capped: bool = False  # whether higher ranks were not tried
+
+    @property
+    def ranks(self) -> Shape:
+        return ranks_of(self.arrays)
+
+    def beats(self, other: "Trial") -> bool:
+        return self.error < (1 - _MARGIN) * other.error
+
+
+@dataclass(frozen=True)
+class Search:
+    """The choices that are open for one kind of model."""
+
+    fold: Fold
+    family: Family
+    asked: tuple[Rank, ...]
+    penalty: float | None  # None if it is to be chosen
+
+    def best(self) -> Trial:
+        first = self._ranks([_FIRST_RANK] * len(self.asked))
+        penalty = _FIRST_PENALTY if self.penalty is None else self.penalty
+        trial = self._tried(self.family, self.family.start(self.fold.training, first), penalty)
+        trial = self._with_best_offsets(self._grown(trial))
+        # A stronger penalty may make higher ranks pay, and those a stronger penalty.
+        while (tuned := self._with_best_penalty(trial)) is not trial:
+            trial = self._grown(tuned)
+            if trial is tuned:
+                break
+        trial = self._shrunk(trial)
+        return replace(trial, capped=self._is_capped(trial.ranks))
+
+    @functools.cached_property
+    def _highest(self) -> Shape:
+        """The family's highest ranks, halved as often as the memory budget needs."""
+        training = self.fold.training
+        ranks = self.family.highest_ranks(training)
+        while max(ranks) > 1:
+            try:
+                check_rows_memory(training.engine, training.shape, ranks)
+                break
+            except OverBudget:
+                ranks = halved(ranks)
+        return ranks
+
+    def _is_capped(self, ranks: Shape) -> bool:
+        """Whether an open rank is the highest that may be tried, though not the highest of all."""
+        modes = zip(self.asked, ranks, self._highest, self.fold.training.shape, strict=True)
+        return any(
+            asked == "auto" and rank == highest and (self.family.shares_rank or rank < length)
+            for asked, rank, highest, length in modes
+        )
+
+    def _tried(self, family: Family, start: Arrays, penalty: float) -> Trial:
+        training = self.fold.training
+        held = self.fold.held
+        descent = family.settled(training, start, penalty, TRIAL_TOLERANCE)
+        mean_square = residual_energy(held, family.form(descent.best)) / held.entries
+        error = math.sqrt(mean_square * training.entries) / training.norm
+        log.info(
+            "ranks %s%s and penalty %g leave a held-out error of %.4g, after %d sweeps",
+            words.dims(ranks_of(start)),
+            ", offsets" if family.offsets else "",
+            penalty,
+            error,
+            descent.sweeps,
+        )
+        return Trial(family, descent.best, penalty, max(error, _EXACT))
+
+    def _at_ranks(self, trial: Trial, ranks: Shape) -> Trial:
+        start = trial.family.resized(self.fold.training, trial.arrays, ranks)
+        return self._tried(trial.family, start, trial.penalty)
+
+    def _grown(self, trial: Trial) -> Trial:
+        """Double the open ranks while that gains."""
+        while trial.error > _EXACT:
+            ranks = self._ranks([2 * rank for rank in trial.ranks])
+            if ranks == trial.ranks:
+                break
+            larger = self._at_ranks(trial, ranks)
+            if not larger.beats(trial):
+                break
+            trial = larger
+        return trial
+
+    def _with_best_offsets(self, trial: Trial) -> Trial:
+        training = self.fold.training
+        if trial.error == _EXACT or not self._has_room_for_offsets(trial.ranks):
+            return trial
+        family = replace(self.family, offsets=True)
+        rival = self._tried(family, family.start(training, trial.ranks), trial.penalty)
+        return rival if rival.beats(trial) else trial
+
+    def _with_best_penalty(self, trial: Trial) -> Trial:
+        """Raise the penalty while that gains, or else lower it."""
+        best = trial
+        for step in (_PENALTY_STEP, 1 / _PENALTY_STEP) if self.penalty is None else ():
+            while best.error > _EXACT and _PENALTIES[0] <= best.penalty * step <= _PENALTIES[1]:
+                rival = self._tried(best.family, best.arrays, best.penalty * step)
+                if not rival.beats(best):
+                    break
+                best = rival
+            if best is not trial:
+                break
+        return best
+
+    def _shrunk(self, trial: Trial) -> Trial:
+        """Find by bisection the lowest open ranks that do as well."""
+        modes = [mode for mode, rank in enumerate(self.asked) if rank == "auto"]
+        groups = [modes] if self.family.shares_rank and modes else [[mode] for mode in modes]
+        best = trial
+        for group in groups:
+            too_low = 0
+            while trial.ranks[group[0]] > too_low + 1:
+                middle = (too_low + trial.ranks[group[0]]) // 2
+                numbers = [middle if mode in group else r for mode, r in enumerate(trial.ranks)]
+                ranks = self._ranks(numbers)
+                possible = not trial.family.offsets or self._has_room_for_offsets(ranks)
+                if possible and not best.beats(smaller := self._at_ranks(trial, ranks)):
+                    trial = smaller
+                    best = min(best, smaller, key=lambda found: found.error)
+                else:
+                    too_low = middle
+        return trial
+
+    def _ranks(self, numbers: Sequence[int]) -> Shape:
+        """The ranks as asked, with these numbers for "auto" as far as they are possible."""
+        training = self.fold.training
+        limited = np.minimum(numbers, self._highest).tolist()
+        named = [n if rank == "auto" else rank for rank, n in zip(self.asked, limited, strict=True)]
+        working = working_ranks(named, training.shape).working
+        modes = zip(self.asked, working, attainable(working), strict=True)
+        return tuple(useful if rank == "auto" else given for rank, given, useful in modes)
+
+    def _has_room_for_offsets(self, ranks: Shape) -> bool:
+        least = self.family.offset_ranks(self.fold.training.shape)
+        return bool(np.greater_equal(ranks, least).all())

@@ -1,0 +1,110 @@
+"""Tucker models of the present cells, with orthonormal factors."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mach_spark.decomposition.descent import Arrays, Sweep, replaced
+from mach_spark.decomposition.gaps.family import Family, ranks_of
+from mach_spark.decomposition.gaps.filling import constant, core_in, filled, mean_model
+from mach_spark.decomposition.gaps.rows import RowSolver
+from mach_spark.decomposition.tucker.hooi import cut_down
+from mach_spark.decomposition.tucker.ranks import capped_ranks
+from mach_spark.distributed.projection import core_of
+from mach_spark.distributed.tensor import Tensor
+from mach_spark.models.tucker_form import Tucker, canonical, core_gram
+from mach_spark.tensor import dense
+from mach_spark.tensor.geometry import Shape, is_dense
+from mach_spark.tensor.norms import energy
+
+_CORE_STEPS = 2
+# The highest rank and the largest core that `auto` tries. A listed entry costs the whole core.
+_HIGHEST_DENSE = (32, 1 << 15)
+_HIGHEST_SPARSE = (16, 1 << 12)
+
+
+class TuckerFamily(Family):
+    """With offsets, the first column of each factor is constant."""
+
+    def form(self, arrays: Arrays) -> Tucker:
+        return Tucker(arrays[-1], arrays[:-1])
+
+    def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
+        model = filled(tensor, mean_model(tensor), ranks)
+        return self.warmed_up(tensor, self._arrays(model)).best
+
+    def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
+        if np.greater(ranks, ranks_of(arrays)).any():
+            return self._arrays(filled(tensor, self.form(arrays), ranks))
+        return self._arrays(cut_down(tensor.engine, self.form(arrays), ranks))
+
+    def _arrays(self, model: Tucker) -> Arrays:
+        """With offsets, the weakest column of each factor makes way for a constant one."""
+        if not self.offsets:
+            return [*model.factors, model.core]
+        strongest = [factor[:, :-1] for factor in canonical(model).factors]
+        bases = [_orthonormal(np.hstack([constant(len(kept)), kept]))[0] for kept in strongest]
+        return [*bases, core_in(model, bases)]
+
+    def sweep(self, solver: RowSolver) -> Sweep:
+        def sweep(arrays: Arrays) -> Iterator[tuple[Arrays, float]]:
+            factors = arrays[:-1]
+            core = _better_core(solver.tensor, self.form(arrays), solver.penalized_noise)
+            for mode in range(core.ndim):
+                factor, triangle = _orthonormal(self.rows(solver, Tucker(core, factors), mode))
+                solver.turn(mode, np.linalg.pinv(triangle, 1e-6))
+                core = dense.mode_product(core, triangle.T, mode)
+                factors = replaced(factors, mode, factor)
+                yield [*factors, core], solver.error
+
+        return sweep
+
+    def rows(self, solver: RowSolver, model: Tucker, mode: int) -> np.ndarray:
+        """One factor, solved anew."""
+        free = np.ones(model.core.shape[mode], bool)
+        free[0] = not self.offsets
+        return solver.rows(model, functools.partial(core_gram, model.core), mode, free)
+
+    def offset_ranks(self, shape: Shape) -> Shape:
+        return tuple(min(2, length) for length in shape)
+
+    def highest_ranks(self, tensor: Tensor) -> Shape:
+        mostly_full = is_dense(tensor.entries, math.prod(tensor.shape))
+        return capped_ranks(tensor.shape, *(_HIGHEST_DENSE if mostly_full else _HIGHEST_SPARSE))
+
+
+def _orthonormal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Q and R with no negative diagonal, so that Q moves little when the rows do."""
+    q, r = dense.tall_qr(rows)
+    signs = np.where(r.diagonal() < 0, -1.0, 1.0)
+    return q * signs, r * signs[:, None]
+
+
+def _better_core(tensor: Tensor, model: Tucker, noise: float) -> np.ndarray:
+    """A few conjugate gradient steps on the core's ridge problem. Orthonormal factors speed it."""
+    core, factors = model
+    # The prior expects the core to hold the energy that the tensor would have without gaps.
+    ridge = noise * core.size * tensor.entries / (math.prod(tensor.shape) * tensor.norm**2)
+
+    def projected(trial: np.ndarray, data: float) -> np.ndarray:
+        with tensor.engine.broadcast(Tucker(trial, factors)) as shared:
+            masked = tensor.map(lambda b: b.with_values(shared().predict(b) - data * b.values))
+            try:
+                return core_of(masked, factors) + ridge * trial
+            finally:
+                masked.drop_tiles()
+
+    descent = -projected(core, 1.0)
+    direction = descent
+    for _ in range(_CORE_STEPS):
+        size = energy(descent)
+        image = projected(direction, 0.0)
+        curvature = float(np.vdot(direction, image))
+        if curvature <= 0:
+            break
+        core = core + size / curvature * direction
+        descent = descent - size / curvature * image
+        direction = descent + energy(descent) / size * direction
+    return core

@@ -1,0 +1,54 @@
+"""A Gaussian prior on the rows of a factor, learnt from the rows themselves (empirical Bayes).
+
+A row with few cells stays near the typical row, and one with none becomes it. The prior has the
+rows' own mean and covariance, so it does not depend on how a model's scale is shared out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mach_spark.tensor.least_squares import solve_rows
+
+_LEAST_SPREAD = 1e-24  # as a share of the largest; it keeps a column of zeros solvable
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What is expected of a factor's row before its own cells are seen."""
+
+    mean: np.ndarray
+    precision: np.ndarray  # in units of the noise
+    noise: float
+
+    @classmethod
+    def of(cls, typical: np.ndarray, noise: float, blur: np.ndarray | float = 0.0) -> "Prior":
+        """Learn from (I, r) rows whose own uncertainty has the covariance `blur`.
+
+        `noise` is the variance of a cell's error. A larger one makes the prior count for more.
+        """
+        count = len(typical)
+        mean = typical.mean(axis=0)
+        centred = typical - mean
+        squares = np.square(typical).mean(axis=0)
+        squares = np.maximum(squares, _LEAST_SPREAD * (squares.max(initial=0.0) or 1.0))
+        # The last term keeps the prior broad where there are few rows to learn it from.
+        spread = centred.T @ centred / count + blur + np.diag(squares / count)
+        return cls(mean, noise * np.linalg.inv(spread), noise)
+
+    def solve(self, systems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's posterior mean, and its covariance in units of the noise.
+
+        `systems` is (I, r, r + 1), as `form.normal_equations` gives it.
+        """
+        inverse = np.linalg.inv(systems[:, :, :-1] + self.precision)
+        rows = np.einsum("irs,is->ir", inverse, self._products(systems))
+        return rows, inverse
+
+    def solve_non_negative(self, systems: np.ndarray, old: np.ndarray, passes: int) -> np.ndarray:
+        """Move the rows `old` towards the likeliest ones that are not negative."""
+        gram = systems[:, :, :-1] + self.precision
+        return solve_rows(gram, self._products(systems), old, non_negative=True, passes=passes)
+
+    def _products(self, systems: np.ndarray) -> np.ndarray:
+        return systems[:, :, -1] + self.precision @ self.mean
