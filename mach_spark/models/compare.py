@@ -41,6 +41,29 @@ def compare(model: Model, other: Model) -> list[Agreement]:
     return found
 
 
+def factor_match(model: Model, other: Model) -> float | None:
+    """The factor match score of two CP models, from 0 to 1, or None unless both are CP.
+
+    Two components match by the product of their cosines in all modes, over the shared labels. The
+    score is its mean size under the best pairing. Weights don't count, and neither do the components
+    that the larger model has left over.
+    """
+    if model.kind != "cp" or other.kind != "cp":
+        return None
+    from scipy.optimize import linear_sum_assignment
+
+    matches = np.ones((model.ranks[0], other.ranks[0]))
+    for mode in range(len(model.shape)):
+        ours, theirs = shared_rows(model, other, mode)
+        first = model.factors[mode][ours]
+        second = other.factors[mode][theirs]
+        lengths = np.outer(np.linalg.norm(first, axis=0), np.linalg.norm(second, axis=0))
+        # A component that is zero on the shared labels matches nothing.
+        matches *= np.abs(first.T @ second) / np.where(lengths > 0, lengths, 1.0)
+    pairs = linear_sum_assignment(matches, maximize=True)
+    return min(1.0, float(matches[pairs].mean()))
+
+
 def rho(a: np.ndarray, b: np.ndarray) -> float:
     """The size of Pearson's correlation; of the cosine where a constant vector has none."""
     if min(a.std(), b.std()) > 1e-12:

@@ -9,7 +9,7 @@ import numpy as np
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.planner.sizes import can_accumulate
 from mach_spark.tensor.blocks import Block
-from mach_spark.tensor.geometry import FLOAT
+from mach_spark.tensor.geometry import FLOAT, Shape
 from mach_spark.tensor.khatri_rao import add_cp_equations, add_mttkrp, predict_cp
 from mach_spark.tensor.products import Factors
 
@@ -19,6 +19,10 @@ class Kruskal(NamedTuple):
 
     weights: np.ndarray
     factors: list[np.ndarray]
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(map(len, self.factors))
 
     def at(self, positions: Sequence[np.ndarray]) -> "Kruskal":
         pairs = zip(self.factors, positions, strict=True)
@@ -36,6 +40,11 @@ class Kruskal(NamedTuple):
     def weighted(self, mode: int) -> list[np.ndarray]:
         """The factors, with the weights multiplied into one of them."""
         return [f * self.weights if m == mode else f for m, f in enumerate(self.factors)]
+
+    def projected(self, bases: Sequence[np.ndarray]) -> "Kruskal":
+        """The model's coordinates in one orthonormal basis for each mode."""
+        pairs = zip(bases, self.factors, strict=True)
+        return Kruskal(self.weights, [basis.T @ factor for basis, factor in pairs])
 
     def predict(self, block: Block) -> np.ndarray:
         return predict_cp(block, self.weights, self.factors)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mach_spark.decomposition.compressed import CompressedProblem, Coordinates, 
 from mach_spark.decomposition.descent import Arrays, Sweep, error_after, replaced
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal
+from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.khatri_rao import mttkrp
 from mach_spark.tensor.least_squares import solve_rows
 
@@ -41,20 +43,44 @@ def als_sweep(products_of: Mttkrp, modes: Sequence[int], non_negative: bool) -> 
     return sweep
 
 
+@dataclass(frozen=True)
+class CoreSolver:
+    """What it takes to fit one rank to a compression."""
+
+    sweep: Callable[[], Sweep]  # Each start needs one of its own.
+    starts: Iterator[Arrays]
+    work: int  # multiplications in a sweep
+    lifted: Callable[[Arrays], Arrays]  # from the arrays that are swept to the data's factors
+
+
+def told_apart(widths: Shape) -> int:
+    """The most components that a core of this shape can tell apart."""
+    return max(*widths, math.prod(widths) // (2 * sum(widths)))
+
+
 def start_on_core(problem: CompressedProblem, rank: int) -> Arrays:
     """A core that is too small to tell all components apart leaves the rest to start at random."""
-    widths = tuple(basis.shape[1] for basis in problem.compressed.factors)
-    known = min(rank, max(*widths, math.prod(widths) // (2 * sum(widths))))
-    solve = _non_negative_start if problem.options.non_negative else _unconstrained_start
+    widths = problem.compressed.core.shape
+    known = min(rank, told_apart(widths))
+    solver = core_solver(problem, known, np.random.default_rng(problem.options.seed))
+    best = solver.lifted(problem.best_of_starts(solver.sweep, solver.starts, solver.work))
     rng = np.random.default_rng(problem.options.seed)
     rest = random_factors(rng, problem.tensor.shape, (rank - known,) * len(widths))
     rest[problem.modes[0]] *= 0  # This mode is solved first, and gives them their weight.
-    return [np.hstack(pair) for pair in zip(solve(problem, known), rest, strict=True)]
+    return [np.hstack(pair) for pair in zip(best, rest, strict=True)]
 
 
-def _unconstrained_start(problem: CompressedProblem, rank: int) -> Arrays:
-    """The best CP model of the core, lifted by the bases."""
-    (core, bases), rng = problem.compressed, np.random.default_rng(problem.options.seed)
+def core_solver(problem: CompressedProblem, rank: int, rng: np.random.Generator) -> CoreSolver:
+    """Return the sweeps and the starts that suit the problem's options."""
+    solver = _non_negative_solver if problem.options.non_negative else _unconstrained_solver
+    return solver(problem, rank, rng)
+
+
+def _unconstrained_solver(
+    problem: CompressedProblem, rank: int, rng: np.random.Generator
+) -> CoreSolver:
+    """A CP model of the core, lifted by the bases."""
+    core, bases = problem.compressed
     # The core is all-orthogonal, so unit vectors are the leading singular vectors.
     leading = [np.hstack([np.eye(n), rng.standard_normal((n, rank))])[:, :rank] for n in core.shape]
     # Random columns lean towards the strong directions, as the data's components do.
@@ -63,14 +89,19 @@ def _unconstrained_start(problem: CompressedProblem, rank: int) -> Arrays:
         for _ in (itertools.count() if core.ndim > 2 else ())  # For a matrix the SVD is best.
     )
     sweep = als_sweep(lambda factors, mode: mttkrp(core, factors, mode), problem.modes, False)
+
+    def lifted(factors: Arrays) -> Arrays:
+        return [basis @ small for basis, small in zip(bases, factors, strict=True)]
+
     work = core.ndim * core.size * rank
-    best = problem.best_of_starts(lambda: sweep, itertools.chain([leading], others), work)
-    return [basis @ small for basis, small in zip(bases, best, strict=True)]
+    return CoreSolver(lambda: sweep, itertools.chain([leading], others), work, lifted)
 
 
-def _non_negative_start(problem: CompressedProblem, rank: int) -> Arrays:
+def _non_negative_solver(
+    problem: CompressedProblem, rank: int, rng: np.random.Generator
+) -> CoreSolver:
     """The bound holds for whole factors, so these are solved for, with MTTKRPs through the core."""
-    (core, bases), rng = problem.compressed, np.random.default_rng(problem.options.seed)
+    core, bases = problem.compressed
 
     def sweep() -> Sweep:
         coordinates = Coordinates(bases)
@@ -85,4 +116,4 @@ def _non_negative_start(problem: CompressedProblem, rank: int) -> Arrays:
         return [first / math.sqrt(Kruskal(np.ones(rank), [first, *rest]).energy()), *rest]
 
     work = rank * (core.ndim * core.size + sum(2 * b.size + 6 * len(b) * rank for b in bases))
-    return problem.best_of_starts(sweep, (start() for _ in itertools.count()), work)
+    return CoreSolver(sweep, (start() for _ in itertools.count()), work, list)

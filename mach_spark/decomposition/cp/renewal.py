@@ -66,6 +66,12 @@ def pruned(model: Kruskal, rank: int) -> Kruskal:
     return model.components(sorted(kept))
 
 
+def component_losses(model: Kruskal) -> np.ndarray:
+    """Return the energy lost with each component of unit columns, if it alone is dropped."""
+    grams = [factor.T @ factor for factor in model.factors]
+    return _losses(model.weights, grams, _SUSPECTS).clip(min=0)
+
+
 def _least_useful(model: Kruskal, refits: int) -> Iterator[tuple[int, float]]:
     """Drop the components one by one. Yield each with the energy that is lost with it."""
     grams = [factor.T @ factor for factor in model.factors]

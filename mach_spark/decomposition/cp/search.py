@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mach_spark.decomposition.compressed import Problem, random_factors
-from mach_spark.decomposition.cp.als import Mttkrp, als_sweep, products_with
+from mach_spark.decomposition.cp.als import als_sweep, products_with
 from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, pruned, residual_components
 from mach_spark.decomposition.cp.sample import draw_by_size, heavy_part
 from mach_spark.decomposition.descent import Arrays, Descent, is_small
@@ -34,8 +34,8 @@ _PATIENCE = 2
 @dataclass(frozen=True)
 class SampledStart:
     factors: Arrays
-    products: Mttkrp  # an estimate of the data's, from the whole sample
-    sampled: int
+    sample: Tensor
+    unit: float  # Divided by this, the sample is an estimate of what the solvers see of the data.
 
 
 def may_pay(problem: Problem) -> bool:
@@ -72,8 +72,7 @@ def start_on_sample(problem: Problem, uniform: Sample, rank: int) -> SampledStar
     for factor, heavy_rows, rows in zip(factors, indices, found, strict=True):
         factor[heavy_rows] = rows
     factors[problem.modes[0]] *= part.norm * (sample.threshold / problem.unit)
-    products = products_with(sample.tensor, problem.unit / sample.threshold)
-    return SampledStart(factors, products, sample.tensor.entries)
+    return SampledStart(factors, sample.tensor, problem.unit / sample.threshold)
 
 
 def _search(part: Tensor, rank: int, modes: list[int], options: FitOptions) -> Arrays:

@@ -15,6 +15,13 @@ from mach_spark.decomposition.compressed import (
     scan_around,
 )
 from mach_spark.decomposition.cp.als import Mttkrp, als_sweep, products_with, start_on_core
+from mach_spark.decomposition.cp.auto_rank import choose_rank, with_trial_ranks
+from mach_spark.decomposition.cp.consistency import (
+    holds,
+    residual_of_compression,
+    residual_of_tensor,
+)
+from mach_spark.decomposition.cp.diagnosis import diagnosed, diagnosed_with_gaps
 from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, residual_components, swapped
 from mach_spark.decomposition.cp.search import SampledStart, may_pay, start_on_sample
 from mach_spark.decomposition.descent import Arrays, is_small
@@ -57,6 +64,8 @@ def fit_cp(
     scanned = scan_around(engine, source, options, slices, (asked,) * len(source.layout.axes))
     tensor = scanned.data.tensor
     problem = Problem(tensor, tensor.norm, options, scanned.record)
+    if asked == "auto" and not problem.has_gaps:
+        scanned = with_trial_ranks(engine, source, scanned)
     uniform = scanned.data.sample
     fits: list[_Fitted] = []
     spent = 0  # scans after the first
@@ -86,23 +95,42 @@ def fit_cp(
 
 def _fit_sampled(problem: Problem, start: SampledStart) -> _Fitted:
     """Finish a start from the sample, whose drawing took one scan, on the data."""
-    record = replace(problem.record, scans=problem.record.scans + 1, sampled=start.sampled)
-    factors, record = _finish(replace(problem, record=record), start.factors, start.products)
-    return _Fitted(normalized(factors, problem.modes[0]), problem.unit, record)
+    record = replace(problem.record, scans=problem.record.scans + 1, sampled=start.sample.entries)
+    products = products_with(start.sample, start.unit)
+    factors, record = _finish(replace(problem, record=record), start.factors, products)
+    form = normalized(factors, problem.modes[0])
+    residual = residual_of_tensor(start.sample, start.unit, form)
+    return _Fitted(form, problem.unit, diagnosed(record, form, residual, chosen=False))
 
 
 def _fit_compressed(found: Compression, asked: Rank, options: FitOptions) -> _Fitted:
     """Start on the core of a Tucker fit, and finish on the data."""
+    problem = CompressedProblem.of(found, options)
+    if problem.has_gaps:
+        return _fit_with_gaps(problem, found, asked)
+    if asked == "auto":
+        choice = choose_rank(problem)
+        factors, record = _finish(problem, choice.model.weighted(problem.modes[0]))
+        record = replace(record, notes=(*record.notes, choice.note))
+    else:
+        factors, record = _finish(problem, start_on_core(problem, int(asked)))
+    form = normalized(factors, problem.modes[0])
+    residual = None
+    if found.data.sample is None:  # The tensor is kept whole, so one more pass costs little.
+        residual = residual_of_tensor(problem.tensor, problem.unit, form)
+    elif holds(problem.compressed, form):
+        residual = residual_of_compression(problem.compressed, form)
+    return _Fitted(form, problem.unit, diagnosed(record, form, residual, chosen=asked == "auto"))
+
+
+def _fit_with_gaps(problem: CompressedProblem, found: Compression, asked: Rank) -> _Fitted:
     # A CP model has at least as many components as the highest rank of its modes.
     rank = max(found.ranks) if asked == "auto" else int(asked)
-    problem = CompressedProblem.of(found, options)
-    start = start_on_core(problem, rank)
-    if problem.has_gaps:
-        sweep = problem.present_sweep(lambda factors: Kruskal(np.ones(rank), factors))
-        factors, record = problem.finish(sweep, start)
-    else:
-        factors, record = _finish(problem, start)
+    sweep = problem.present_sweep(lambda factors: Kruskal(np.ones(rank), factors))
+    factors, record = problem.finish(sweep, start_on_core(problem, rank))
     record = replace(record, notes=(*record.notes, *found.chosen((rank,))))
+    whole = Kruskal(np.full(rank, problem.unit), factors)
+    record = diagnosed_with_gaps(record, problem.tensor, whole, chosen=asked == "auto")
     return _Fitted(normalized(factors, problem.modes[0]), problem.unit, record)
 
 
