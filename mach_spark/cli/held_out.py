@@ -4,6 +4,25 @@ from mach_spark.models.fit import Fit
 
 
 def held_out_rows(fit: Fit) -> list[tuple[str, str]]:
-    if fit.held_out is None:
+    """None for a model without gaps."""
+    if fit.penalty is None:
         return []
-    return [("held out", f"RMSE {fit.held_out.rmse:.4g}, against {fit.held_out.fitted_rmse:.4g}")]
+    offsets = "; the model has offsets for each mode" if fit.offsets else ""
+    rows = [("penalty", f"{fit.penalty:g}{offsets}")]
+    held = fit.held_out
+    if held is None:
+        return [*rows, ("held out", "nothing, so the values in the gaps are untested")]
+    shape = f"in runs along {' and '.join(held.along)}" if held.along else "one by one"
+    errors = (
+        f"{_spelled(held.rmse)} held out, {_spelled(held.fitted_rmse)} fitted; "
+        f"{held.mean_name} has {_spelled(held.mean_rmse)}"
+    )
+    return [
+        *rows,
+        ("held out", f"{held.cells:,} cells, {shape}: accuracy {held.accuracy:.4f}"),
+        ("RMSE", errors),
+    ]
+
+
+def _spelled(error: float) -> str:
+    return f"{float(f'{error:.4g}'):,.10g}"

@@ -16,23 +16,26 @@ from mach_spark.decomposition.descent import (
     is_small,
     longest_first,
     race,
-    replaced,
 )
-from mach_spark.decomposition.tucker.ranks import Ranks, capped_ranks, check_model_memory, halved, oversampled
-from mach_spark.errors import OverBudget
+from mach_spark.decomposition.tucker.ranks import (
+    Ranks,
+    capped_ranks,
+    check_model_memory,
+    halved,
+    oversampled,
+)
 from mach_spark.decomposition.tucker.solver import Compression, Scanned, scan_input
 from mach_spark.distributed.scan import Slices
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
 from mach_spark.engine.planner.solving import driver_threads
 from mach_spark.engine.progress import log, step
+from mach_spark.errors import OverBudget
 from mach_spark.ingest.source import TensorSource
 from mach_spark.models.fit import Fit
-from mach_spark.models.form import Form, error_of_rows, normal_equations
 from mach_spark.models.tucker_form import Tucker, canonical
 from mach_spark.options.fit import FitOptions, Rank
 from mach_spark.tensor.geometry import Shape, is_dense
-from mach_spark.tensor.least_squares import solve_present_rows
 from mach_spark.tensor.norms import norm
 from mach_spark.tensor.products import projection_width
 

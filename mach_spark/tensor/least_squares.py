@@ -50,24 +50,3 @@ def _solve_symmetric(gram: np.ndarray, products: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(gram / scales / scales[:, None])
     vectors /= scales[:, None]
     return (products @ (vectors / values)) @ vectors.T
-
-
-def solve_present_rows(
-    systems: np.ndarray,
-    old: np.ndarray,
-    typical: np.ndarray,
-    noise: float,
-    *,
-    non_negative: bool,
-    passes: int = _PASSES,
-) -> np.ndarray:
-    """`solve_rows` for (I, r, r + 1) systems over present cells, with errors of variance `noise`.
-
-    A broad prior, as wide as the `typical` rows are large, draws a row with few cells towards the
-    mean of those. A row with no cell becomes that mean.
-    """
-    squares = np.square(typical).mean(axis=0)
-    precision = noise / np.maximum(squares, _PULL * (squares.max() or 1.0))
-    gram = systems[:, :, :-1] + np.diag(precision)
-    products = systems[:, :, -1] + precision * typical.mean(axis=0)
-    return solve_rows(gram, products, old, non_negative=non_negative, passes=passes)

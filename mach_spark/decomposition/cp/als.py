@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.decomposition.compressed import CompressedProblem, Coordinates, random_factors
+from mach_spark.decomposition.compressed import Coordinates, CoreProblem, random_factors
 from mach_spark.decomposition.descent import Arrays, Sweep, error_after, replaced
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal
@@ -58,7 +58,7 @@ def told_apart(widths: Shape) -> int:
     return max(*widths, math.prod(widths) // (2 * sum(widths)))
 
 
-def start_on_core(problem: CompressedProblem, rank: int) -> Arrays:
+def start_on_core(problem: CoreProblem, rank: int) -> Arrays:
     """A core that is too small to tell all components apart leaves the rest to start at random."""
     widths = problem.compressed.core.shape
     known = min(rank, told_apart(widths))
@@ -70,15 +70,13 @@ def start_on_core(problem: CompressedProblem, rank: int) -> Arrays:
     return [np.hstack(pair) for pair in zip(best, rest, strict=True)]
 
 
-def core_solver(problem: CompressedProblem, rank: int, rng: np.random.Generator) -> CoreSolver:
+def core_solver(problem: CoreProblem, rank: int, rng: np.random.Generator) -> CoreSolver:
     """Return the sweeps and the starts that suit the problem's options."""
     solver = _non_negative_solver if problem.options.non_negative else _unconstrained_solver
     return solver(problem, rank, rng)
 
 
-def _unconstrained_solver(
-    problem: CompressedProblem, rank: int, rng: np.random.Generator
-) -> CoreSolver:
+def _unconstrained_solver(problem: CoreProblem, rank: int, rng: np.random.Generator) -> CoreSolver:
     """A CP model of the core, lifted by the bases."""
     core, bases = problem.compressed
     # The core is all-orthogonal, so unit vectors are the leading singular vectors.
@@ -97,9 +95,7 @@ def _unconstrained_solver(
     return CoreSolver(lambda: sweep, itertools.chain([leading], others), work, lifted)
 
 
-def _non_negative_solver(
-    problem: CompressedProblem, rank: int, rng: np.random.Generator
-) -> CoreSolver:
+def _non_negative_solver(problem: CoreProblem, rank: int, rng: np.random.Generator) -> CoreSolver:
     """The bound holds for whole factors, so these are solved for, with MTTKRPs through the core."""
     core, bases = problem.compressed
 

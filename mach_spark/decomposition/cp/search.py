@@ -47,8 +47,7 @@ def may_pay(problem: Problem) -> bool:
     # Reading and drawing take a scan each. A pattern in light slices then needs two sweeps, a
     # search of the residual and one more sweep.
     enough_scans = (options.max_scans or math.inf) >= 2 + 4 * tensor.order
-    unforced = options.p is None and not problem.has_gaps
-    return large and sparse and tensor.order > 2 and enough_scans and unforced
+    return large and sparse and tensor.order > 2 and enough_scans and options.p is None
 
 
 def start_on_sample(problem: Problem, uniform: Sample, rank: int) -> SampledStart | None:

@@ -25,8 +25,10 @@ from mach_spark.decomposition.cp.diagnosis import diagnosed, diagnosed_with_gaps
 from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, residual_components, swapped
 from mach_spark.decomposition.cp.search import SampledStart, may_pay, start_on_sample
 from mach_spark.decomposition.descent import Arrays, is_small
-from mach_spark.decomposition.tucker.masked import check_masked_memory
-from mach_spark.decomposition.tucker.solver import Compression, compress_scanned
+from mach_spark.decomposition.gaps.cp import CpFamily
+from mach_spark.decomposition.gaps.rows import check_rows_memory
+from mach_spark.decomposition.gaps.solver import GapFit
+from mach_spark.decomposition.tucker.solver import Compression, Scanned, compress_scanned
 from mach_spark.decomposition.tucker.start import Sample
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
@@ -61,10 +63,14 @@ def fit_cp(
     asked = _asked_rank(options, source.layout)
     if asked != "auto":
         _check_memory(engine, source.layout, int(asked), options)
-    scanned = scan_around(engine, source, options, slices, (asked,) * len(source.layout.axes))
+    ranks = (asked,) * len(source.layout.axes)
+    scanned = scan_around(engine, source, options, slices, ranks)
+    if scanned.has_gaps:
+        fitted = scanned.gap_problem(options).fit([(CpFamily(options), ranks)])
+        return cp_model_of_gaps(scanned, fitted, options), scanned.loaded
     tensor = scanned.data.tensor
     problem = Problem(tensor, tensor.norm, options, scanned.record)
-    if asked == "auto" and not problem.has_gaps:
+    if asked == "auto":
         scanned = with_trial_ranks(engine, source, scanned)
     uniform = scanned.data.sample
     fits: list[_Fitted] = []
@@ -81,16 +87,31 @@ def fit_cp(
         found = compress_scanned(engine, source, scanned)
         record = replace(found.record, scans=found.record.scans + spent)
         fits.append(_fit_compressed(replace(found, record=record), asked, options))
-    form, unit, record = max(fits, key=lambda fit: round(fit.record.accuracy, 9))
-    notes = (*record.notes, *_doubts(form, options))
+    best = max(fits, key=lambda fit: round(fit.record.accuracy, 9))
+    best = best._replace(record=replace(best.record, scans=fits[-1].record.scans))
+    return _model(best, scanned.loaded.layout, options), scanned.loaded
+
+
+def cp_model_of_gaps(scanned: Scanned, fitted: GapFit, options: FitOptions) -> Model:
+    tensor = scanned.data.tensor
+    *factors, weights = fitted.arrays
+    whole = Kruskal(weights * fitted.unit, factors)
+    record = replace(fitted.record, notes=(*fitted.record.notes, *fitted.chosen((len(weights),))))
+    record = diagnosed_with_gaps(record, tensor, whole, chosen=fitted.capped is not None)
+    form = normalized(Kruskal(weights, factors).weighted(0), tensor.longest)
+    return _model(_Fitted(form, fitted.unit, record), scanned.loaded.layout, options)
+
+
+def _model(fitted: _Fitted, layout: Layout, options: FitOptions) -> Model:
+    form, unit, record = fitted
     model = CPModel(
         weights=form.weights * unit,
         matrices=tuple(form.factors),
-        layout=scanned.loaded.layout,
-        fit=replace(record, scans=fits[-1].record.scans, notes=notes),
+        layout=layout,
+        fit=replace(record, notes=(*record.notes, *_doubts(form, options))),
         non_negative=options.non_negative,
     )
-    return advised(model, options), scanned.loaded
+    return advised(model, options)
 
 
 def _fit_sampled(problem: Problem, start: SampledStart) -> _Fitted:
@@ -106,8 +127,6 @@ def _fit_sampled(problem: Problem, start: SampledStart) -> _Fitted:
 def _fit_compressed(found: Compression, asked: Rank, options: FitOptions) -> _Fitted:
     """Start on the core of a Tucker fit, and finish on the data."""
     problem = CompressedProblem.of(found, options)
-    if problem.has_gaps:
-        return _fit_with_gaps(problem, found, asked)
     if asked == "auto":
         choice = choose_rank(problem)
         factors, record = _finish(problem, choice.model.weighted(problem.modes[0]))
@@ -121,17 +140,6 @@ def _fit_compressed(found: Compression, asked: Rank, options: FitOptions) -> _Fi
     elif holds(problem.compressed, form):
         residual = residual_of_compression(problem.compressed, form)
     return _Fitted(form, problem.unit, diagnosed(record, form, residual, chosen=asked == "auto"))
-
-
-def _fit_with_gaps(problem: CompressedProblem, found: Compression, asked: Rank) -> _Fitted:
-    # A CP model has at least as many components as the highest rank of its modes.
-    rank = max(found.ranks) if asked == "auto" else int(asked)
-    sweep = problem.present_sweep(lambda factors: Kruskal(np.ones(rank), factors))
-    factors, record = problem.finish(sweep, start_on_core(problem, rank))
-    record = replace(record, notes=(*record.notes, *found.chosen((rank,))))
-    whole = Kruskal(np.full(rank, problem.unit), factors)
-    record = diagnosed_with_gaps(record, problem.tensor, whole, chosen=asked == "auto")
-    return _Fitted(normalized(factors, problem.modes[0]), problem.unit, record)
 
 
 def _finish(problem: Problem, start: Arrays, sampled: Mttkrp | None = None) -> tuple[Arrays, Fit]:
@@ -200,7 +208,7 @@ def _check_memory(engine: Engine, layout: Layout, rank: int, options: FitOptions
     nbytes = FLOAT * _COPIES * rank * (sum(layout.shape) + rank)
     engine.budget.check_memory(nbytes, what, "lower the rank")
     if options.missing == "ignore":
-        check_masked_memory(engine, layout.shape, (rank,) * len(layout.axes))
+        check_rows_memory(engine, layout.shape, (rank,) * len(layout.axes))
 
 
 def _degenerate_pairs(form: Kruskal) -> list[str]:

@@ -51,7 +51,9 @@ class CpFamily(Family):
         """Fit the data with `model` in the gaps, as a tensor without gaps is fitted."""
         widths = affordable_core(tensor, (rank,) * tensor.order)
         if not self.offsets:
-            model = self._of_core(CoreProblem.around(tensor, filled(tensor, model, widths), self.options), rank)
+            model = self._of_core(
+                CoreProblem.around(tensor, filled(tensor, model, widths), self.options), rank
+            )
         elif rank > len(model.weights):
             problem = CoreProblem.around(tensor, missed_by(tensor, model, widths), self.options)
             model = model.plus(self._of_core(problem, rank - len(model.weights)))

@@ -12,6 +12,7 @@ from mach_spark.options.fit import FitOptions
 from mach_spark.tensor.geometry import Shape
 
 TOLERANCE = 3e-4  # of the squared error, for each sweep
+_PLAIN_PENALTY = 1.0  # which takes the prior at its word
 _SWEEPS = 100
 _PATIENCE = 3
 # At first, what the model has yet to learn looks like noise, and a full penalty would shrink the
@@ -77,3 +78,14 @@ class Family(ABC):
 
 def ranks_of(arrays: Arrays) -> Shape:
     return tuple(factor.shape[1] for factor in arrays[:-1])
+
+
+def given_penalty(options: FitOptions) -> float | None:
+    """None if the penalty is to be chosen."""
+    return None if options.penalty == "auto" else float(options.penalty)
+
+
+def fixed_penalty(options: FitOptions) -> float:
+    """The penalty of a fit that can't choose one."""
+    penalty = given_penalty(options)
+    return _PLAIN_PENALTY if penalty is None else penalty

@@ -12,7 +12,6 @@ from mach_spark.decomposition.tucker.hosvd import hosvd_factors
 from mach_spark.decomposition.tucker.ranks import oversampled
 from mach_spark.decomposition.tucker.refine import refine
 from mach_spark.distributed.tensor import Tensor
-from mach_spark.engine.base import Engine
 from mach_spark.models.cp_form import Kruskal
 from mach_spark.models.form import Form, residual_energy
 from mach_spark.models.tucker_form import Tucker

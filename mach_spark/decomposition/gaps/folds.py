@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Generator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,6 @@ import numpy as np
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.tensor.blocks import Block, DenseBlock, SparseBlock
 from mach_spark.tensor.geometry import INDEX, Shape
-from mach_spark.tensor.norms import energy
 from mach_spark.tensor.sampling import HashSampler
 
 _FOLDS = 10

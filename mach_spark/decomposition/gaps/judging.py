@@ -43,7 +43,9 @@ class Verdict:
     energy: float  # of the held-out values
 
     @classmethod
-    def of(cls, fold: Fold, model: Predictor, scales: np.ndarray, means: list[tuple[int, ...]]) -> "Verdict":
+    def of(
+        cls, fold: Fold, model: Predictor, scales: np.ndarray, means: list[tuple[int, ...]]
+    ) -> "Verdict":
         of_means = {
             over: errors_of(fold.held, mean_over(fold.training, over), scales) for over in means
         }

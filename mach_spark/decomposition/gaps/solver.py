@@ -1,6 +1,5 @@
 """From a tensor with gaps to a model: search on a fold, check on others, and refit on all."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from contextlib import closing
@@ -9,26 +8,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mach_spark.decomposition.descent import Arrays
-from mach_spark.tensor.geometry import Shape
-from mach_spark.decomposition.gaps.family import Family, ranks_of
+from mach_spark.decomposition.gaps.family import Family, fixed_penalty, given_penalty
 from mach_spark.decomposition.gaps.folds import Fold, Folds
 from mach_spark.decomposition.gaps.judging import Verdict, errors_of
 from mach_spark.decomposition.gaps.means import simple_means
 from mach_spark.decomposition.gaps.notes import gap_notes, too_few_cells
-from mach_spark.decomposition.gaps.search import TRIAL_TOLERANCE, Search, Trial
+from mach_spark.decomposition.gaps.search import TRIAL_TOLERANCE, Search
 from mach_spark.decomposition.gaps.shape import GapShape, gap_shape
-from mach_spark.decomposition.tucker.ranks import working_ranks
+from mach_spark.decomposition.tucker.ranks import ranks_note, working_ranks
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.local import thread_pools
 from mach_spark.engine.progress import step
 from mach_spark.models.fit import Fit
 from mach_spark.models.form import Form, residual_energy
 from mach_spark.models.held_out import HeldOut
+from mach_spark.models.tucker_form import Tucker
 from mach_spark.options.fit import FitOptions, Rank
+from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.norms import safe_scale
 
-PLAIN_PENALTY = 1.0  # where none is given, and none can be chosen
 _FOLDS_AT_GIVEN_RANKS = 2  # Each costs a fit. A search for ranks costs so many that all may run.
 _SEED_MASK = 0x5BD1E995  # so that the folds are independent of MACH's sample
 
@@ -38,10 +37,14 @@ Candidate = tuple[Family, tuple[Rank, ...]]  # a kind of model, with the ranks a
 @dataclass(frozen=True)
 class GapFit:
     family: Family
-    form: Form  # of the data divided by `unit`
+    arrays: Arrays  # of the data divided by `unit`
     unit: float
     record: Fit
-    capped: bool = False  # whether chosen ranks are the most that were tried
+    capped: bool | None = None  # as in `ranks_note`
+
+    def chosen(self, ranks: Sequence[Rank]) -> tuple[str, ...]:
+        """The note that states the model's ranks, if any were chosen."""
+        return ranks_note(ranks, self.capped, self.record)
 
 
 @dataclass(frozen=True)
@@ -57,22 +60,28 @@ class GapProblem:
     @classmethod
     def of(cls, tensor: Tensor, layout: Layout, options: FitOptions, record: Fit) -> "GapProblem":
         scale = safe_scale(tensor.norm)
+        record = replace(record, p=1.0, sampled=tensor.entries)
+        if options.p not in (None, "auto", 1):
+            note = "-p has no part in a fit with gaps, which takes all the present cells"
+            record = replace(record, notes=(*record.notes, note))
         return cls(tensor.scaled(scale), 1 / scale, layout, options, record)
 
     def fit(self, candidates: Sequence[Candidate]) -> GapFit:
         """Fit the candidate that does best on held-out cells."""
         [(family, asked), *others] = candidates
-        penalty = self.options.given_penalty
+        penalty = given_penalty(self.options)
         # BLAS threads gain nothing on these small matrices, and spin on the cores that tasks need.
         with thread_pools().limit(limits=1):
             if penalty is not None and "auto" not in asked and not others:
                 return self._unjudged(family, asked, penalty)
             return self._searched(candidates)
 
-    def judged(self, family: Family, form: Form, penalty: float) -> Fit:
+    def judged(self, family: Family, model: Tucker) -> Fit:
         """Return the record of a model that was fitted elsewhere, with a held-out error added."""
         shape = gap_shape(self.tensor, self.options.seed)
-        ranks = tuple(factor.shape[1] for factor in form.factors)
+        form = Tucker(model.core / self.unit, model.factors)
+        ranks = model.core.shape
+        penalty = fixed_penalty(self.options)
         record = replace(self.record, penalty=penalty)
         with closing(self._folds(shape).each(_FOLDS_AT_GIVEN_RANKS)) as folds:
             verdicts = [self._verdict_anew(fold, family, ranks, penalty) for fold in folds]
@@ -86,13 +95,13 @@ class GapProblem:
 
     def _searched(self, candidates: Sequence[Candidate]) -> GapFit:
         shape = gap_shape(self.tensor, self.options.seed)
-        penalty = self.options.given_penalty
+        penalty = given_penalty(self.options)
         has_open_ranks = any("auto" in asked for _, asked in candidates)
         most_folds = None if has_open_ranks else _FOLDS_AT_GIVEN_RANKS
         with closing(self._folds(shape).each(most_folds)) as folds:
             first = next(folds, None)
             if first is None:
-                penalty = PLAIN_PENALTY if penalty is None else penalty
+                penalty = fixed_penalty(self.options)
                 found = self._unjudged(*candidates[0], penalty)
                 notes = (*found.record.notes, too_few_cells(penalty))
                 return replace(found, record=replace(found.record, notes=notes))
@@ -106,8 +115,8 @@ class GapProblem:
                 setting = (best.family, best.ranks, best.penalty)
                 verdicts += [self._verdict_anew(fold, *setting) for fold in folds]
         found = self._finished(best.family, best.arrays, best.penalty)
-        record = self._with_verdicts(found.record, found.form, shape, verdicts)
-        return replace(found, record=record, capped=best.capped)
+        record = self._with_verdicts(found.record, best.family.form(found.arrays), shape, verdicts)
+        return replace(found, record=record, capped=best.capped if has_open_ranks else None)
 
     def _finished(self, family: Family, start: Arrays, penalty: float) -> GapFit:
         with step("fitting the present cells"):
@@ -116,14 +125,12 @@ class GapProblem:
         error = math.sqrt(residual_energy(self.tensor, form)) / self.tensor.norm
         record = replace(
             self.record,
-            p=1.0,
-            sampled=self.tensor.entries,
             accuracy=1 - error,
             converged=descent.settled,
             penalty=penalty,
             offsets=family.offsets,
         )
-        return GapFit(family, form, self.unit, record)
+        return GapFit(family, descent.best, self.unit, record)
 
     def _folds(self, shape: GapShape) -> Folds:
         return Folds(self.tensor, shape.extents, self.options.seed ^ _SEED_MASK)

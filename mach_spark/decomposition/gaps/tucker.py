@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mach_spark.decomposition.descent import Arrays, Sweep, replaced
-from mach_spark.decomposition.gaps.family import Family, ranks_of
+from mach_spark.decomposition.gaps.family import Family, fixed_penalty, ranks_of
 from mach_spark.decomposition.gaps.filling import constant, core_in, filled, mean_model
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.tucker.hooi import cut_down
@@ -15,6 +15,7 @@ from mach_spark.decomposition.tucker.ranks import capped_ranks
 from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.tucker_form import Tucker, canonical, core_gram
+from mach_spark.options.fit import FitOptions
 from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape, is_dense
 from mach_spark.tensor.norms import energy
@@ -73,6 +74,17 @@ class TuckerFamily(Family):
     def highest_ranks(self, tensor: Tensor) -> Shape:
         mostly_full = is_dense(tensor.entries, math.prod(tensor.shape))
         return capped_ranks(tensor.shape, *(_HIGHEST_DENSE if mostly_full else _HIGHEST_SPARSE))
+
+
+def plain_sweeps(tensor: Tensor, start: Tucker) -> Iterator[Tucker]:
+    """Yield the model after each of endless sweeps, for a caller that judges them itself."""
+    options = FitOptions()
+    family = TuckerFamily(options)
+    sweep = family.sweep(RowSolver(tensor, start, fixed_penalty(options), non_negative=False))
+    arrays = [*start.factors, start.core]
+    while True:
+        *_, (arrays, _) = sweep(arrays)
+        yield family.form(arrays)
 
 
 def _orthonormal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

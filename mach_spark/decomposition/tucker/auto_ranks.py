@@ -21,7 +21,6 @@ from mach_spark.engine.base import Engine
 from mach_spark.engine.progress import log
 from mach_spark.errors import OverBudget
 from mach_spark.ingest.source import TensorSource
-from mach_spark.models.form import residual_energy
 from mach_spark.models.tucker_form import Tucker, canonical
 from mach_spark.options.fit import FitOptions, Rank
 from mach_spark.tensor.geometry import Shape, is_dense

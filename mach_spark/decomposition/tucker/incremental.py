@@ -15,19 +15,18 @@ from typing import Any
 
 import numpy as np
 
-from mach_spark.models.prior import Prior
-from mach_spark.decomposition.tucker.hooi import cut_down, SWEEPS, hooi_of_array, iterate
+from mach_spark.decomposition.tucker.hooi import SWEEPS, cut_down, iterate
 from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, working_ranks
 from mach_spark.decomposition.tucker.rescaled import error_gain, rescaled
 from mach_spark.decomposition.tucker.tracking import onset, rank_caps, tracked
 from mach_spark.decomposition.window import Window
 from mach_spark.distributed.matrix import DriverMatrix, Matrix
 from mach_spark.distributed.projection import project
-from mach_spark.engine.base import Engine
 from mach_spark.models.base import Model
 from mach_spark.models.form import normal_equations, residual_energy
 from mach_spark.models.growth import Growth
 from mach_spark.models.history import RankChange
+from mach_spark.models.prior import Prior
 from mach_spark.models.tucker import TuckerModel
 from mach_spark.models.tucker_form import Tucker, canonical, contracted, expanded, with_orthonormal
 from mach_spark.tensor import dense
@@ -64,7 +63,8 @@ def update_tucker(
     if fit.missing == "ignore":
         error = max(1 - fit.accuracy, 1e-6) * error_gain(stored, window.past.rescaling)
         missed = error * fit.norm / norm
-        known, rest = filled(best, growth, window, missed**2 / fit.entries)
+        penalty = fit.penalty or 1.0
+        known, rest = filled(best, growth, window, penalty * missed**2 / fit.entries)
         patterns = known
         error_of = functools.partial(_masked_error, old, growth, window, missed)
     else:
@@ -100,8 +100,6 @@ def _check_memory(window: Window, growth: Growth, ranks: Ranks) -> None:
     lengths[window.time] = window.tensor.shape[window.time] + working[window.time]
     largest = max(length * projection_width(working, m) for m, length in enumerate(lengths))
     engine.budget.check_memory(3 * FLOAT * largest, "the update", "give a shorter window")
-
-
 
 
 def _less_replaced(old: Tucker, window: Window) -> Window:

@@ -1,11 +1,15 @@
 """Each method, from a scanned tensor and its sample to a model with its accuracy."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.decomposition.tucker import masked, search
+from mach_spark.decomposition.gaps.family import fixed_penalty
+from mach_spark.decomposition.gaps.filling import filled
+from mach_spark.decomposition.gaps.rows import check_rows_memory
+from mach_spark.decomposition.gaps.tucker import TuckerFamily
+from mach_spark.decomposition.tucker import search
 from mach_spark.decomposition.tucker.estimate import Holdout
 from mach_spark.decomposition.tucker.hooi import SLACK, hooi, iterate
 from mach_spark.decomposition.tucker.hosvd import hosvd, hosvd_factors
@@ -18,6 +22,7 @@ from mach_spark.decomposition.tucker.start import Sample, debiased_bases
 from mach_spark.distributed.projection import core_of, projector_of
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.progress import step
+from mach_spark.models.form import residual_energy
 from mach_spark.models.tucker_form import Tucker
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import SparseBlock
@@ -56,24 +61,22 @@ def _at_ranks(
     data: SolverInput, plan: FitPlan, ranks: Ranks, scans: int, warm: Tucker | None = None
 ) -> Solution:
     tensor, sample = data.tensor, data.sample
+    if plan.has_gaps(tensor):
+        family = TuckerFamily(plan.options)
+        if warm is None:
+            return _present(tensor, plan, family.form(family.start(tensor, ranks.working)))
+        return _present(tensor, plan, filled(tensor, warm, ranks.working))
     if sample is None:
         with step("solving on all entries"):
             model, converged = _published(tensor, plan, ranks)
-        found = Solution(model, accuracy_of(energy(model.core), tensor.norm**2), 1, converged)
-    elif plan.options.method == "refined":
-        found = _refined(tensor, sample, ranks.working, scans, warm)
-    else:
-        model, converged = _mach(sample.drawn, plan, ranks)
-        with step("measuring the accuracy on all entries"):
-            exact = core_of(tensor, model.factors)
-        accuracy = accuracy_of(energy(exact) - energy(exact - model.core), tensor.norm**2)
-        return Solution(
-            model, accuracy, 2, converged, None, accuracy_of(energy(exact), tensor.norm**2)
-        )
-    if not plan.masked or tensor.entries == math.prod(tensor.shape):
-        return found
-    filled = found.model.core * (math.prod(tensor.shape) / tensor.entries)
-    return replace(_present(tensor, Tucker(filled, found.model.factors)), scans=found.scans)
+        return Solution(model, accuracy_of(energy(model.core), tensor.norm**2), 1, converged)
+    if plan.options.method == "refined":
+        return _refined(tensor, sample, ranks.working, scans, warm)
+    model, converged = _mach(sample.drawn, plan, ranks)
+    with step("measuring the accuracy on all entries"):
+        exact = core_of(tensor, model.factors)
+    accuracy = accuracy_of(energy(exact) - energy(exact - model.core), tensor.norm**2)
+    return Solution(model, accuracy, 2, converged, None, accuracy_of(energy(exact), tensor.norm**2))
 
 
 def _refined(
@@ -108,11 +111,14 @@ def _warmed(bases: list[np.ndarray], warm: Tucker | None) -> list[np.ndarray]:
     return [np.linalg.qr(np.hstack(pair))[0][:, : pair[1].shape[1]] for pair in pairs]
 
 
-def _present(tensor: Tensor, start: Tucker) -> Solution:
+def _present(tensor: Tensor, plan: FitPlan, start: Tucker) -> Solution:
+    """Fit the present cells without a search, as an error to reach leaves nothing to choose."""
+    family = TuckerFamily(plan.options)
     with step("fitting the present cells"):
-        model, converged = masked.fit_present(tensor, start)
-        error = math.sqrt(masked.residual_energy(tensor, model)) / tensor.norm
-    return Solution(model, 1 - error, converged=converged)
+        descent = family.settled(tensor, [*start.factors, start.core], fixed_penalty(plan.options))
+        model = family.form(descent.best)
+        error = math.sqrt(residual_energy(tensor, model)) / tensor.norm
+    return Solution(model, 1 - error, converged=descent.settled)
 
 
 def _published(tensor: Tensor, plan: FitPlan, ranks: Ranks) -> tuple[Tucker, bool]:
@@ -168,7 +174,7 @@ def _from_sample(data: SolverInput, plan: FitPlan, ranks: Ranks) -> Solution:
 def _to_error(data: SolverInput, plan: FitPlan) -> Solution:
     tensor, max_error, limit = data.tensor, plan.options.max_error, plan.options.max_scans
     assert max_error is not None
-    gappy = plan.masked and tensor.entries < math.prod(tensor.shape)
+    gappy = plan.has_gaps(tensor)
     attempts: list[Solution] = []
 
     def scans() -> int:
@@ -181,13 +187,13 @@ def _to_error(data: SolverInput, plan: FitPlan) -> Solution:
         widths = oversampled(tensor.shape, ranks, tensor.entries)
         check_model_memory(tensor.engine, tensor.shape, Ranks(ranks), widths)
         if gappy:
-            masked.check_masked_memory(tensor.engine, tensor.shape, ranks)
+            check_rows_memory(tensor.engine, tensor.shape, ranks)
         warm = attempts[-1].model if attempts else None
         attempts.append(_at_ranks(data, plan, Ranks(ranks), left, warm))
         return attempts[-1].model, 1 - attempts[-1].accuracy
 
     def refit(start: Tucker) -> tuple[Tucker, float]:
-        found = _present(tensor, start)
+        found = _present(tensor, plan, start)
         return found.model, 1 - found.accuracy
 
     model, error = search.grow(attempt, tensor.shape, max_error, tensor.entries)

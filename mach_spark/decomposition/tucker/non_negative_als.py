@@ -7,34 +7,18 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from mach_spark.decomposition.advice import advised
 from mach_spark.decomposition.compressed import (
-    CompressedProblem,
     Coordinates,
+    CoreProblem,
     Problem,
     random_factors,
-    scan_around,
 )
 from mach_spark.decomposition.descent import Arrays, Sweep, error_after, replaced
-from mach_spark.decomposition.tucker.masked import check_masked_memory
-from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, ranks_by_mode
-from mach_spark.decomposition.tucker.solver import compress_scanned
 from mach_spark.distributed.projection import core_of
-from mach_spark.distributed.scan import Slices
-from mach_spark.engine.base import Engine
-from mach_spark.errors import InputError
-from mach_spark.ingest.load import LoadedTensor
-from mach_spark.ingest.source import TensorSource
-from mach_spark.models.base import Model
-from mach_spark.models.cp_form import unit_columns
-from mach_spark.models.form import residual_energy
-from mach_spark.models.tucker import NonNegativeTuckerModel
 from mach_spark.models.tucker_form import Tucker, core_gram
-from mach_spark.options.fit import FitOptions
 from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.least_squares import solve_rows
@@ -42,34 +26,7 @@ from mach_spark.tensor.least_squares import solve_rows
 _CORE_STEPS = 10
 
 
-def fit_non_negative_tucker(
-    engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
-) -> tuple[Model, LoadedTensor]:
-    assert options.ranks is not None
-    asked, shape = ranks_by_mode(options.ranks, source.layout), source.layout.shape
-    if "all" in asked:
-        raise InputError("`--non-negative` gives every mode a factor; put a number for 'all'")
-    least = tuple(1 if rank == "auto" else int(rank) for rank in asked)
-    check_model_memory(engine, shape, Ranks(least))
-    if options.missing == "ignore":
-        check_masked_memory(engine, shape, least)
-    found = compress_scanned(engine, source, scan_around(engine, source, options, slices, asked))
-    ranks = found.ranks if "auto" in asked else least
-    problem = CompressedProblem.of(found, options)
-    sweep = _present_sweep(problem) if problem.has_gaps else _exact_sweep(problem)
-    arrays, record = problem.finish(sweep, _start(problem, ranks))
-    core, factors = _ordered(_form(arrays))
-    model = NonNegativeTuckerModel(
-        core=core * problem.unit,
-        matrices=tuple(factors),
-        layout=found.loaded.layout,
-        fit=replace(record, notes=(*record.notes, *found.chosen(ranks))),
-        non_negative=True,
-    )
-    return advised(model, options), found.loaded
-
-
-def _form(arrays: Arrays) -> Tucker:
+def form_of(arrays: Arrays) -> Tucker:
     return Tucker(arrays[-1], arrays[:-1])
 
 
@@ -83,19 +40,19 @@ def _sweep(
     def sweep(arrays: Arrays) -> Iterator[tuple[Arrays, float]]:
         grams = [factor.T @ factor for factor in arrays[:-1]]
         for mode in modes:
-            gram, products = core_gram(arrays[-1], grams, mode), products_of(_form(arrays), mode)
+            gram, products = core_gram(arrays[-1], grams, mode), products_of(form_of(arrays), mode)
             rows = solve_rows(gram, products, arrays[mode], non_negative=True)
             arrays, grams[mode] = replaced(arrays, mode, rows), rows.T @ rows
             yield arrays, error_after(rows, grams[mode], gram, products)
         projected = projected_on(arrays[:-1])
-        core = _improved_core(arrays[-1], grams, projected)
+        core = improved_core(arrays[-1], grams, projected)
         error = 1 + np.vdot(core, dense.multiply(core, grams) - 2 * projected)
         yield [*arrays[:-1], core], max(0.0, float(error))
 
     return sweep
 
 
-def _improved_core(core: np.ndarray, grams: Arrays, projected: np.ndarray) -> np.ndarray:
+def improved_core(core: np.ndarray, grams: Arrays, projected: np.ndarray) -> np.ndarray:
     """Some steps of accelerated projected gradient on the core's least-squares problem.
 
     The problem's matrix has no negative entry, so its row sums bound it and give safe step sizes.
@@ -106,12 +63,12 @@ def _improved_core(core: np.ndarray, grams: Arrays, projected: np.ndarray) -> np
     bounds = functools.reduce(np.multiply.outer, sums)
     steps, ahead = np.divide(1, bounds, np.zeros(core.shape), where=bounds > 0), core
     for number in range(_CORE_STEPS):
-        moved = np.maximum(ahead + steps * (projected - _times(ahead, grams)), 0.0)
+        moved = np.maximum(ahead + steps * (projected - times(ahead, grams)), 0.0)
         core, ahead = moved, moved + number / (number + 3) * (moved - core)
     return core
 
 
-def _times(core: np.ndarray, grams: Arrays) -> np.ndarray:
+def times(core: np.ndarray, grams: Arrays) -> np.ndarray:
     """`dense.multiply` for square matrices, with less overhead on a small core."""
     shape = core.shape
     for gram in grams:  # Each product moves the first axis to the end.
@@ -119,7 +76,8 @@ def _times(core: np.ndarray, grams: Arrays) -> np.ndarray:
     return core.reshape(shape)
 
 
-def _start(problem: CompressedProblem, ranks: Shape) -> Arrays:
+def start_on_core(problem: CoreProblem, ranks: Shape) -> Arrays:
+    """The best of some fits of the compression."""
     (large, bases), rng = problem.compressed, np.random.default_rng(problem.options.seed)
 
     def sweep() -> Sweep:
@@ -143,37 +101,10 @@ def _start(problem: CompressedProblem, ranks: Shape) -> Arrays:
     return problem.best_of_starts(sweep, (start() for _ in itertools.count()), work)
 
 
-def _exact_sweep(problem: Problem) -> Sweep:
+def exact_sweep(problem: Problem) -> Sweep:
     tensor, unit = problem.tensor, problem.unit
     return _sweep(
         lambda model, mode: model.products(tensor, mode) / unit,
         lambda factors: core_of(tensor, factors) / unit,
         problem.modes,
     )
-
-
-def _present_sweep(problem: Problem) -> Sweep:
-    """The core is fitted to the data with the model's own values in its gaps."""
-    tensor, by_rows = problem.tensor.scaled(1 / problem.unit), problem.present_sweep(_form)
-
-    def sweep(arrays: Arrays) -> Iterator[tuple[Arrays, float]]:
-        *_, (arrays, _) = by_rows(arrays)
-        core, factors = model = _form(arrays)
-        with tensor.engine.broadcast(model) as shared:
-            residuals = tensor.map(lambda b: b.with_values(b.values - shared().predict(b)))
-            projected = core_of(residuals, factors)
-            residuals.drop_tiles()
-        grams = [factor.T @ factor for factor in factors]
-        arrays = [*factors, _improved_core(core, grams, projected + _times(core, grams))]
-        yield arrays, residual_energy(tensor, _form(arrays)) / tensor.norm**2
-
-    return sweep
-
-
-def _ordered(model: Tucker) -> Tucker:
-    """Columns of length 1, in each mode by descending energy."""
-    factors, lengths = zip(*map(unit_columns, model.factors), strict=True)
-    unit = Tucker(dense.multiply(model.core, [np.diag(own) for own in lengths]), list(factors))
-    orders = [np.argsort(-unit.gram(m).diagonal(), kind="stable") for m in range(len(factors))]
-    pairs = zip(factors, orders, strict=True)
-    return Tucker(unit.core[np.ix_(*orders)], [f.take(order, axis=1) for f, order in pairs])

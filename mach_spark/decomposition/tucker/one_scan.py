@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mach_spark.decomposition.tucker import masked
+from mach_spark.decomposition.gaps.rows import check_rows_memory
+from mach_spark.decomposition.gaps.tucker import plain_sweeps
 from mach_spark.decomposition.tucker.estimate import Holdout
 from mach_spark.decomposition.tucker.hooi import iterate
 from mach_spark.decomposition.tucker.start import Sample, debiased_bases
@@ -80,9 +81,9 @@ def _completions(
     if not observed.norm:
         yield holdout.squared_error(start)[0], start
         return
-    masked.check_masked_memory(observed.engine, observed.shape, start.core.shape)
+    check_rows_memory(observed.engine, observed.shape, start.core.shape)
     least, idle = math.inf, 0
-    for model, _ in itertools.islice(masked.sweeps(observed, start), _SWEEPS):
+    for model in itertools.islice(plain_sweeps(observed, start), _SWEEPS):
         error = holdout.squared_error(model)[0]
         yield error, model
         idle = 0 if error < least * (1 - _NOTICEABLE) else idle + 1

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 from mach_spark import words
-from mach_spark.decomposition.sample_size import choose_p, guessed_ranks
 from mach_spark.decomposition.gaps.rows import check_rows_memory
+from mach_spark.decomposition.sample_size import choose_p, guessed_ranks
 from mach_spark.decomposition.tucker.one_scan import HELD_ENTRIES
 from mach_spark.decomposition.tucker.ranks import (
     Ranks,
@@ -15,6 +15,7 @@ from mach_spark.decomposition.tucker.ranks import (
 )
 from mach_spark.decomposition.tucker.slices import choose_slices, has_short_modes
 from mach_spark.distributed.scan import ScanOptions
+from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
 from mach_spark.engine.progress import log
 from mach_spark.errors import InputError
@@ -38,6 +39,9 @@ class FitPlan:
     @property
     def masked(self) -> bool:
         return self.options.missing == "ignore"
+
+    def has_gaps(self, tensor: Tensor) -> bool:
+        return self.masked and tensor.entries < math.prod(tensor.shape)
 
 
 def make_plan(engine: Engine, source: TensorSource, options: FitOptions) -> FitPlan:
@@ -63,6 +67,8 @@ def make_plan(engine: Engine, source: TensorSource, options: FitOptions) -> FitP
         )
         one_scan = options.max_scans == 1 and sampler.p < 1
 
+    if one_scan and options.penalty != "auto":
+        raise InputError("`--penalty` needs the full data and more than one scan")
     passes = refined and sampler.p < 1 and not one_scan
     if ranks is None:
         engine.budget.check_memory(

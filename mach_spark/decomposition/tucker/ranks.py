@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from mach_spark import words
 from mach_spark.engine.base import Engine
 from mach_spark.errors import InputError
+from mach_spark.models.fit import Fit
 from mach_spark.options.fit import AskedRanks, Rank
 from mach_spark.tensor.geometry import FLOAT, Shape, is_dense
 from mach_spark.tensor.layout import Layout
@@ -84,6 +85,21 @@ def even_ranks(shape: Shape, most: int, core_cells: int) -> Shape:
 def attainable(ranks: Sequence[int]) -> Shape:
     """No mode of a core has a higher rank than the product of the others."""
     return tuple(min(int(rank), projection_width(ranks, mode)) for mode, rank in enumerate(ranks))
+
+
+def ranks_note(ranks: Sequence[Rank], capped: bool | None, record: Fit) -> tuple[str, ...]:
+    """State the ranks that were chosen.
+
+    `capped` says whether they are the most that were tried, and is None if all were given.
+    """
+    if capped is None:
+        return ()
+    chose = f"chose --ranks {','.join(map(str, ranks))}"
+    if capped:
+        return (f"{chose}, the most that were tried; higher ranks may find more patterns",)
+    if record.held_out is not None:
+        return (f"{chose}, as higher ones do no better on held-out cells",)
+    return (f"{chose}, as further components are weak or no stronger than noise",)
 
 
 def halved(ranks: Sequence[int]) -> Shape:

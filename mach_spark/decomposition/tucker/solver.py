@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mach_spark.decomposition.advice import advised
+from mach_spark.decomposition.gaps.solver import GapFit, GapProblem
+from mach_spark.decomposition.gaps.tucker import TuckerFamily
 from mach_spark.decomposition.signs import refuse_negative, refuse_standardized
 from mach_spark.decomposition.tucker.auto_ranks import affordable_plan, fit_chosen, trial_plan
 from mach_spark.decomposition.tucker.fit import fit, solver_input
 from mach_spark.decomposition.tucker.methods import Solution, SolverInput
 from mach_spark.decomposition.tucker.plan import FitPlan, make_plan
-from mach_spark.decomposition.tucker.ranks import ranks_by_mode
+from mach_spark.decomposition.tucker.ranks import Ranks, ranks_by_mode, ranks_note
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
 from mach_spark.errors import InputError
@@ -18,7 +20,7 @@ from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import Model
 from mach_spark.models.fit import Fit
 from mach_spark.models.tucker import TuckerModel
-from mach_spark.models.tucker_form import canonical, expanded
+from mach_spark.models.tucker_form import Tucker, canonical, expanded
 from mach_spark.options.fit import FitOptions, Rank
 from mach_spark.tensor.geometry import Shape
 
@@ -32,6 +34,14 @@ class Scanned:
     plan: FitPlan
     asked: tuple[Rank, ...]
     record: Fit
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether absent cells are unknown, and all the present ones are at hand."""
+        return self.plan.has_gaps(self.data.tensor) and not self.plan.one_scan
+
+    def gap_problem(self, options: FitOptions) -> GapProblem:
+        return GapProblem.of(self.data.tensor, self.loaded.layout, options, self.record)
 
 
 @dataclass(frozen=True)
@@ -51,23 +61,23 @@ class Compression:
 
     def chosen(self, ranks: Sequence[Rank]) -> tuple[str, ...]:
         """The note that states a model's ranks, if any were chosen."""
-        chose = f"chose --ranks {','.join(map(str, ranks))}"
-        if self.capped:
-            return (f"{chose}, the most that were tried; higher ranks may find more patterns",)
-        reason = "further components are weak or no stronger than noise"
-        return () if self.capped is None else (f"{chose}, as {reason}",)
+        return ranks_note(ranks, self.capped, self.record)
 
 
 def fit_tucker(
     engine: Engine, source: TensorSource, options: FitOptions, slices: Slices | None
 ) -> tuple[Model, LoadedTensor]:
     found = compress(engine, source, options, slices)
+    return tucker_model(found, options), found.loaded
+
+
+def tucker_model(found: Compression, options: FitOptions) -> Model:
     uncompressed = found.plan.ranks.uncompressed if found.plan.ranks else ()
     core, matrices = expanded(canonical(found.solution.model, uncompressed), uncompressed)
     ranks: list[Rank] = ["all" if matrix is None else matrix.shape[1] for matrix in matrices]
     record = replace(found.record, notes=(*found.record.notes, *found.chosen(ranks)))
     model = TuckerModel(core=core, matrices=matrices, layout=found.loaded.layout, fit=record)
-    return advised(model, options, found.solution.projected), found.loaded
+    return advised(model, options, found.solution.projected)
 
 
 def compress(
@@ -78,6 +88,10 @@ def compress(
 
 def compress_scanned(engine: Engine, source: TensorSource, scanned: Scanned) -> Compression:
     data = scanned.data
+    options = scanned.plan.options
+    if scanned.has_gaps and scanned.asked:
+        fitted = scanned.gap_problem(options).fit([(TuckerFamily(options), scanned.asked)])
+        return compression_of_gaps(scanned, fitted)
     if "auto" in scanned.asked:
         solution, plan, capped = fit_chosen(engine, source, data, scanned.plan, scanned.asked)
     else:
@@ -92,7 +106,19 @@ def compress_scanned(engine: Engine, source: TensorSource, scanned: Scanned) -> 
         interval=solution.interval,
         converged=solution.converged,
     )
+    if scanned.has_gaps:
+        problem = replace(scanned, record=record).gap_problem(options)
+        record = problem.judged(TuckerFamily(options), solution.model)
     return Compression(scanned.loaded, data, plan, solution, record, capped)
+
+
+def compression_of_gaps(scanned: Scanned, fitted: GapFit) -> Compression:
+    *factors, core = fitted.arrays
+    record = fitted.record
+    solution = Solution(Tucker(core * fitted.unit, factors), record.accuracy, 1, record.converged)
+    uncompressed = tuple(mode for mode, rank in enumerate(scanned.asked) if rank == "all")
+    plan = replace(scanned.plan, ranks=Ranks(core.shape, uncompressed))
+    return Compression(scanned.loaded, scanned.data, plan, solution, record, fitted.capped)
 
 
 def scan_input(
