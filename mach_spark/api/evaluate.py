@@ -1,5 +1,6 @@
 """Measure a model against data, against another model, and against the paper's bound."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -12,7 +13,7 @@ from mach_spark.ingest.open import open_like
 from mach_spark.models.align import Aligned, align, read_raw
 from mach_spark.models.base import Model
 from mach_spark.models.compare import Agreement, compare
-from mach_spark.models.residual import error_and_norm
+from mach_spark.models.residual import measure_residual
 from mach_spark.models.store import as_model
 from mach_spark.options.checks import from_keywords, parse_switch
 from mach_spark.options.keywords import JobKeywords, documented
@@ -25,7 +26,11 @@ from mach_spark.tensor.sampling import HashSampler
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What `evaluate` measured. `error` and `norm` are in the units of the fit."""
+    """What `evaluate` measured. `error` and `norm` are in the units of the fit.
+
+    `rmse` and `mae` are in the data's own units, and cover the `entries` that the data lists. Cells
+    that it leaves out are not among them, even where they are zeros to `accuracy`.
+    """
 
     accuracy: float
     error: float  # ||X - model||
@@ -38,6 +43,8 @@ class Evaluation:
     unknown: dict[str, list[str]]
     against: list[Agreement] | None = None
     bound: Bound | None = None
+    rmse: float = math.nan  # the root of the mean squared error
+    mae: float = math.nan  # the mean absolute error
 
 
 @documented
@@ -49,9 +56,9 @@ def evaluate(
     bound: bool = False,
     **options: Unpack[JobKeywords],
 ) -> Evaluation:
-    """Measure a model's accuracy on data, which is read with the options that the model remembers.
+    """Measure a model's accuracy, RMSE and MAE on data, which is read as the model's own was.
 
-    The accuracy is taken over the labels that both have. Entries at other labels are counted and
+    They are taken over the labels that both have. Entries at other labels are counted and
     named. `standardize` and `shape` may only repeat the model's own.
 
     Parameters
@@ -83,7 +90,9 @@ def evaluate(
             tensor = aligned.tensor.scaled(scale)
             with step("measuring the accuracy"):
                 form, zeros = model.form(scale).at(aligned.positions), model.fit.missing == "zero"
-                error, norm = error_and_norm(tensor, form, absent_are_zero=zeros)
+                scaling = model.layout.scaling and model.layout.scaling.at(aligned.positions)
+                residual = measure_residual(tensor, form, scaling, absent_are_zero=zeros)
+                error, norm, rmse, mae = residual
             if not norm:
                 raise InputError(f"{source.place} is all zero, so accuracy has no meaning")
             theorem = None
@@ -95,7 +104,9 @@ def evaluate(
                     )
     counts = tensor.entries, loaded.absent, loaded.duplicates, loaded.skipped, aligned.left_out
     sizes = 1 - error / norm, error / scale, norm / scale
-    return Evaluation(*sizes, *counts, aligned.unknown, agreement, theorem)
+    return Evaluation(
+        *sizes, *counts, aligned.unknown, agreement, theorem, rmse / scale, mae / scale
+    )
 
 
 def _widened(aligned: Aligned, model: Model) -> Aligned:

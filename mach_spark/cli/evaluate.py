@@ -19,6 +19,8 @@ _KEYS = (
     "skipped",
     "left_out",
     "unknown",
+    "rmse",
+    "mae",
 )
 _AGREEMENT_KEYS = ("mode", "rho", "angles")
 _BOUND_KEYS = ("holds", "failures", "p", "smallest_p", "probability", "t", "error")
@@ -37,6 +39,7 @@ def run(model: str, data: str, **options: Any) -> shared.Outcome:
     found = evaluate(model, data, **options)
     rows = [
         ("accuracy", f"{found.accuracy:.4f} (error {found.error:.5g}, norm {found.norm:.5g})"),
+        ("errors", f"RMSE {found.rmse:.5g}, MAE {found.mae:.5g} for an entry, in the data's units"),
         ("entries", shared.counted(found.entries, found.absent, found.duplicates, found.skipped)),
     ]
     if found.unknown:

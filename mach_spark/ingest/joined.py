@@ -34,7 +34,7 @@ class JoinedTable(Table):
 
         def joined(batch: RowBatch) -> RowBatch:
             found = {
-                name: _joined(name, [batch.columns[part] for part in own])
+                name: joined_labels(name, [batch.columns[part] for part in own])
                 for name, own in parts.items()
             }
             return replace(batch, columns=batch.columns | found)
@@ -45,9 +45,10 @@ class JoinedTable(Table):
         first = self._table.head(rows)
         for name, parts in self._parts.items():
             own = [one_chunk(first[self._table.column(part).name]) for part in parts]
-            first = first.append_column(name, _joined(name, own))
+            first = first.append_column(name, joined_labels(name, own))
         return first
 
 
-def _joined(mode: str, parts: Sequence[pa.Array]) -> pa.Array:
+def joined_labels(mode: str, parts: Sequence[pa.Array]) -> pa.Array:
+    """Return the labels of a mode that joins these columns."""
     return join_labels(parts, whole=named_like_time(mode))  # A date alone is not midnight.

@@ -1,24 +1,48 @@
 """How far a tensor lies from a model."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.form import Form
 from mach_spark.tensor.blocks import Block
+from mach_spark.tensor.layout import Scaling
 from mach_spark.tensor.norms import energy
 
 
-def error_and_norm(tensor: Tensor, form: Form, *, absent_are_zero: bool) -> tuple[float, float]:
-    """||X - model|| and ||X||, in one scan. Absent cells are zeros, or else left out of both."""
-    with tensor.engine.broadcast(form) as shared:
+class Residual(NamedTuple):
+    """`error` and `norm` are in the tensor's units. The others undo its standardization."""
+
+    error: float  # ||X - model||
+    norm: float  # ||X||
+    rmse: float  # over the present cells
+    mae: float
+
+
+def measure_residual(
+    tensor: Tensor, form: Form, scaling: Scaling | None, *, absent_are_zero: bool
+) -> Residual:
+    """Compare a tensor with a model, in one scan. `scaling` is what has standardized the tensor.
+
+    If absent cells are zeros, they count in `error`.
+    """
+    scales = np.ones([1] * tensor.order) if scaling is None else scaling.scale
+    unit = float(scales.max())  # Squares in the data's own units might overflow.
+    with tensor.engine.broadcast((form, scales / unit)) as shared:
 
         def add(sums: np.ndarray, block: Block) -> None:
-            expected = block.with_values(shared().predict(block)).values
-            sums += energy(block.values - expected), energy(block.values), energy(expected)
+            model, weights = shared()
+            expected = block.with_values(model.predict(block)).values
+            errors = block.values - expected
+            sums[:3] += energy(errors), energy(block.values), energy(expected)
+            errors *= block.look_up(weights)
+            sums[3:] += energy(errors), np.abs(errors).sum()
 
-        residual, total, covered = tensor.total((3,), add)
+        residual, total, covered, squares, absolute = tensor.total((5,), add).tolist()
     if absent_are_zero and tensor.entries < math.prod(tensor.shape):
         residual += max(0.0, form.energy() - covered)  # There the model's value is the error.
-    return math.sqrt(residual), math.sqrt(total)
+    rmse = unit * math.sqrt(squares / tensor.entries)
+    mae = unit * absolute / tensor.entries
+    return Residual(math.sqrt(residual), math.sqrt(total), rmse, mae)

@@ -18,10 +18,10 @@ def recognize(candidate: Any) -> bool:
 
 
 def open_input(data: Any, job: ReadJob) -> OpenTable:
-    return open_converted(lambda: _as_table(data), "the table", job)
+    return open_converted(lambda: as_table(data), "the table", job)
 
 
-def _as_table(data: Any) -> pa.Table:
+def as_table(data: Any) -> pa.Table:
     """PyArrow's own objects skip the protocol, in which older versions crash on string views."""
     if isinstance(data, pa.RecordBatchReader):
         return data.read_all()

@@ -71,6 +71,8 @@ class ReadJob:
     # What a model's own data showed, such as its decimal mark.
     detected: Mapping[str, Any] = field(default_factory=dict)
     resume: int | None = None  # for a model's next window, the end of its last time bucket
+    # Whether all columns are wanted, with each row in its place and its labels as written.
+    as_written: bool = False
 
 
 @dataclass(frozen=True)

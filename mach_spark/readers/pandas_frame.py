@@ -19,13 +19,15 @@ def recognize(candidate: Any) -> bool:
 
 
 def open_input(data: Any, job: ReadJob) -> OpenTable:
-    frame = _as_frame(data, job.options)
+    frame = as_frame(data, job.options)
     if job.preview is not None:
         return open_converted(lambda: _every_column(frame.head(job.preview)), _PLACE, job)
+    if job.as_written:
+        return open_converted(lambda: _converted(frame), _PLACE, job)
     return open_converted(lambda: _used_columns(frame, job.options), _PLACE, job)
 
 
-def _as_frame(data: Any, options: TableOptions) -> Any:
+def as_frame(data: Any, options: TableOptions) -> Any:
     """A frame in which the named levels of the index are columns too."""
     frame = data.to_frame(options.value or "value") if data.ndim == 1 else data
     if levels := [name for name in frame.index.names if name not in (None, *frame.columns)]:

@@ -24,7 +24,9 @@ def open_input(data: Any, job: ReadJob) -> OpenTable:
         if job.preview is not None:
             return arrow_table.open_input(data.head(job.preview).collect(), job)
         available = data.collect_schema().names()
-        used = columns_in_use(available, job.options, _PLACE) or available
+        used = columns_in_use(available, job.options, _PLACE)
+        if job.as_written or not used:
+            used = available
         # By position, since Polars takes some names for patterns.
         chosen = data.select(polars.nth([available.index(name) for name in used]))
         with step("running the Polars query"):

@@ -29,7 +29,7 @@ class SparkTable(Table):
         if frame.isStreaming:
             raise InputError("a streaming DataFrame can't be scanned; use the stream command")
         self._engine, self._frame, self.place = engine, frame, place
-        columns = leaves(pa.schema([(f.name, _arrow_type(f.dataType)) for f in frame.schema]))
+        columns = leaves(arrow_schema(frame))
         self._paths = {leaf.name: leaf.path for leaf in columns}
         self.schema = pa.schema([leaf.field for leaf in columns])
 
@@ -86,6 +86,11 @@ class SparkTable(Table):
             keep |= index.isNull()
         kept = SparkTable(self._engine, self._frame.where(keep), self.place)
         return kept, count, peak * math.sqrt(squares or 0.0)
+
+
+def arrow_schema(frame: DataFrame) -> pa.Schema:
+    """Return the frame's columns as they reach Python."""
+    return pa.schema([(field.name, _arrow_type(field.dataType)) for field in frame.schema])
 
 
 def _arrow_type(kind: DataType) -> pa.DataType:

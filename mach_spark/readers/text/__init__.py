@@ -57,6 +57,7 @@ def open_text(paths: Sequence[Path], data: FileSet, job: ReadJob) -> OpenTable:
         time=time_name(labels) if options.time_option else None,
         optional=tuple(name for name in labels if match_column(name, from_paths)),
         detected=job.detected,
+        as_written=job.as_written,
         threads=runtime.engine.driver().budget.slots,
         **{name: getattr(options, name) for name in _FILE_OPTIONS},
     )

@@ -85,7 +85,8 @@ def convert_text(
 def _value_columns(documents: Sequence[Document], request: TextRequest) -> dict[str, None]:
     """The columns that patterns match in any of the files, in order."""
     names: dict[str, None] = {}
-    for document in documents if any(map(is_pattern, request.numbers)) else ():
+    by_header = request.as_written or any(map(is_pattern, request.numbers))
+    for document in documents if by_header else ():
         with closing(document.read()) as batches:
             for layout, _ in islice(batches, 1):
                 names |= dict.fromkeys(layout.numbers)
@@ -217,6 +218,10 @@ class _Converter:
                 faults.append(
                     FieldFault(filled, str(position + 1), text, "has no name in the header")
                 )
+        if self._request.as_written and layout.kind == "table":
+            places = {name: at for name, (at,) in layout.labels.items()} | layout.numbers
+            order = sorted(columns, key=lambda name: places.get(name, len(layout.header)))
+            columns = {name: columns[name] for name in order}
         labels = {name: own for name, own in columns.items() if is_text(own.type)}
         good = self.bad_rows.good_rows(document.name, batch, faults, labels)
         table = pa.table(columns | {LINE_COLUMN: to_arrow(batch.lines)})
@@ -239,6 +244,9 @@ class _Converter:
         repeats: dict[str, np.ndarray],
     ) -> pa.Array:
         labels = read_labels(batch, positions)
+        if self._request.as_written:
+            indices = pa.array(to_numpy(labels.indices), mask=is_empty(labels))
+            return pa.DictionaryArray.from_arrays(indices, labels.dictionary)
         if not self._calendar.holds_times(name, labels):
             faults.append(FieldFault(is_empty(labels), name, labels, "is empty"))
             return labels

@@ -127,6 +127,8 @@ def layout_below(
     if request.every_column:
         every: dict[str, tuple[int, ...]] = {column: (places[column],) for column in names}
         return TextLayout(dialect, skip, tuple(header), every, {}, {})
+    if request.as_written:
+        return _as_written(header, skip, dialect, request, name)
     labels = {
         label: tuple(map(position, label_parts(label, header)))
         for label in request.labels
@@ -140,6 +142,22 @@ def layout_below(
     return TextLayout(
         dialect, skip, tuple(header), labels, indices, numbers, timed=request.time in labels
     )
+
+
+def _as_written(
+    header: list[str], skip: int, dialect: Dialect, request: TextRequest, name: str
+) -> TextLayout:
+    """Return the layout that reads every column, under the name that the header gives it."""
+    names = [column or f"Unnamed: {place}" for place, column in enumerate(_named(header))]
+    if len(set(names)) < len(names):
+        raise InputError(f"{name} has the column {max(names, key=names.count)!r} twice; rename one")
+    values = expand_patterns(request.numbers, names, request.labels, name)
+    columns = [find_column(value, names, name) for value in values]
+    numbers = {column: names.index(column) for column in columns}
+    labels: dict[str, tuple[int, ...]] = {
+        column: (place,) for place, column in enumerate(names) if column not in numbers
+    }
+    return TextLayout(dialect, skip, tuple(header), labels, {}, numbers, timed=bool(request.time))
 
 
 def _dialects(delimiter: str | None, order: str) -> list[Dialect]:

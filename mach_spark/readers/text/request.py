@@ -41,6 +41,8 @@ class TextRequest:
     detected: Mapping[str, Any] = field(default_factory=dict)
     # Whether to read all columns as labels, in the place of `labels` and `numbers`.
     every_column: bool = False
+    # Whether all columns but `numbers` stay text, which is null where it is empty.
+    as_written: bool = False
     threads: int = 1
 
     def __post_init__(self) -> None:
