@@ -34,6 +34,7 @@ _HOMES = {
     "explain": "api.explain",
     "export": "api.export",
     "generate": "api.generate",
+    "impute": "api.impute",
     "load": "api.load",
     "mute": "api.mute",
     "prepare": "api.prepare",
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
     from mach_spark.api.explain import explain as explain
     from mach_spark.api.export import export as export
     from mach_spark.api.generate import generate as generate
+    from mach_spark.api.impute import impute as impute
     from mach_spark.api.load import load as load
     from mach_spark.api.mute import Mute as Mute
     from mach_spark.api.mute import mute as mute

@@ -17,6 +17,7 @@ LAYERS = [
     "api",
     "report",
     "export",
+    "imputation",
     "alerts",
     "causes",
     "monitor",

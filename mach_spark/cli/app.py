@@ -29,6 +29,7 @@ COMMANDS = {
     "mute": "keep detect from paging for some hosts or series",
     "rollback": "undo the last windows of detect or of a stream",
     "decompose": "fit a Tucker model to a tensor or a table",
+    "impute": "fill the gaps of a table with a model's values",
     "prepare": "turn a table into a stored tensor with labels",
     "sample": "store MACH's sample of a tensor",
     "evaluate": "measure a model against data, another model or Theorem 1",

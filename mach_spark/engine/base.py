@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -77,6 +77,10 @@ class Dataset(ABC, Generic[T]):
 
     @abstractmethod
     def collect(self) -> list[T]: ...
+
+    @abstractmethod
+    def in_order(self) -> Iterator[T]:
+        """Like `collect`, but the driver need hold only one element at a time."""
 
     def fetch(self, partitions: int) -> Iterable[T]:
         """For (key, value) elements with keys below `partitions`: like `collect`, but the driver

@@ -179,6 +179,10 @@ class LocalDataset(Dataset[T]):
         numbered = itertools.chain.from_iterable(self._engine.run(self._partitions, list))
         return [item for _, item in sorted(numbered, key=lambda pair: pair[0])]
 
+    def in_order(self) -> Iterator[T]:
+        for partition in self._partitions:
+            yield from partition()
+
     def _shuffle(self: LocalDataset[Any], gather: Callable[[Iterator[Any]], Any]) -> LocalDataset:
         store = SpillCache(self._engine.memory_pool)
         groups: dict[Any, list[Handle]] = {}

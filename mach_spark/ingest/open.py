@@ -42,6 +42,21 @@ def open_tensor(
     give way where the input has a layout of its own, while the user's would be refused.
     If the data `is_window` of a monitoring job, a stray date is set aside and is no error.
     """
+    with open_with_rows(runtime, data, options, known, is_window=is_window) as (source, _):
+        yield source
+
+
+@contextmanager
+def open_with_rows(
+    runtime: Runtime,
+    data: Any,
+    options: TableOptions,
+    known: Layout | None = None,
+    *,
+    is_window: bool = False,
+    as_written: bool = False,
+) -> Iterator[tuple[TensorSource, OpenTable | OpenArray]]:
+    """Like `open_tensor`, but also yield what the reader has opened, `as_written` if need be."""
     remembered = from_keywords(TableOptions, known.table if known else {}).given()
     asked = {name: own for name, own in options.given().items() if remembered.get(name) != own}
     if known and options.labels is not None and "modes" not in asked:
@@ -50,7 +65,9 @@ def open_tensor(
     options = replace(options, date_order=options.date_order or detected.get("date_order"))
     with ExitStack() as cleanup:
         resume = _end_of(known.time_axis) if known and is_window else None
-        job = ReadJob(runtime, options, cleanup, detected=detected, resume=resume)
+        job = ReadJob(
+            runtime, options, cleanup, detected=detected, resume=resume, as_written=as_written
+        )
         found = open_input(data, job)
         if isinstance(found, OpenArray):
             source = _array(found, options.absent_numbers)
@@ -72,7 +89,7 @@ def open_tensor(
         if options.absent_values and not source.layout.table:
             table = {"absent_values": options.absent_values}
             source = replace(source, layout=replace(source.layout, table=table))
-        yield replace(source, standardize=options.standardize, for_model=known is not None)
+        yield replace(source, standardize=options.standardize, for_model=known is not None), found
 
 
 def open_like(

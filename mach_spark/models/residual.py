@@ -12,7 +12,7 @@ from mach_spark.tensor.layout import Scaling
 from mach_spark.tensor.norms import energy
 
 
-class Residual(NamedTuple):
+class Discrepancy(NamedTuple):
     """`error` and `norm` are in the tensor's units. The others undo its standardization."""
 
     error: float  # ||X - model||
@@ -23,7 +23,7 @@ class Residual(NamedTuple):
 
 def measure_residual(
     tensor: Tensor, form: Form, scaling: Scaling | None, *, absent_are_zero: bool
-) -> Residual:
+) -> Discrepancy:
     """Compare a tensor with a model, in one scan. `scaling` is what has standardized the tensor.
 
     If absent cells are zeros, they count in `error`.
@@ -45,4 +45,4 @@ def measure_residual(
         residual += max(0.0, form.energy() - covered)  # There the model's value is the error.
     rmse = unit * math.sqrt(squares / tensor.entries)
     mae = unit * absolute / tensor.entries
-    return Residual(math.sqrt(residual), math.sqrt(total), rmse, mae)
+    return Discrepancy(math.sqrt(residual), math.sqrt(total), rmse, mae)

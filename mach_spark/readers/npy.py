@@ -22,13 +22,14 @@ def open_input(data: FileSet, job: ReadJob) -> OpenArray:
     path = job.cleanup.enter_context(runtime.locate(data.paths[0]).fetch())
 
     def load(box: Box) -> np.ndarray:
-        return np.array(cut_box(_mapped(path, place), box), np.float64)
+        return np.array(cut_box(mapped(path, place), box), np.float64)
 
-    array = _mapped(path, place)
+    array = mapped(path, place)
     return open_array(runtime.engine, array, place, load if runtime.on_one_machine else None)
 
 
-def _mapped(path: Path, place: str) -> np.ndarray:
+def mapped(path: Path, place: str) -> np.ndarray:
+    """Return the array in a file, which is read only as it is used."""
     try:
         return np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:

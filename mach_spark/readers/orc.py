@@ -71,6 +71,7 @@ class OrcTable(Table):
         self._filled = [(f, own) for f, own in zip(footers, view.files, strict=True) if f.rows]
         self.schema, self.untyped, self.rows = view.schema, view.untyped, sum(rows)
         self.later = view.later
+        self.names_files = view.names_files
         self.costly = self._access.costly
 
     def _footer(self, info: FileInfo) -> OrcFooter:

@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import pyarrow as pa
 from pyspark import AccumulatorParam, TaskContext
 from pyspark.sql import DataFrame
-from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 from pyspark.sql.types import StructField, StructType
 
+from mach_spark.engine.base import Dataset, Engine
 from mach_spark.engine.progress import log
+from mach_spark.engine.spark.frames import from_frame
+from mach_spark.engine.spark.rdd import SparkEngine
 from mach_spark.readers.nested import leaves
 from mach_spark.readers.spark_table import arrow_schema
 
@@ -23,6 +26,17 @@ def leaf_schema(frame: DataFrame) -> pa.Schema:
 def spark_schema(schema: pa.Schema) -> StructType:
     """Return the Spark types of Arrow's. A time without a zone stays without one."""
     return from_arrow_schema(schema, prefer_timestamp_ntz=True)
+
+
+def frame_tables(
+    engine: Engine, frame: DataFrame, rows: int
+) -> tuple[Dataset[pa.Table], pa.Schema]:
+    """Return all of a frame as Arrow tables of about `rows` rows, and their schema."""
+    assert isinstance(engine, SparkEngine)
+    schema = pa.schema([field.with_nullable(True) for field in to_arrow_schema(frame.schema)])
+    numbered = frame.toDF(*(f"c{place}" for place in range(len(schema))))
+    tables = from_frame(engine, numbered, rows)
+    return tables.map(lambda table: table.rename_columns(schema.names).cast(schema)), schema
 
 
 def with_columns(

@@ -65,6 +65,7 @@ class Table(ABC):
     rows: int | None = None  # where it is known without a scan
     untyped: frozenset[str] = frozenset()  # text columns whose source has no types
     later: frozenset[str] = frozenset()  # columns that are left out, as the first file lacks them
+    names_files = False  # whether the column `file` is made of the files' names
     costly = False  # whether keeping what was read is cheaper than reading again
 
     @abstractmethod

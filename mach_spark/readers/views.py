@@ -17,7 +17,7 @@ from mach_spark.readers.columns import (
     match_column,
 )
 from mach_spark.readers.nested import Leaf
-from mach_spark.readers.partitions import path_columns
+from mach_spark.readers.partitions import FILE_COLUMN, path_columns
 from mach_spark.tensor.arrow import is_text, to_arrow
 
 
@@ -57,6 +57,12 @@ class TableView:
     files: list[FileView]
     untyped: frozenset[str] = frozenset()  # text columns whose source has no types
     later: frozenset[str] = frozenset()  # columns that are left out, as the first file lacks them
+
+    @property
+    def names_files(self) -> bool:
+        """Whether the column `file` is made of the files' names."""
+        made = all(FILE_COLUMN in file.constants for file in self.files)
+        return made and FILE_COLUMN in self.untyped
 
 
 # From the columns that each file stores to the view of them all, for a table with its own schema.

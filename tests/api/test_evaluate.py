@@ -1,8 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 from scipy.linalg import subspace_angles
 
 import mach_spark
+from mach_spark.cli import main
 from mach_spark.tensor.blocks import DenseBlock
 from mach_spark.tensor.sampling import HashSampler
 from tests import reference as ref
@@ -49,3 +52,33 @@ def test_theorem_one_is_worked_out_as_stated():
     assert not bound.holds
     assert "needs 76 indices" in bound.failures[0]
     assert "which no sample can have" in bound.failures[1]
+
+
+@pytest.mark.parametrize("missing", ["zero", "ignore"])
+@pytest.mark.parametrize("standardize", [None, "i1,i2"])
+def test_rmse_and_mae_cover_the_listed_cells_in_the_data_s_units(missing, standardize, engine):
+    x = 50 + X * np.arange(1, 31)[:, None, None]
+    model = mach_spark.decompose(x, RANKS, missing=missing, standardize=standardize, detector=False)
+    keep = np.random.default_rng(0).random(SHAPE) < 0.7
+    errors = (x - model.reconstruct())[keep]
+    for data in (ref.entries(x, keep), np.where(keep, x, np.nan)):
+        found = mach_spark.evaluate(model, data, engine=engine)
+        assert found.rmse == pytest.approx(np.sqrt(np.mean(errors**2)))
+        assert found.mae == pytest.approx(np.mean(np.abs(errors)))
+
+
+def test_errors_leave_out_unknown_labels_and_suit_huge_values(tmp_path, capsys):
+    x = 1e200 * X
+    rows = ref.entries(x).to_pandas()
+    model = mach_spark.decompose(
+        rows[rows.i1 > 4], RANKS, modes="i1,i2,i3", standardize="i1", output=tmp_path / "model"
+    )
+    rows.to_parquet(tmp_path / "rows.parquet")
+    command = ["evaluate", str(tmp_path / "model"), str(tmp_path / "rows.parquet")]
+    assert main([*command, "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    errors = (x[5:] - model.reconstruct()) / 1e200
+    assert found["rmse"] / 1e200 == pytest.approx(np.sqrt(np.mean(errors**2)))
+    assert found["mae"] / 1e200 == pytest.approx(np.mean(np.abs(errors)))
+    assert main(command) == 0
+    assert f"RMSE {found['rmse']:.5g}, MAE {found['mae']:.5g}" in capsys.readouterr().out

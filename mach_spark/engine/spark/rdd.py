@@ -159,6 +159,14 @@ class SparkDataset(Dataset[T]):
         with self.engine.job():
             return self.rdd.collect()
 
+    def in_order(self) -> Iterator[T]:
+        kept = self.cache().rdd
+        with self.engine.job():
+            count = kept.count()
+            numbered = kept.zipWithIndex().map(lambda pair: pair[::-1])
+        if count:
+            yield from (item for _, item in SparkDataset(self.engine, numbered).fetch(count))
+
     def fetch(self, partitions: int) -> Iterator[Any]:
         if partitions == 1:
             yield from self.collect()

@@ -74,7 +74,8 @@ class Guess:
         )
 
 
-def _for_preview(given: Mapping[str, Any]) -> TableOptions:
+def for_preview(given: Mapping[str, Any]) -> TableOptions:
+    """Return those of the given options that a look at the first rows needs."""
     reading = from_keywords(TableOptions, {k: v for k, v in given.items() if k not in _SHAPING})
     # Formats with several arrays or sheets need these to know which to show, if they are complete.
     naming = {name: given[name] for name in ("modes", "value", "metrics") if name in given}
@@ -87,7 +88,7 @@ def unread_columns(runtime: Runtime, data: Any, options: TableOptions) -> list[s
     """The columns of a wide table that are neither modes nor metrics."""
     if not options.metrics:
         return []
-    if (start := first_rows(runtime, data, _for_preview(options.given()), _HEADER_ROWS)) is None:
+    if (start := first_rows(runtime, data, for_preview(options.given()), _HEADER_ROWS)) is None:
         return []
     names = start.rows.column_names
     wanted = wanted_columns(options.label_columns, options.metrics, names, "the table")
@@ -102,10 +103,10 @@ def guess_options(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> G
     given = {name: value for name, value in values.items() if value is not None}
     if isinstance(data, ServerQuery):
         return _for_series(given.get("host_label", HOST_LABEL), TIME_BUCKET, given)
-    reading = _for_preview(given)
+    reading = for_preview(given)
     for rows in _ROWS:
         start = first_rows(runtime, data, reading, rows)
-        if start is None or ("modes" not in given and _has_indices(start.rows)):
+        if start is None or ("modes" not in given and has_indices(start.rows)):
             return Guess()
         if not len(start.rows):
             raise EmptyInput("the table is empty: it has no rows")
@@ -130,7 +131,8 @@ def _for_series(host_label: str, bucket: str | None, given: Mapping[str, Any]) -
     return Guess({name: value for name, value in chosen.items() if value and name not in given})
 
 
-def _has_indices(table: pa.Table) -> bool:
+def has_indices(table: pa.Table) -> bool:
+    """Return whether the table has index columns i1, i2 and so on."""
     return sum(bool(INDEX_COLUMN.fullmatch(name)) for name in table.column_names) > 1
 
 

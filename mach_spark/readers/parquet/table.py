@@ -128,6 +128,7 @@ class ParquetTable(Table):
         self.schema, self.rows = view.schema, sum(rows) - sum(len(v.deleted) for v in view.files)
         self.untyped = frozenset(view.schema.names) if from_text else view.untyped
         self.later = view.later
+        self.names_files = view.names_files
 
     def read(
         self, names: Sequence[str], rows: int, indices: Sequence[str] = ()

@@ -1,0 +1,192 @@
+"""Choose the table options that a user of `impute` has left open, from the table's first rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import pyarrow as pa
+
+from mach_spark import words
+from mach_spark.errors import EmptyInput, InputError
+from mach_spark.ingest.guess import for_preview, guess_options, has_indices
+from mach_spark.ingest.guess.columns import Column, count_groups
+from mach_spark.ingest.guess.roles import REPEATED
+from mach_spark.options.checks import parse_names
+from mach_spark.options.table import METRIC, TableOptions
+from mach_spark.readers.columns import INDEX_COLUMN, label_parts, match_column, match_names
+from mach_spark.readers.partitions import FILE_COLUMN
+from mach_spark.readers.registry import first_rows
+from mach_spark.runtime import Runtime
+from mach_spark.tensor.arrow import is_text
+
+SPARSE = 0.05  # the share of its grid below which a table is a list of events, as ratings are
+_ROWS = 1 << 19
+_ADVICE = (
+    "name the columns of labels with `--modes` and that of the values with `--value`; for a wide "
+    "table, name its columns with `--metrics` and put metric in `--modes`"
+)
+
+
+@dataclass(frozen=True)
+class Guessed:
+    """The options that were chosen, and what the user should know of them."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    rows_per_cell: float = 1.0  # in the first rows
+
+
+def guess_table(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> Guessed:
+    """Return the options that `keywords` lack. If those name the modes, only values are chosen."""
+    options = (option.name for option in fields(TableOptions))
+    given = {name: keywords[name] for name in options if keywords.get(name) is not None}
+    if "modes" in given and given.keys() & {"value", "metrics"}:
+        return Guessed()
+    start = first_rows(runtime, data, for_preview(given), _ROWS)
+    if start is None or (start.options.modes and "modes" not in given):
+        return Guessed()  # The input has modes of its own.
+    if not len(start.rows):
+        raise EmptyInput("the table is empty: it has no rows")
+    pairs = zip(start.rows.column_names, start.rows.columns, strict=True)
+    columns = [Column.of(name, array) for name, array in pairs if _is_flat(array.type)]
+    if "modes" in given:
+        return Guessed(_values_beside(parse_names(given["modes"], "`--modes`"), columns))
+    if has_indices(start.rows):
+        indices = [column.name for column in columns if INDEX_COLUMN.fullmatch(column.name)]
+        return Guessed({} if "value" in given else _values_beside(indices, columns))
+    named = match_column("value", [column.name for column in columns])
+    if named and not given.keys() & {"value", "metrics"}:
+        found = _guess_modes(runtime, data, given | {"value": named}, columns)
+        return Guessed(found.options | {"value": named}, found.notes, found.rows_per_cell)
+    return _guess_modes(runtime, data, given, columns)
+
+
+def _is_flat(kind: pa.DataType) -> bool:
+    return not (pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType))
+
+
+def _guess_modes(
+    runtime: Runtime, data: Any, given: Mapping[str, Any], columns: Sequence[Column]
+) -> Guessed:
+    """Series with a clock come first, then a grid that the rows fill, and then anything else."""
+    series = _as_series(runtime, data, given, columns)
+    if series and _is_plain_clock(series, given):
+        return series
+    grid, share = _as_grid(columns, given)
+    if chosen := (grid if grid and share >= SPARSE else series or grid):
+        return chosen
+    names = words.some([repr(column.name) for column in columns if column.name != FILE_COLUMN], 10)
+    raise InputError(
+        f"cannot tell which of the columns {names} are labels, of which a model needs two or "
+        f"more; {_ADVICE}"
+    )
+
+
+def _is_plain_clock(series: Guessed, given: Mapping[str, Any]) -> bool:
+    """Whether one column has the times, and no two rows of a series have the same."""
+    bucketed = "time_bucket" in series.options or "time_bucket" in given
+    return bucketed and series.rows_per_cell == 1 and "+" not in series.options["modes"][-1]
+
+
+def _as_series(
+    runtime: Runtime, data: Any, given: Mapping[str, Any], columns: Sequence[Column]
+) -> Guessed | None:
+    """Return what `detect` would guess, as far as it suits the filling of gaps."""
+    with suppress(InputError):
+        found = guess_options(runtime, data, given).options
+        if found.get("count"):
+            return None
+        kept = ("modes", "value", "metrics", "time_bucket", "standardize")
+        options = {name: found[name] for name in kept if name in found}
+        if len(options.get("metrics", ())) == 1:
+            [options["value"]] = options.pop("metrics")
+            options["modes"] = tuple(mode for mode in options["modes"] if mode != METRIC)
+        if len(options["modes"]) < 2:
+            return None
+        if not _metric_modes(options["modes"], columns):  # The values have one unit.
+            options.pop("standardize", None)
+        notes: tuple[str, ...] = ()
+        if counters := found.get("counters"):
+            notes = (f"{words.some(counters)} only grow, which the filled values need not do",)
+        names = [column.name for column in columns]
+        parts = {part for mode in options["modes"] for part in label_parts(mode, names)}
+        keys = [column.codes for column in columns if column.name in parts]
+        return Guessed(options, notes, len(keys[0]) / count_groups(keys))
+    return None
+
+
+def _as_grid(columns: Sequence[Column], given: Mapping[str, Any]) -> tuple[Guessed | None, float]:
+    """Take the smallest grid that tells the rows apart. Also return the share that they fill."""
+    names = [column.name for column in columns]
+    asked = parse_names(given.get("metrics") or [given.get("value", "value")], "`--metrics`")
+    values = {name for pattern in asked for name in match_names(pattern, names)}
+    labels = [column for column in columns if column.name not in values and _may_label(column)]
+    if len(labels) < 2:
+        return None, 0.0
+    rows = len(labels[0].array)
+    cells = count_groups([column.codes for column in labels])
+    # Of two columns that say the same, the one with more values goes, or else the later one.
+    for column in sorted(labels, key=lambda column: column.distinct)[::-1]:
+        others = [label for label in labels if label is not column]
+        if count_groups([label.codes for label in others]) == cells:
+            labels = others
+    if len(labels) < 2 or rows > REPEATED * cells:
+        return None, 0.0
+
+    modes = tuple(column.name for column in labels)
+    options: dict[str, Any] = {"modes": modes}
+    if not given.keys() & {"value", "metrics"}:
+        measured = _measurements(modes, columns)
+        if not measured:
+            return None, 0.0
+        options |= {"value": measured[0]} if len(measured) == 1 else {"metrics": measured}
+    if "metrics" in given or "metrics" in options:
+        options["modes"] = (*modes, METRIC)
+    if "standardize" not in given and (by_metric := _metric_modes(options["modes"], columns)):
+        options["standardize"] = by_metric
+    share = cells / math.prod(column.distinct for column in labels)
+    return Guessed(options, rows_per_cell=rows / cells), share
+
+
+def _may_label(column: Column) -> bool:
+    """Whether every row has a value, which most rows share with others."""
+    if column.name == FILE_COLUMN and column.distinct == 1:
+        return False
+    if column.is_numeric:
+        complete = len(column.numbers) == len(column.array)
+    else:
+        kind = column.array.type
+        complete = (is_text(kind) or pa.types.is_temporal(kind)) and not column.array.null_count
+    # With half of the cells absent, a label of a mode of two is still in more than one row.
+    return complete and REPEATED * column.distinct <= len(column.array)
+
+
+def _metric_modes(modes: Sequence[str], columns: Sequence[Column]) -> tuple[str, ...]:
+    """Return the modes whose labels are quantities, each with a unit of its own."""
+    named = {METRIC, *(column.name for column in columns if column.names_metrics)}
+    return tuple(mode for mode in modes if mode in named)
+
+
+def _measurements(modes: Sequence[str], columns: Sequence[Column]) -> tuple[str, ...]:
+    names = [column.name for column in columns]
+    taken = {match_column(part, names) for mode in modes for part in label_parts(mode, names)}
+    free = [column for column in columns if column.name not in taken]
+    return tuple(column.name for column in free if column.is_measurement)
+
+
+def _values_beside(modes: Sequence[str], columns: Sequence[Column]) -> dict[str, Any]:
+    """Return the option that names the values, if the modes leave no doubt of them."""
+    names = [column.name for column in columns]
+    measured = _measurements(modes, columns)
+    if measured and METRIC in modes and match_column(METRIC, names) is None:
+        return {"metrics": measured}
+    if match_column("value", names) or not measured:
+        return {}
+    if len(measured) > 1:
+        listed = words.some([repr(name) for name in measured], 10)
+        raise InputError(f"the values could be in any of the columns {listed}; {_ADVICE}")
+    return {"value": measured[0]}
