@@ -1,6 +1,7 @@
 """Fill the gaps of a table or an array."""
 
 import json
+import math
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
@@ -33,6 +34,7 @@ from mach_spark.runtime import Runtime, is_spark_frame, start_runtime
 from mach_spark.storage.location import Location, PathLike
 from mach_spark.storage.output import check_output, publishing, writing
 from mach_spark.storage.tensors import TENSOR
+from mach_spark.tensor.geometry import FLOAT
 
 ATTRIBUTE = "imputation"
 
@@ -207,7 +209,11 @@ def _impute_array(
         if METRIC in stacked.modes and not (options.standardize or request.fitting.non_negative):
             request = replace(request, guessed=Guessed({"standardize": (METRIC,)}))
             options = replace(options, standardize=(METRIC,))
-    array = np.asanyarray(data if stacked is None else stacked.array)
+    values = data if stacked is None else stacked.array
+    if target is None:
+        nbytes = FLOAT * math.prod(np.shape(values))
+        runtime.engine.budget.check_memory(nbytes, "the filled array", "write it with `--output`")
+    array = np.asanyarray(values)
     with open_tensor(runtime, array, options) as source:
         plan = make_plan(runtime.engine, source, request)
     dtype = filled_dtype(array.dtype, plan.values)
@@ -217,9 +223,6 @@ def _impute_array(
             counts = fill_array(array, out, plan.values, options.absent_numbers)
             out.flush()
         return None, plan.summary.counted(counts)
-    runtime.engine.budget.check_memory(
-        array.size * dtype.itemsize, "the filled array", "write it with `--output`"
-    )
     filled = np.empty(array.shape, dtype)
     counts = fill_array(array, filled, plan.values, options.absent_numbers)
     return filled if stacked is None else stacked.with_values(filled), plan.summary.counted(counts)

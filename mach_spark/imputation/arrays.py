@@ -1,6 +1,5 @@
 """Fill the gaps of an array."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from mach_spark.imputation.plan import GapValues
 from mach_spark.imputation.summary import FillCounts
 from mach_spark.ingest.fields import is_among
 from mach_spark.tensor.blocks import BLOCK_ENTRIES
-from mach_spark.tensor.geometry import INDEX, Box, stored_order
+from mach_spark.tensor.geometry import INDEX, stored_order
 from mach_spark.tensor.merge import cut_boxes
 
 
@@ -23,7 +22,7 @@ def fill_array(
 ) -> FillCounts:
     """Copy the array to `out` with its gaps filled: NaN, masked cells and the `absent` numbers."""
     counts = FillCounts()
-    for box in _boxes(array):
+    for box in cut_boxes(array.shape, BLOCK_ENTRIES, stored_order(array)):
         where = tuple(slice(*span) for span in box)
         part: Any = array[where]
         out[where] = np.ma.getdata(part)
@@ -37,7 +36,3 @@ def fill_array(
         empty = int(np.count_nonzero(np.isnan(fills)))
         counts.add(FillCounts(len(fills) - empty, floored, empty))
     return counts
-
-
-def _boxes(array: np.ndarray) -> Iterator[Box]:
-    yield from cut_boxes(array.shape, BLOCK_ENTRIES, stored_order(array))

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from mach_spark import words
@@ -15,15 +16,19 @@ from mach_spark.errors import EmptyInput, InputError
 from mach_spark.ingest.guess import for_preview, guess_options, has_indices
 from mach_spark.ingest.guess.columns import Column, count_groups
 from mach_spark.ingest.guess.roles import REPEATED
-from mach_spark.options.checks import parse_names
+from mach_spark.options.checks import from_keywords, parse_names
 from mach_spark.options.table import METRIC, TableOptions
 from mach_spark.readers.columns import INDEX_COLUMN, label_parts, match_column, match_names
 from mach_spark.readers.partitions import FILE_COLUMN
 from mach_spark.readers.registry import first_rows
+from mach_spark.readers.times.durations import parse_bucket
+from mach_spark.readers.times.evidence import read_whole_column
+from mach_spark.readers.times.rules import TimeRules
 from mach_spark.runtime import Runtime
 from mach_spark.tensor.arrow import is_text
 
 SPARSE = 0.05  # the share of its grid below which a table is a list of events, as ratings are
+_IDLE = 0.25  # the share of steps without any row, from which on those are no gaps
 _ROWS = 1 << 19
 _ADVICE = (
     "name the columns of labels with `--modes` and that of the values with `--value`; for a wide "
@@ -47,8 +52,11 @@ def guess_table(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> Gue
     if "modes" in given and given.keys() & {"value", "metrics"}:
         return Guessed()
     start = first_rows(runtime, data, for_preview(given), _ROWS)
-    if start is None or (start.options.modes and "modes" not in given):
-        return Guessed()  # The input has modes of its own.
+    if start is None:
+        return Guessed()
+    if start.options.modes and "modes" not in given:  # The input has modes of its own.
+        has_units = METRIC in start.options.modes and "standardize" not in given
+        return Guessed({"standardize": (METRIC,)} if has_units else {})
     if not len(start.rows):
         raise EmptyInput("the table is empty: it has no rows")
     pairs = zip(start.rows.column_names, start.rows.columns, strict=True)
@@ -61,7 +69,7 @@ def guess_table(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> Gue
     named = match_column("value", [column.name for column in columns])
     if named and not given.keys() & {"value", "metrics"}:
         found = _guess_modes(runtime, data, given | {"value": named}, columns)
-        return Guessed(found.options | {"value": named}, found.notes, found.rows_per_cell)
+        return replace(found, options=found.options | {"value": named})
     return _guess_modes(runtime, data, given, columns)
 
 
@@ -74,22 +82,43 @@ def _guess_modes(
 ) -> Guessed:
     """Series with a clock come first, then a grid that the rows fill, and then anything else."""
     series = _as_series(runtime, data, given, columns)
-    if series and _is_plain_clock(series, given):
-        return series
+    if series and series.rows_per_cell == 1 and (clock := _clock(series, columns)):
+        return _without_idle_buckets(series, clock, given)
     grid, share = _as_grid(columns, given)
-    if chosen := (grid if grid and share >= SPARSE else series or grid):
-        return chosen
+    if grid and (share >= SPARSE or series is None):
+        return grid
+    if series:
+        return series
     names = words.some([repr(column.name) for column in columns if column.name != FILE_COLUMN], 10)
     raise InputError(
         f"cannot tell which of the columns {names} are labels, of which a model needs two or "
-        f"more; {_ADVICE}"
+        f"more; {_ADVICE}; give a table of values alone as an array"
     )
 
 
-def _is_plain_clock(series: Guessed, given: Mapping[str, Any]) -> bool:
-    """Whether one column has the times, and no two rows of a series have the same."""
-    bucketed = "time_bucket" in series.options or "time_bucket" in given
-    return bucketed and series.rows_per_cell == 1 and "+" not in series.options["modes"][-1]
+def _clock(series: Guessed, columns: Sequence[Column]) -> Column | None:
+    """Return the column of the series' times, if one has them and they are dates."""
+    timed = (column for column in columns if column.name == series.options["modes"][-1])
+    return next((column for column in timed if column.holds_dates or column.holds_epochs), None)
+
+
+def _without_idle_buckets(series: Guessed, clock: Column, given: Mapping[str, Any]) -> Guessed:
+    """Keep the times as they are if buckets would only add many, such as nights or weekends."""
+    options = dict(series.options)
+    if (bucket := options.pop("time_bucket", None)) is None:
+        return series
+    rules = TimeRules.of(from_keywords(TableOptions, {**given, **options}))
+    parsed = read_whole_column(clock.array.drop_null().unique(), rules, f"column {clock.name!r}")
+    times = parsed.nanoseconds[parsed.valid]
+    buckets = np.unique(parse_bucket(bucket, rules.zone).numbers(times))
+    idle = 1 - len(buckets) / (np.ptp(buckets) + 1)
+    if len(buckets) < len(times) or idle < _IDLE:
+        return series
+    note = (
+        f"no row lies in {idle:.0%} of the steps of {bucket}, so only the times that the table has "
+        f"were filled (--time-bucket {bucket} adds the others)"
+    )
+    return replace(series, options=options, notes=(*series.notes, note))
 
 
 def _as_series(
@@ -161,7 +190,6 @@ def _may_label(column: Column) -> bool:
     else:
         kind = column.array.type
         complete = (is_text(kind) or pa.types.is_temporal(kind)) and not column.array.null_count
-    # With half of the cells absent, a label of a mode of two is still in more than one row.
     return complete and REPEATED * column.distinct <= len(column.array)
 
 

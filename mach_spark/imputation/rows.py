@@ -247,8 +247,12 @@ class FilledRows:
 
 def as_table(columns: Columns, schema: pa.Schema) -> pa.Table:
     """Return the columns as a table of this schema, with nulls for those that are not there."""
-    nothing = pa.nulls(len(columns[MARK]))
-    arrays = [conformed(plain(columns.get(field.name, nothing)), field) for field in schema]
+    arrays = [
+        conformed(plain(columns[field.name]), field)
+        if field.name in columns
+        else pa.nulls(len(columns[MARK]), field.type)
+        for field in schema
+    ]
     return pa.Table.from_arrays(arrays, schema=schema)
 
 

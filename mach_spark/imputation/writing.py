@@ -56,8 +56,9 @@ def _write_parquet(tables: Iterable[pa.Table], schema: pa.Schema, file: pa.Nativ
 
 
 def _write_csv(tables: Iterable[pa.Table], schema: pa.Schema, file: pa.NativeFile) -> None:
-    if nested := [field.name for field in schema if pa.types.is_nested(field.type)]:
-        raise InputError(f"CSV can't hold column {nested[0]!r}; end `--output` in .parquet")
+    for field in schema:
+        if pa.types.is_nested(field.type) or field.type in (pa.binary(), pa.large_binary()):
+            raise InputError(f"CSV can't hold column {field.name!r}; end `--output` in .parquet")
     with pyarrow.csv.CSVWriter(file, _spelled(schema.empty_table()).schema) as writer:
         for table in tables:
             writer.write_table(_spelled(table))

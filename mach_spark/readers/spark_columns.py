@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import pyarrow as pa
 from pyspark import AccumulatorParam, TaskContext
 from pyspark.sql import DataFrame
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructField, StructType
 
 from mach_spark.engine.base import Dataset, Engine
@@ -31,12 +31,15 @@ def spark_schema(schema: pa.Schema) -> StructType:
 def frame_tables(
     engine: Engine, frame: DataFrame, rows: int
 ) -> tuple[Dataset[pa.Table], pa.Schema]:
-    """Return all of a frame as Arrow tables of about `rows` rows, and their schema."""
+    """Return a frame that has rows as Arrow tables of about `rows` rows, and their schema."""
     assert isinstance(engine, SparkEngine)
-    schema = pa.schema([field.with_nullable(True) for field in to_arrow_schema(frame.schema)])
-    numbered = frame.toDF(*(f"c{place}" for place in range(len(schema))))
+    names = frame.columns
+    numbered = frame.toDF(*(f"c{place}" for place in range(len(names))))
+    # PySpark's versions differ in how they convert a schema, so a row shows it.
+    [first] = from_frame(engine, numbered.limit(1), rows).collect()
+    schema = pa.schema(zip(names, first.schema.types, strict=True))
     tables = from_frame(engine, numbered, rows)
-    return tables.map(lambda table: table.rename_columns(schema.names).cast(schema)), schema
+    return tables.map(lambda table: pa.Table.from_arrays(table.columns, schema=schema)), schema
 
 
 def with_columns(

@@ -179,6 +179,21 @@ def test_a_wide_table_marks_each_column_and_gains_its_absent_times(caplog):
     assert "1 label of 'time', such as 2024-01-13 07:00:00" in caplog.text
 
 
+def test_nights_without_any_row_are_no_gaps():
+    wide = wide_table().between_time("08:00", "17:00")
+    filled = mach_spark.impute(wide, **QUICK)
+    assert filled.index.equals(wide.index)
+    assert "--time-bucket 1h adds" in filled.attrs["imputation"]["notes"][0]
+    assert len(mach_spark.impute(wide, time_bucket="1h", **QUICK)) == 2 * 24 + 10
+
+
+def test_modes_that_the_whole_table_contradicts_are_refused(monkeypatch):
+    monkeypatch.setattr("mach_spark.imputation.guessing._ROWS", 50)
+    rows = long_table().rename(columns={"day": "row", "slot": "bay"}).sort_values("park")
+    with pytest.raises(InputError, match="share each cell of the guessed modes"):
+        mach_spark.impute(rows)
+
+
 @pytest.mark.parametrize("output", ["out.csv", "out.parquet", "out"])
 @pytest.mark.parametrize("source", ["in.csv", "in.parquet"])
 def test_the_command_from_file_to_file(source, output, tmp_path, capsys, monkeypatch):
@@ -233,13 +248,15 @@ def test_a_spark_frame_for_a_spark_frame(spark, tmp_path):
     from pyspark.sql import functions as F
 
     frame = spark.createDataFrame(long_table(slots=HOURS)).withColumn("a.b", F.array("day"))
-    filled = mach_spark.impute(frame, modes=MODES, **QUICK)
+    filled = mach_spark.impute(frame, **QUICK)
     assert filled.dtypes == [*frame.dtypes, ("imputed", "boolean")]
     rows = filled.toPandas()
     check_filled(rows)
     assert rows["a.b"].count() == (~ABSENT).sum()
-    mach_spark.impute(frame, tmp_path / "out", modes=MODES, **QUICK)
-    check_filled(pd.read_parquet(tmp_path / "out"))
+    whole = spark.createDataFrame(rows[[*MODES, "value"]])
+    assert mach_spark.impute(whole, tmp_path / "out", modes=MODES, value="value")["filled"] == 0
+    written = pd.read_parquet(tmp_path / "out")
+    assert sorted(written.value) == sorted(rows.value)
 
 
 def test_an_array_for_an_array():
