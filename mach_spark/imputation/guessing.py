@@ -51,7 +51,7 @@ def guess_table(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> Gue
     given = {name: keywords[name] for name in options if keywords.get(name) is not None}
     if "modes" in given and given.keys() & {"value", "metrics"}:
         return Guessed()
-    start = first_rows(runtime, data, for_preview(given), _ROWS)
+    start = first_rows(runtime, data, for_preview(given), _ROWS, as_written=True)
     if start is None:
         return Guessed()
     if start.options.modes and "modes" not in given:  # The input has modes of its own.
@@ -68,9 +68,9 @@ def guess_table(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> Gue
         return Guessed({} if "value" in given else _values_beside(indices, columns))
     named = match_column("value", [column.name for column in columns])
     if named and not given.keys() & {"value", "metrics"}:
-        found = _guess_modes(runtime, data, given | {"value": named}, columns)
+        found = _guess_modes(runtime, start.rows, given | {"value": named}, columns)
         return replace(found, options=found.options | {"value": named})
-    return _guess_modes(runtime, data, given, columns)
+    return _guess_modes(runtime, start.rows, given, columns)
 
 
 def _is_flat(kind: pa.DataType) -> bool:
@@ -78,10 +78,10 @@ def _is_flat(kind: pa.DataType) -> bool:
 
 
 def _guess_modes(
-    runtime: Runtime, data: Any, given: Mapping[str, Any], columns: Sequence[Column]
+    runtime: Runtime, head: pa.Table, given: Mapping[str, Any], columns: Sequence[Column]
 ) -> Guessed:
     """Series with a clock come first, then a grid that the rows fill, and then anything else."""
-    series = _as_series(runtime, data, given, columns)
+    series = _as_series(runtime, head, given, columns)
     if series and series.rows_per_cell == 1 and (clock := _clock(series, columns)):
         return _without_idle_buckets(series, clock, given)
     grid, share = _as_grid(columns, given)
@@ -122,11 +122,11 @@ def _without_idle_buckets(series: Guessed, clock: Column, given: Mapping[str, An
 
 
 def _as_series(
-    runtime: Runtime, data: Any, given: Mapping[str, Any], columns: Sequence[Column]
+    runtime: Runtime, head: pa.Table, given: Mapping[str, Any], columns: Sequence[Column]
 ) -> Guessed | None:
     """Return what `detect` would guess, as far as it suits the filling of gaps."""
     with suppress(InputError):
-        found = guess_options(runtime, data, given).options
+        found = guess_options(runtime, head, given).options
         if found.get("count"):
             return None
         kept = ("modes", "value", "metrics", "time_bucket", "standardize")

@@ -29,6 +29,8 @@ from mach_spark.tensor.layout import time_name
 # The modules of labels, times and spelled values are imported where they are needed. They load
 # pyarrow.compute, which a job on Parquet indices does without.
 
+_TELLING_ROWS = 1000
+
 
 @dataclass(frozen=True)
 class ValueFields:
@@ -99,6 +101,7 @@ def label_fields(table: Table, options: TableOptions, known: Mapping[str, Any]) 
     if options.time_option:
         typed = [name for name, column in columns.items() if is_time(column.type)]
         time = time_name(typed) or (typed[-1] if typed else time_name(list(columns)))
+        time = time or _spelled_times(table, columns)
         if time is None:
             raise InputError(
                 f"{options.time_option} needs timestamps, and none of {', '.join(columns)} holds "
@@ -108,6 +111,15 @@ def label_fields(table: Table, options: TableOptions, known: Mapping[str, Any]) 
         grid = parse_bucket(bucket, options.time_zone) if bucket else None
         fields[time] = TimeField(time, rules, grid, known)
     return list(fields.values())
+
+
+def _spelled_times(table: Table, columns: Mapping[str, pa.Field]) -> str | None:
+    """Return the last of the columns whose first rows are text that spells times."""
+    from mach_spark.readers.times.parsing import looks_like_times
+
+    head = table.head(_TELLING_ROWS)
+    texts = [name for name, column in columns.items() if is_text(column.type)]
+    return next((name for name in texts[::-1] if looks_like_times(head[columns[name].name])), None)
 
 
 def index_fields(

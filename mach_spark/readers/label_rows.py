@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from mach_spark import words
@@ -34,6 +35,10 @@ def label_columns_of(
 def _by_name(rows: Any, modes: Sequence[str]) -> dict[str, Any]:
     if isinstance(rows, Mapping):
         return {str(name): column for name, column in rows.items()}
+    if isinstance(rows, pd.MultiIndex):
+        rows = rows.to_frame(index=False)
+    elif isinstance(rows, list) and rows and isinstance(rows[0], Mapping):
+        rows = pd.DataFrame(rows, dtype=object)
     if pandas_frame.recognize(rows):
         frame = pandas_frame.as_frame(rows, TableOptions())
         return {name: frame[name] for name in frame.columns}
@@ -77,8 +82,6 @@ def _as_arrow(name: str, column: Any) -> pa.Array | pa.ChunkedArray:
     try:
         return pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # Labels of several types are matched as text.
-        import pandas as pd
-
         return pa.array(pd.Series(column, dtype=object).map(str, na_action="ignore"), pa.string())
 
 

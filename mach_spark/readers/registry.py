@@ -89,10 +89,14 @@ class Preview(NamedTuple):
     options: TableOptions
 
 
-def first_rows(runtime: Runtime, data: Any, options: TableOptions, rows: int) -> Preview | None:
+def first_rows(
+    runtime: Runtime, data: Any, options: TableOptions, rows: int, *, as_written: bool = False
+) -> Preview | None:
     """Look at the start of a table. Return None for an input that is a tensor already."""
     with ExitStack() as cleanup:
-        found = open_input(data, ReadJob(runtime, options, cleanup, preview=rows))
+        found = open_input(
+            data, ReadJob(runtime, options, cleanup, preview=rows, as_written=as_written)
+        )
         if isinstance(found, OpenArray) or found.header or found.has_modes or not found.has_columns:
             return None
         return Preview(found.table.head(rows), found.options)

@@ -179,6 +179,14 @@ def test_a_wide_table_marks_each_column_and_gains_its_absent_times(caplog):
     assert "1 label of 'time', such as 2024-01-13 07:00:00" in caplog.text
 
 
+def test_a_csv_file_whose_times_have_no_header(tmp_path):
+    wide_table().to_csv(tmp_path / "wide.csv")
+    mach_spark.impute(tmp_path / "wide.csv", tmp_path / "out.csv", **QUICK)
+    filled = pd.read_csv(tmp_path / "out.csv", index_col=0, parse_dates=True)
+    assert filled.index.sort_values().equals(pd.date_range("2024-01-13", periods=80, freq="h"))
+    assert filled.notna().all(axis=None)
+
+
 def test_nights_without_any_row_are_no_gaps():
     wide = wide_table().between_time("08:00", "17:00")
     filled = mach_spark.impute(wide, **QUICK)

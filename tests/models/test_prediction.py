@@ -95,6 +95,8 @@ FORMS = {
     "lazy polars": lambda rows: pl.from_pandas(rows).cast({"host": pl.Categorical}).lazy(),
     "arrow": lambda rows: pa.concat_tables([pa.table(rows[:7]), pa.table(rows[7:])]),
     "dict": lambda rows: rows.to_dict("list"),
+    "dicts": lambda rows: rows.to_dict("records"),
+    "index": lambda rows: rows.set_index(MODES).index,
     "dict of series": lambda rows: dict(rows.items()),
     "tuples": lambda rows: list(rows[MODES].itertuples(index=False)),
     "array": lambda rows: rows[MODES].to_numpy(),

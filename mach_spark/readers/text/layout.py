@@ -124,11 +124,11 @@ def layout_below(
             else header.index(find_column(column, names, name))
         )
 
+    if request.as_written:
+        return _as_written(header, skip, dialect, request, name)
     if request.every_column:
         every: dict[str, tuple[int, ...]] = {column: (places[column],) for column in names}
         return TextLayout(dialect, skip, tuple(header), every, {}, {})
-    if request.as_written:
-        return _as_written(header, skip, dialect, request, name)
     labels = {
         label: tuple(map(position, label_parts(label, header)))
         for label in request.labels
