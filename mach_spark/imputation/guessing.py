@@ -42,7 +42,7 @@ class Guessed:
 
     options: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    rows_per_cell: float = 1.0  # in the first rows
+    rows_per_cell: float | None = None  # in the first rows, for the whole table to bear out
 
 
 def guess_table(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> Guessed:
@@ -82,7 +82,7 @@ def _guess_modes(
 ) -> Guessed:
     """Series with a clock come first, then a grid that the rows fill, and then anything else."""
     series = _as_series(runtime, head, given, columns)
-    if series and series.rows_per_cell == 1 and (clock := _clock(series, columns)):
+    if series and _tells_rows_apart(series, columns) and (clock := _clock(series, columns)):
         return _without_idle_buckets(series, clock, given)
     grid, share = _as_grid(columns, given)
     if grid and (share >= SPARSE or series is None):
@@ -94,6 +94,14 @@ def _guess_modes(
         f"cannot tell which of the columns {names} are labels, of which a model needs two or "
         f"more; {_ADVICE}; give a table of values alone as an array"
     )
+
+
+def _tells_rows_apart(series: Guessed, columns: Sequence[Column]) -> bool:
+    """Return whether no two rows have the same labels, before any times are floored."""
+    names = [column.name for column in columns]
+    parts = {part for mode in series.options["modes"] for part in label_parts(mode, names)}
+    keys = [column.codes for column in columns if column.name in parts]
+    return count_groups(keys) == len(keys[0])
 
 
 def _clock(series: Guessed, columns: Sequence[Column]) -> Column | None:
@@ -126,7 +134,8 @@ def _as_series(
 ) -> Guessed | None:
     """Return what `detect` would guess, as far as it suits the filling of gaps."""
     with suppress(InputError):
-        found = guess_options(runtime, head, given).options
+        guess = guess_options(runtime, head, given)
+        found = guess.options
         if found.get("count"):
             return None
         kept = ("modes", "value", "metrics", "time_bucket", "standardize")
@@ -141,10 +150,7 @@ def _as_series(
         notes: tuple[str, ...] = ()
         if counters := found.get("counters"):
             notes = (f"{words.some(counters)} only grow, which the filled values need not do",)
-        names = [column.name for column in columns]
-        parts = {part for mode in options["modes"] for part in label_parts(mode, names)}
-        keys = [column.codes for column in columns if column.name in parts]
-        return Guessed(options, notes, len(keys[0]) / count_groups(keys))
+        return Guessed(options, notes, guess.rows_per_cell)
     return None
 
 
@@ -178,7 +184,8 @@ def _as_grid(columns: Sequence[Column], given: Mapping[str, Any]) -> tuple[Guess
     if "standardize" not in given and (by_metric := _metric_modes(options["modes"], columns)):
         options["standardize"] = by_metric
     share = cells / math.prod(column.distinct for column in labels)
-    return Guessed(options, rows_per_cell=rows / cells), share
+    rows_per_cell = None if "time_bucket" in given else rows / cells
+    return Guessed(options, rows_per_cell=rows_per_cell), share
 
 
 def _may_label(column: Column) -> bool:

@@ -128,7 +128,7 @@ def _check_guess(source: TensorSource, loaded: LoadedTensor, guessed: Guessed) -
             f"`--modes`, or for data such as ratings {_PREDICT}"
         )
     rows_per_cell = 1 + loaded.duplicates / loaded.scan.tensor.entries
-    if rows_per_cell >= REPEATED * guessed.rows_per_cell:
+    if guessed.rows_per_cell and rows_per_cell >= REPEATED * guessed.rows_per_cell:
         raise InputError(
             f"about {rows_per_cell:.1f} rows of {source.place} share each cell of the guessed "
             f"modes {', '.join(source.layout.names)}; name all columns of labels with `--modes`"

@@ -187,6 +187,14 @@ def test_a_csv_file_whose_times_have_no_header(tmp_path):
     assert filled.notna().all(axis=None)
 
 
+def test_rows_that_share_a_bucket_keep_their_own_times():
+    rows = long_table(slots=HOURS).rename(columns={"slot": "time"})
+    rows = pd.concat([rows, rows.assign(time=rows.time + pd.Timedelta("7min"))], ignore_index=True)
+    filled = mach_spark.impute(rows, time_bucket="1h", **QUICK)
+    assert filled.time[: len(rows)].equals(rows.time)
+    check_filled(filled[filled.time.isin(HOURS)].rename(columns={"time": "slot"}))
+
+
 def test_nights_without_any_row_are_no_gaps():
     wide = wide_table().between_time("08:00", "17:00")
     filled = mach_spark.impute(wide, **QUICK)
