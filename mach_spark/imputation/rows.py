@@ -146,9 +146,9 @@ class RowFiller:
         columns = {}
         counts = FillCounts()
         marks = np.zeros((len(self.fields), index.shape[1]), bool)
+        if self.values is None:
+            return self._marks(marks), counts
         for metric, field in enumerate(self.fields):
-            if self.values is None:
-                break
             cells = index[:, gaps[metric]]
             if self.wide_mode is not None:
                 cells = np.insert(cells, self.wide_mode, metric, axis=0)
@@ -162,10 +162,15 @@ class RowFiller:
                 to_arrow(marks[metric]),
                 _rounded(values[given], target),
             )
-        names = mark_names([field.name for field in self.fields], wide=self.wide_mode is not None)
-        columns[MARK] = to_arrow(np.asarray(marks.any(axis=0)))
-        columns |= zip(names[1:], map(to_arrow, marks), strict=False)
-        return columns, counts
+        return columns | self._marks(marks), counts
+
+    def _marks(self, marks: np.ndarray) -> dict[str, pa.Array]:
+        """Return the columns of marks, from those of each column of values."""
+        columns = {MARK: to_arrow(np.asarray(marks.any(axis=0)))}
+        if self.wide_mode is not None:
+            _, *names = mark_names([field.name for field in self.fields], wide=True)
+            columns |= zip(names, map(to_arrow, marks), strict=True)
+        return columns
 
 
 @dataclass(frozen=True)

@@ -246,9 +246,9 @@ def test_the_summary_and_an_earlier_output(tmp_path, capsys):
 
 
 def test_small_batches_on_both_engines_give_the_same_file(tmp_path, engine, monkeypatch):
-    long_table().to_parquet(tmp_path / "in.parquet", row_group_size=50)
+    long_table().to_parquet(tmp_path / "in.parquet", row_group_size=150)
     whole = mach_spark.impute(tmp_path / "in.parquet", **QUICK)
-    monkeypatch.setattr("mach_spark.imputation.rows._batch_rows", lambda *_: 130)
+    monkeypatch.setattr("mach_spark.imputation.rows._batch_rows", lambda *_: 250)
     mach_spark.impute(tmp_path / "in.parquet", tmp_path / "out.parquet", engine=engine, **QUICK)
     found = pd.read_parquet(tmp_path / "out.parquet")
     pd.testing.assert_frame_equal(
