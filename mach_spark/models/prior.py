@@ -10,6 +10,7 @@ import numpy as np
 
 from mach_spark.tensor.least_squares import solve_rows
 
+_SIGNIFICANT = 2.0  # standard errors
 _LEAST_SPREAD = 1e-24  # as a share of the largest; it keeps a column of zeros solvable
 
 
@@ -17,23 +18,36 @@ _LEAST_SPREAD = 1e-24  # as a share of the largest; it keeps a column of zeros s
 class Prior:
     """What is expected of a factor's row before its own cells are seen."""
 
-    mean: np.ndarray
+    mean: np.ndarray  # one row for all, or one for each
     precision: np.ndarray  # in units of the noise
     noise: float
 
     @classmethod
-    def of(cls, typical: np.ndarray, noise: float, blur: np.ndarray | float = 0.0) -> "Prior":
-        """Learn from (I, r) rows whose own uncertainty has the covariance `blur`.
+    def of(cls, typical: np.ndarray, noise: float) -> "Prior":
+        """Learn from (I, r) rows what to expect of other rows.
 
         `noise` is the variance of a cell's error. A larger one makes the prior count for more.
         """
-        count = len(typical)
-        mean = typical.mean(axis=0)
-        centred = typical - mean
-        squares = np.square(typical).mean(axis=0)
+        return cls._around(typical.mean(axis=0), typical, noise, 0.0)
+
+    @classmethod
+    def for_same_rows(cls, rows: np.ndarray, noise: float, blur: np.ndarray) -> "Prior":
+        """Learn what to expect of each of the rows, whose uncertainty has the covariance `blur`.
+
+        In a column that is smooth along the mode, a row is expected to be like its neighbours.
+        """
+        mean = rows.mean(axis=0)
+        return cls._around(mean + _from_neighbours(rows - mean), rows, noise, blur)
+
+    @classmethod
+    def _around(
+        cls, mean: np.ndarray, rows: np.ndarray, noise: float, blur: np.ndarray | float
+    ) -> "Prior":
+        departures = rows - mean
+        squares = np.square(rows).mean(axis=0)
         squares = np.maximum(squares, _LEAST_SPREAD * (squares.max(initial=0.0) or 1.0))
-        # The last term keeps the prior broad where there are few rows to learn it from.
-        spread = centred.T @ centred / count + blur + np.diag(squares / count)
+        # The squares keep the prior broad where there are few rows to learn it from.
+        spread = (departures.T @ departures + np.diag(squares)) / len(rows) + blur
         return cls(mean, noise * np.linalg.inv(spread), noise)
 
     def solve(self, systems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,4 +65,18 @@ class Prior:
         return solve_rows(gram, self._products(systems), old, non_negative=True, passes=passes)
 
     def _products(self, systems: np.ndarray) -> np.ndarray:
-        return systems[:, :, -1] + self.precision @ self.mean
+        return systems[:, :, -1] + self.mean @ self.precision
+
+
+def _from_neighbours(centred: np.ndarray) -> np.ndarray:
+    """Predict each entry from the mean of the two next to it in its column, by regression.
+
+    Only the covariance beyond what chance gives counts, so labels in no order mostly get zeros.
+    """
+    padded = np.pad(centred, ((1, 1), (0, 0)), mode="reflect")
+    around = (padded[:-2] + padded[2:]) / 2
+    variance = np.square(around).mean(axis=0)
+    chance = np.sqrt(variance * np.square(centred).mean(axis=0) / len(centred))
+    covariance = (centred * around).mean(axis=0) - _SIGNIFICANT * chance
+    slope = np.divide(covariance, variance, out=np.zeros(len(variance)), where=variance > 0)
+    return around * slope.clip(0.0, 1.0)

@@ -29,6 +29,8 @@ from mach_spark.tensor.products import Factors
 GramOf = Callable[[Sequence[np.ndarray], int], np.ndarray]
 
 _LEAST_NOISE = 1e-14  # as a share of the mean square; it keeps every system solvable
+# A variance, as a multiple of a factor's mean square. That of a fading component has no other bound.
+_MOST_DOUBT = 100.0
 _PASSES = 4  # of coordinate descent, for non-negative rows
 
 
@@ -65,6 +67,11 @@ class RowSolver:
         return self._residual / self.tensor.norm**2
 
     @property
+    def noise(self) -> float:
+        """The variance of a cell's error. A penalty below 1 lowers it, and 0 is least squares."""
+        return min(self._noise, self.penalized_noise)
+
+    @property
     def penalized_noise(self) -> float:
         """The variance of a cell's error, times the penalty."""
         least = _LEAST_NOISE * self.tensor.norm**2 / self.tensor.entries
@@ -79,14 +86,13 @@ class RowSolver:
         rows = form.factors[mode].copy()
         reduced = _given_the_others(systems, rows, free)
         blur = self._uncertainties[mode].at_labels[np.ix_(free, free)]
-        prior = Prior.of(rows[:, free], self.penalized_noise, blur)
+        prior = Prior.for_same_rows(rows[:, free], self.penalized_noise, blur)
         solved, inverses = prior.solve(reduced)
         if self._non_negative:
             solved = prior.solve_non_negative(reduced, rows[:, free], _PASSES)
         rows[:, free] = solved
 
-        # A penalty above 1 strengthens the prior alone. One of 0 is plain least squares.
-        variance = min(self._noise, prior.noise)
+        variance = self.noise
         self._uncertainties[mode] = self._uncertainty(mode, free, inverses, variance)
         expected = error_of_rows(systems, rows, self.tensor.norm**2)
         doubted = np.einsum("ik,kir,ir->", exposures, rows @ doubts, rows)
@@ -96,10 +102,11 @@ class RowSolver:
         return rows
 
     def turn(self, mode: int, matrix: np.ndarray) -> None:
-        """Follow a factor that is multiplied by `matrix` from the right."""
+        """Follow a factor that is multiplied by `matrix`, which gives it columns of length 1."""
         old = self._uncertainties[mode]
-        at_labels = matrix.T @ old.at_labels @ matrix
-        at_cells = matrix.T @ old.at_cells @ matrix
+        most = _MOST_DOUBT / len(old.multiples)
+        at_labels = _bounded(matrix.T @ old.at_labels @ matrix, most)
+        at_cells = _bounded(matrix.T @ old.at_cells @ matrix, most)
         self._uncertainties[mode] = replace(old, at_labels=at_labels, at_cells=at_cells)
 
     def _scan(self, form: Form, mode: int) -> tuple[np.ndarray, np.ndarray]:
@@ -156,6 +163,11 @@ def check_rows_memory(engine: Engine, shape: Shape, ranks: Shape) -> None:
     engine.budget.check_memory(
         FLOAT * copies * largest, "the fit of the present cells", "lower the ranks"
     )
+
+
+def _bounded(covariance: np.ndarray, most: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * values.clip(0.0, most)) @ vectors.T
 
 
 def _add_each(totals: Arrays, others: Arrays) -> Arrays:

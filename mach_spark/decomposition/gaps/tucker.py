@@ -21,6 +21,7 @@ from mach_spark.tensor.geometry import Shape, is_dense
 from mach_spark.tensor.norms import energy
 
 _CORE_STEPS = 2
+_LEAST_SQUARE = 1e-18  # as a share of the squared norm
 # The highest rank and the largest core that `auto` tries. A listed entry costs the whole core.
 _HIGHEST_DENSE = (32, 1 << 15)
 _HIGHEST_SPARSE = (16, 1 << 12)
@@ -52,7 +53,7 @@ class TuckerFamily(Family):
     def sweep(self, solver: RowSolver) -> Sweep:
         def sweep(arrays: Arrays) -> Iterator[tuple[Arrays, float]]:
             factors = arrays[:-1]
-            core = _better_core(solver.tensor, self.form(arrays), solver.penalized_noise)
+            core = _better_core(solver.tensor, self.form(arrays), solver.noise)
             for mode in range(core.ndim):
                 factor, triangle = _orthonormal(self.rows(solver, Tucker(core, factors), mode))
                 solver.turn(mode, np.linalg.pinv(triangle, 1e-6))
@@ -97,9 +98,8 @@ def _orthonormal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _better_core(tensor: Tensor, model: Tucker, noise: float) -> np.ndarray:
     """A few conjugate gradient steps on the core's ridge problem. Orthonormal factors speed it."""
     core, factors = model
-    # The prior expects the core to hold the energy that the tensor would have without gaps.
-    ridge = noise * core.size * tensor.entries / (math.prod(tensor.shape) * tensor.norm**2)
-
+    density = tensor.entries / math.prod(tensor.shape)
+    ridge = noise / _expected_squares(core, tensor.norm**2)
     def projected(trial: np.ndarray, data: float) -> np.ndarray:
         with tensor.engine.broadcast(Tucker(trial, factors)) as shared:
             masked = tensor.map(lambda b: b.with_values(shared().predict(b) - data * b.values))
@@ -109,14 +109,23 @@ def _better_core(tensor: Tensor, model: Tucker, noise: float) -> np.ndarray:
                 masked.drop_tiles()
 
     descent = -projected(core, 1.0)
-    direction = descent
+    direction = np.zeros(core.shape)
+    size = math.inf
     for _ in range(_CORE_STEPS):
-        size = energy(descent)
+        scaled = descent / (density + ridge)
+        before = size
+        size = float(np.vdot(descent, scaled))
+        direction = scaled + size / before * direction
         image = projected(direction, 0.0)
         curvature = float(np.vdot(direction, image))
         if curvature <= 0:
             break
         core = core + size / curvature * direction
         descent = descent - size / curvature * image
-        direction = descent + energy(descent) / size * direction
     return core
+
+
+def _expected_squares(core: np.ndarray, whole: float) -> np.ndarray:
+    """The prior variance of each entry: the mean square of the weakest slice that it lies in."""
+    slices = [dense.slice_energies(core, m) * r / core.size for m, r in enumerate(core.shape)]
+    return np.maximum(functools.reduce(np.minimum.outer, slices), _LEAST_SQUARE * whole)
