@@ -23,26 +23,18 @@ class Prior:
     noise: float
 
     @classmethod
-    def of(cls, typical: np.ndarray, noise: float) -> "Prior":
-        """Learn from (I, r) rows what to expect of other rows.
+    def of(
+        cls, rows: np.ndarray, noise: float, blur: np.ndarray | float = 0.0, *, smooth: bool = False
+    ) -> "Prior":
+        """Learn from (I, r) rows whose own uncertainty has the covariance `blur`.
 
         `noise` is the variance of a cell's error. A larger one makes the prior count for more.
-        """
-        return cls._around(typical.mean(axis=0), typical, noise, 0.0)
-
-    @classmethod
-    def for_same_rows(cls, rows: np.ndarray, noise: float, blur: np.ndarray) -> "Prior":
-        """Learn what to expect of each of the rows, whose uncertainty has the covariance `blur`.
-
-        In a column that is smooth along the mode, a row is expected to be like its neighbours.
+        With `smooth`, the prior is for these same rows, and expects each to be like its neighbours
+        in the columns that show such a likeness.
         """
         mean = rows.mean(axis=0)
-        return cls._around(mean + _from_neighbours(rows - mean), rows, noise, blur)
-
-    @classmethod
-    def _around(
-        cls, mean: np.ndarray, rows: np.ndarray, noise: float, blur: np.ndarray | float
-    ) -> "Prior":
+        if smooth:
+            mean = mean + _from_neighbours(rows - mean)
         departures = rows - mean
         squares = np.square(rows).mean(axis=0)
         squares = np.maximum(squares, _LEAST_SPREAD * (squares.max(initial=0.0) or 1.0))

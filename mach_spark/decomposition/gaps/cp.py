@@ -1,8 +1,7 @@
 """CP models of the present cells."""
 
-import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,19 +9,21 @@ from mach_spark.decomposition.compressed import CoreProblem, affordable_core
 from mach_spark.decomposition.cp.als import start_on_core
 from mach_spark.decomposition.cp.renewal import pruned
 from mach_spark.decomposition.descent import Arrays, Descent, Sweep, longest_first, replaced
-from mach_spark.decomposition.gaps.family import Family
+from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, Family
 from mach_spark.decomposition.gaps.filling import constant, filled, mean_model, missed_by
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal, normalized, unit_columns
+from mach_spark.models.form import residual_energy
 from mach_spark.tensor.geometry import Shape, is_dense
 
 _HIGHEST_RANKS = (16, 48)  # for `auto`, which within these keeps a scan to `_WORK`
 _WORK = 1 << 31  # multiplications
 _LEAST_WEIGHT = 1e-9  # as a share of the norm; a component of none would have no equations
-_RIVALS = 3  # random components that compete with the others in a renewal
-_RENEWAL_SWEEPS = 15
-_RENEWED = 0.8  # A renewal is kept if it leaves less than this share of the squared error.
+_RIVALS = 3  # random components that compete with the others
+_CONTEST_SWEEPS = 15
+_SETTLING_SWEEPS = 8
+_RENEWED = 0.8  # Another contest is kept if it leaves less than this share of the squared error.
 
 
 class CpFamily(Family):
@@ -38,7 +39,7 @@ class CpFamily(Family):
         if self.offsets:
             weights = np.repeat(model.weights / tensor.order, tensor.order)
             flat = [constant(length, tensor.order) for length in tensor.shape]
-            model = self.form(self.warmed_up(tensor, [*flat, weights]).best)
+            model = self.form(self._swept(tensor, Kruskal(weights, flat), _SETTLING_SWEEPS).best)
         return self._grown(tensor, model, ranks[0])
 
     def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
@@ -48,42 +49,47 @@ class CpFamily(Family):
         return _arrays(self._pruned(model, ranks[0]))
 
     def _grown(self, tensor: Tensor, model: Kruskal, rank: int) -> Arrays:
-        """Fit the data with `model` in the gaps, as a tensor without gaps is fitted."""
-        widths = affordable_core(tensor, (rank,) * tensor.order)
-        if not self.offsets:
-            model = self._of_core(
-                CoreProblem.around(tensor, filled(tensor, model, widths), self.options), rank
-            )
-        elif rank > len(model.weights):
-            problem = CoreProblem.around(tensor, missed_by(tensor, model, widths), self.options)
-            model = model.plus(self._of_core(problem, rank - len(model.weights)))
-        descent = self.warmed_up(tensor, _arrays(model))
-        # The compression of a sparse tensor is so noisy that it may lack whole components.
-        while not is_dense(tensor.entries, math.prod(tensor.shape)):
-            renewed = self._renewed(tensor, descent)
-            if renewed.error >= _RENEWED * descent.error:
-                break
-            descent = renewed
-        return descent.best
+        if is_dense(tensor.entries, math.prod(tensor.shape)):
+            return _arrays(self._on_core(tensor, model, rank))
+        # The compression of a sparse tensor is mostly noise, and random starts do better.
+        descent = self._contested(tensor, model, rank)
+        while True:
+            rival = self._contested(tensor, self.form(descent.best), rank)
+            if rival.error >= _RENEWED * descent.error:
+                return descent.best
+            descent = rival
 
-    def _of_core(self, problem: CoreProblem, rank: int) -> Kruskal:
-        """Components that the core is too small for start at random, as heavy as the lightest."""
-        weights, factors = normalized(start_on_core(problem, rank), 0)
+    def _on_core(self, tensor: Tensor, model: Kruskal, rank: int) -> Kruskal:
+        """Fit the data with `model` in the gaps, as a tensor without gaps is started."""
+        kept = model.components(range(tensor.order if self.offsets else 0))
+        if rank == len(kept.weights):
+            return kept
+        compress = missed_by if self.offsets else filled
+        compressed = compress(tensor, model, affordable_core(tensor, (rank,) * tensor.order))
+        problem = CoreProblem.around(tensor, compressed, self.options)
+        weights, factors = normalized(start_on_core(problem, rank - len(kept.weights)), 0)
+        # Components that the core is too small for are random, and as heavy as the lightest other.
         lightest = weights[weights > 0].min(initial=weights.max())
-        return Kruskal(problem.unit * np.maximum(weights, lightest), factors)
+        return kept.plus(Kruskal(problem.unit * np.maximum(weights, lightest), factors))
 
-    def _renewed(self, tensor: Tensor, descent: Descent) -> Descent:
-        """Add random components as large as the error, sweep, and drop the least useful."""
-        model = self.form(descent.best)
-        rng = np.random.default_rng([self.options.seed, descent.sweeps, len(model.weights)])
-        columns = [rng.standard_normal((length, _RIVALS)) for length in tensor.shape]
+    def _contested(self, tensor: Tensor, model: Kruskal, rank: int) -> Descent:
+        """Add more random components than there is room for, sweep, and keep the most useful."""
+        count = rank + _RIVALS - len(model.weights)
+        rng = np.random.default_rng([self.options.seed, rank, count])
+        columns = [rng.standard_normal((length, count)) for length in tensor.shape]
+        # A lean towards one sign in the shortest mode finds what the others share across it.
+        columns[int(np.argmin(tensor.shape))] += 1.0
         if self.options.non_negative:
             columns = [np.square(column) for column in columns]
-        missed = descent.error * tensor.norm**2 * math.prod(tensor.shape) / tensor.entries
-        weights = np.full(_RIVALS, math.sqrt(missed / _RIVALS))
+        missed = residual_energy(tensor, model) * math.prod(tensor.shape) / tensor.entries
+        weights = np.full(count, math.sqrt(missed / count))
         wider = model.plus(Kruskal(weights, [unit_columns(column)[0] for column in columns]))
-        wider = self.form(self.warmed_up(tensor, _arrays(wider), _RENEWAL_SWEEPS).best)
-        return self.warmed_up(tensor, _arrays(self._pruned(wider, len(model.weights))))
+        wider = self.form(self._swept(tensor, wider, _CONTEST_SWEEPS).best)
+        return self._swept(tensor, self._pruned(wider, rank), _SETTLING_SWEEPS)
+
+    def _swept(self, tensor: Tensor, model: Kruskal, sweeps: int) -> Descent:
+        """At first, what is yet to be learnt looks like noise, so the penalty must be mild."""
+        return self.settled(tensor, _arrays(model), PLAIN_PENALTY, sweeps=sweeps)
 
     def _pruned(self, model: Kruskal, rank: int) -> Kruskal:
         """Keep any offsets, and the most useful of the other components."""
@@ -98,8 +104,7 @@ class CpFamily(Family):
             weights, factors = self.form(arrays)
             for mode in longest_first(solver.tensor.shape):
                 model = Kruskal(np.where(np.abs(weights) < least, least, weights), factors)
-                gram_of = functools.partial(_gram, model.weights)
-                rows = solver.rows(model, gram_of, mode, self._free(model, mode))
+                rows = solver.rows(model, mode, self._free(model, mode))
                 factor, lengths = unit_columns(rows)
                 solver.turn(mode, np.linalg.pinv(np.diag(lengths)))
                 weights = model.weights * lengths
@@ -127,8 +132,3 @@ class CpFamily(Family):
 
 def _arrays(model: Kruskal) -> Arrays:
     return [*model.factors, model.weights]
-
-
-def _gram(weights: np.ndarray, grams: Sequence[np.ndarray], mode: int) -> np.ndarray:
-    others = [gram for other, gram in enumerate(grams) if other != mode]
-    return np.prod(others, axis=0) * np.outer(weights, weights)

@@ -12,13 +12,9 @@ from mach_spark.options.fit import FitOptions
 from mach_spark.tensor.geometry import Shape
 
 TOLERANCE = 3e-4  # of the squared error, for each sweep
-_PLAIN_PENALTY = 1.0  # which takes the prior at its word
+PLAIN_PENALTY = 1.0  # which takes the prior at its word
 _SWEEPS = 100
 _PATIENCE = 3
-# At first, what the model has yet to learn looks like noise, and a full penalty would shrink the
-# weaker components away for good.
-_WARM_UP_PENALTY = 0.1
-_WARM_UP_SWEEPS = 8
 
 
 @dataclass(frozen=True)
@@ -71,10 +67,6 @@ class Family(ABC):
         descent.run(sweeps)
         return descent
 
-    def warmed_up(self, tensor: Tensor, start: Arrays, sweeps: int = _WARM_UP_SWEEPS) -> Descent:
-        """Let new components find their patterns, under a weak penalty."""
-        return self.settled(tensor, start, _WARM_UP_PENALTY, sweeps=sweeps)
-
 
 def ranks_of(arrays: Arrays) -> Shape:
     return tuple(factor.shape[1] for factor in arrays[:-1])
@@ -88,4 +80,4 @@ def given_penalty(options: FitOptions) -> float | None:
 def fixed_penalty(options: FitOptions) -> float:
     """The penalty of a fit that can't choose one."""
     penalty = given_penalty(options)
-    return _PLAIN_PENALTY if penalty is None else penalty
+    return PLAIN_PENALTY if penalty is None else penalty

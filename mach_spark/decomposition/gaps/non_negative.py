@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from mach_spark.decomposition.compressed import CoreProblem, affordable_core
 from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
+from mach_spark.decomposition.gaps.family import PLAIN_PENALTY
 from mach_spark.decomposition.gaps.filling import filled
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.gaps.tucker import TuckerFamily
@@ -13,12 +14,15 @@ from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.tucker_form import Tucker
 from mach_spark.tensor.geometry import Shape
 
+_ROUGH_SWEEPS = 8
+
 
 class NonNegativeFamily(TuckerFamily):
     def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
         """The core moves slowly among gaps, so a plain Tucker model fills them for the start."""
         plain = TuckerFamily(self.options.plain())
-        return self._on_filled(tensor, plain.form(plain.start(tensor, ranks)), ranks)
+        rough = plain.settled(tensor, plain.start(tensor, ranks), PLAIN_PENALTY, sweeps=_ROUGH_SWEEPS)
+        return self._on_filled(tensor, plain.form(rough.best), ranks)
 
     def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
         return self._on_filled(tensor, self.form(arrays), ranks)

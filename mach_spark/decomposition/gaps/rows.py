@@ -10,42 +10,24 @@ and the covariance of the mode's rows. D is what the uncertainty of the other fa
 expected Z'Z. Without it, rows that rest on few cells would confirm each other's noise.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+
+import math
 
 import numpy as np
 
-from mach_spark.decomposition.descent import Arrays
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
-from mach_spark.models.form import Form, error_of_rows, residual_energy
+from mach_spark.models.cp_form import Kruskal
+from mach_spark.models.form import Form, error_of_rows, normal_equations, residual_energy
 from mach_spark.models.prior import Prior
-from mach_spark.tensor.blocks import Block, ones_like
-from mach_spark.tensor.geometry import FLOAT, Shape
-from mach_spark.tensor.khatri_rao import add_mttkrp
-from mach_spark.tensor.products import Factors
-
-# Z'Z of a mode over all cells, from the Gram matrices of the factors.
-GramOf = Callable[[Sequence[np.ndarray], int], np.ndarray]
+from mach_spark.models.tucker_form import Tucker
+from mach_spark.tensor.blocks import ones_like
+from mach_spark.tensor.geometry import FLOAT, Shape, is_dense
 
 _LEAST_NOISE = 1e-14  # as a share of the mean square; it keeps every system solvable
-# A variance, as a multiple of a factor's mean square. That of a fading component has no other bound.
+# The most variance, as a multiple of a factor's mean square. A fading component would pass it.
 _MOST_DOUBT = 100.0
 _PASSES = 4  # of coordinate descent, for non-negative rows
-
-
-@dataclass(frozen=True)
-class _Uncertainty:
-    """The covariances of a factor's rows. Row i's is taken as `multiples[i] * at_cells`."""
-
-    at_labels: np.ndarray  # the mean over the rows, which widens their prior
-    at_cells: np.ndarray  # the mean over the present cells
-    multiples: np.ndarray
-
-    @classmethod
-    def none(cls, factor: np.ndarray) -> "_Uncertainty":
-        length, rank = factor.shape
-        return cls(np.zeros((rank, rank)), np.zeros((rank, rank)), np.ones(length))
 
 
 class RowSolver:
@@ -56,8 +38,11 @@ class RowSolver:
         self.tensor = tensor
         self._penalty = penalty
         self._non_negative = non_negative
-        self._counts = tensor.slice_counts()
-        self._uncertainties = [_Uncertainty.none(factor) for factor in start.factors]
+        # Rows with few cells follow their prior, and would confirm any smoothness that it expects.
+        self._smooth = is_dense(tensor.entries, math.prod(tensor.shape))
+        self._variances = [np.zeros(factor.shape) for factor in start.factors]  # of each entry
+        # For each mode, the mean covariance of its rows, which widens their prior.
+        self._blurs = [np.zeros((factor.shape[1],) * 2) for factor in start.factors]
         self._residual = residual_energy(tensor, start)
         self._noise = self._residual / tensor.entries
 
@@ -77,83 +62,49 @@ class RowSolver:
         least = _LEAST_NOISE * self.tensor.norm**2 / self.tensor.entries
         return max(self._penalty * self._noise, least)
 
-    def rows(self, form: Form, gram_of: GramOf, mode: int, free: np.ndarray) -> np.ndarray:
-        """Return the mode's factor with its `free` columns solved anew, by one scan."""
-        systems, exposures = self._scan(form, mode)
-        doubts = self._doubts(form.factors, gram_of, mode)
-        systems[:, :, :-1] += np.tensordot(exposures, doubts, 1)
+    def rows(self, form: Tucker | Kruskal, mode: int, free: np.ndarray) -> np.ndarray:
+        """Return the mode's factor with its `free` columns solved anew."""
+        systems = normal_equations(self.tensor, form, mode)
+        doubts = self._doubts(form, mode)
+        diagonal = np.arange(len(free))
+        systems[:, diagonal, diagonal] += doubts
 
         rows = form.factors[mode].copy()
         reduced = _given_the_others(systems, rows, free)
-        blur = self._uncertainties[mode].at_labels[np.ix_(free, free)]
-        prior = Prior.for_same_rows(rows[:, free], self.penalized_noise, blur)
+        inside = np.ix_(free, free)
+        blur = self._blurs[mode][inside]
+        prior = Prior.of(rows[:, free], self.penalized_noise, blur, smooth=self._smooth)
         solved, inverses = prior.solve(reduced)
         if self._non_negative:
             solved = prior.solve_non_negative(reduced, rows[:, free], _PASSES)
         rows[:, free] = solved
 
-        variance = self.noise
-        self._uncertainties[mode] = self._uncertainty(mode, free, inverses, variance)
+        self._blurs[mode][inside] = prior.noise * inverses.mean(axis=0)
+        self._variances[mode][:, free] = self.noise * np.einsum("irr->ir", inverses)
         expected = error_of_rows(systems, rows, self.tensor.norm**2)
-        doubted = np.einsum("ik,kir,ir->", exposures, rows @ doubts, rows)
-        parameters = np.einsum("irs,irs->", inverses, reduced[:, :, :-1])
-        self._residual = max(0.0, expected - float(doubted))
-        self._noise = (expected + variance * float(parameters)) / self.tensor.entries
+        parameters = float(np.einsum("irs,irs->", inverses, reduced[:, :, :-1]))
+        self._residual = max(0.0, expected - float(np.vdot(doubts, np.square(rows))))
+        self._noise = (expected + self.noise * parameters) / self.tensor.entries
         return rows
 
     def turn(self, mode: int, matrix: np.ndarray) -> None:
         """Follow a factor that is multiplied by `matrix`, which gives it columns of length 1."""
-        old = self._uncertainties[mode]
-        most = _MOST_DOUBT / len(old.multiples)
-        at_labels = _bounded(matrix.T @ old.at_labels @ matrix, most)
-        at_cells = _bounded(matrix.T @ old.at_cells @ matrix, most)
-        self._uncertainties[mode] = replace(old, at_labels=at_labels, at_cells=at_cells)
+        variances = self._variances[mode]
+        most = _MOST_DOUBT / len(variances)
+        self._variances[mode] = np.minimum(variances @ np.square(matrix), most)
+        values, vectors = np.linalg.eigh(matrix.T @ self._blurs[mode] @ matrix)
+        self._blurs[mode] = (vectors * values.clip(0.0, most)) @ vectors.T
 
-    def _scan(self, form: Form, mode: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's Z'Z beside Z'x, and how much of each other mode's doubt it meets.
-
-        The latter is (I, d - 1): the sum of that mode's `multiples` over the row's cells.
-        """
-        length, rank = form.factors[mode].shape
-        others = [other for other in range(self.tensor.order) if other != mode]
-        columns = [np.ones((size, len(others))) for size in self.tensor.shape]
-        for column, other in enumerate(others):
-            columns[other][:, column] = self._uncertainties[other].multiples
-
-        def zeros() -> Arrays:
-            return [np.zeros((length, rank, rank + 1)), np.zeros((length, len(others)))]
-
-        with self.tensor.engine.broadcast((form, Factors.of(columns))) as shared:
-
-            def add(totals: Arrays, block: Block) -> None:
-                model, multiples = shared()
-                model.add_normal_equations(block, mode, totals[0])
-                add_mttkrp(ones_like(block), multiples, mode, totals[1])
-
-            systems, exposures = self.tensor.blocks.fold(zeros, add, _add_each)
-        return systems, exposures
-
-    def _doubts(self, factors: Arrays, gram_of: GramOf, mode: int) -> np.ndarray:
-        """(d - 1, r, r): what each other mode's uncertainty adds to z z' at an average cell."""
-        pairs = zip(factors, self._counts, strict=True)
-        moments = [(factor.T * counts) @ factor / self.tensor.entries for factor, counts in pairs]
-        doubts = []
-        for other, uncertainty in enumerate(self._uncertainties):
-            if other != mode:
-                grams = [*moments[:other], uncertainty.at_cells, *moments[other + 1 :]]
-                doubts.append(gram_of(grams, mode))
-                moments[other] += uncertainty.at_cells
-        return np.array(doubts)
-
-    def _uncertainty(
-        self, mode: int, free: np.ndarray, inverses: np.ndarray, variance: float
-    ) -> _Uncertainty:
-        """From the inverses of the systems of the `free` columns. The others are certain."""
-        typical = np.tensordot(self._counts[mode] / self.tensor.entries, inverses, 1)
-        multiples = np.tensordot(inverses, np.linalg.inv(typical), 2) / max(1, len(typical))
-        widen = np.eye(len(free))[free]
-        at_labels = self.penalized_noise * widen.T @ inverses.mean(axis=0) @ widen
-        return _Uncertainty(at_labels, variance * widen.T @ typical @ widen, multiples.clip(min=0))
+    def _doubts(self, form: Tucker | Kruskal, mode: int) -> np.ndarray:
+        """(I, r): the diagonal of D for each row, with all entries taken as independent."""
+        centre, factors = form
+        squares = [np.square(factor) for factor in factors]
+        moments = [sum(pair) for pair in zip(squares, self._variances, strict=True)]
+        present = self.tensor.map(ones_like)
+        doubts = type(form)(np.square(centre), moments).products(present, mode)
+        doubts -= type(form)(np.square(centre), squares).products(present, mode)
+        present.drop_tiles()
+        return doubts.clip(min=0.0)
 
 
 def check_rows_memory(engine: Engine, shape: Shape, ranks: Shape) -> None:
@@ -163,17 +114,6 @@ def check_rows_memory(engine: Engine, shape: Shape, ranks: Shape) -> None:
     engine.budget.check_memory(
         FLOAT * copies * largest, "the fit of the present cells", "lower the ranks"
     )
-
-
-def _bounded(covariance: np.ndarray, most: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * values.clip(0.0, most)) @ vectors.T
-
-
-def _add_each(totals: Arrays, others: Arrays) -> Arrays:
-    for total, other in zip(totals, others, strict=True):
-        total += other
-    return totals
 
 
 def _given_the_others(systems: np.ndarray, rows: np.ndarray, free: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mach_spark import words
 from mach_spark.decomposition.descent import Arrays
-from mach_spark.decomposition.gaps.family import Family, ranks_of
+from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, Family, ranks_of
 from mach_spark.decomposition.gaps.folds import Fold
 from mach_spark.decomposition.gaps.rows import check_rows_memory
 from mach_spark.decomposition.tucker.ranks import attainable, halved, working_ranks
@@ -24,7 +24,6 @@ from mach_spark.tensor.geometry import Shape
 
 TRIAL_TOLERANCE = 1e-3
 _FIRST_RANK = 8
-_FIRST_PENALTY = 4.0
 _PENALTY_STEP = 4.0
 _PENALTIES = (1 / 16, 256.0)
 _MARGIN = 0.005  # Errors that differ by a smaller share count as equal.
@@ -60,7 +59,7 @@ class Search:
 
     def best(self) -> Trial:
         first = self._ranks([_FIRST_RANK] * len(self.asked))
-        penalty = _FIRST_PENALTY if self.penalty is None else self.penalty
+        penalty = PLAIN_PENALTY if self.penalty is None else self.penalty
         trial = self._tried(self.family, self.family.start(self.fold.training, first), penalty)
         trial = self._with_best_offsets(self._grown(trial))
         # A stronger penalty may make higher ranks pay, and those a stronger penalty.

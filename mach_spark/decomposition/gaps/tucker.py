@@ -14,11 +14,10 @@ from mach_spark.decomposition.tucker.hooi import cut_down
 from mach_spark.decomposition.tucker.ranks import capped_ranks
 from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.tensor import Tensor
-from mach_spark.models.tucker_form import Tucker, canonical, core_gram
+from mach_spark.models.tucker_form import Tucker, canonical
 from mach_spark.options.fit import FitOptions
 from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape, is_dense
-from mach_spark.tensor.norms import energy
 
 _CORE_STEPS = 2
 _LEAST_SQUARE = 1e-18  # as a share of the squared norm
@@ -34,8 +33,7 @@ class TuckerFamily(Family):
         return Tucker(arrays[-1], arrays[:-1])
 
     def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
-        model = filled(tensor, mean_model(tensor), ranks)
-        return self.warmed_up(tensor, self._arrays(model)).best
+        return self._arrays(filled(tensor, mean_model(tensor), ranks))
 
     def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
         if np.greater(ranks, ranks_of(arrays)).any():
@@ -67,7 +65,7 @@ class TuckerFamily(Family):
         """One factor, solved anew."""
         free = np.ones(model.core.shape[mode], bool)
         free[0] = not self.offsets
-        return solver.rows(model, functools.partial(core_gram, model.core), mode, free)
+        return solver.rows(model, mode, free)
 
     def offset_ranks(self, shape: Shape) -> Shape:
         return tuple(min(2, length) for length in shape)
