@@ -45,8 +45,8 @@ def factor_match(model: Model, other: Model) -> float | None:
     """The factor match score of two CP models, from 0 to 1, or None unless both are CP.
 
     Two components match by the product of their cosines in all modes, over the shared labels. The
-    score is its mean size under the best pairing. Weights don't count, and neither do the components
-    that the larger model has left over.
+    score is its mean size under the best pairing. Weights don't count, and neither do the
+    components that the larger model has left over.
     """
     if model.kind != "cp" or other.kind != "cp":
         return None

@@ -9,7 +9,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mach_spark.models.curves import MOST_POINTS, Band, places_of
+from mach_spark.models.curves import MOST_POINTS, Band, has_numbers, places_of
 from mach_spark.tensor.layout import Axis
 from mach_spark.words import short
 
@@ -46,8 +46,11 @@ def component_grid(modes: Sequence[tuple[Axis, bool, list[str], np.ndarray]]) ->
 
 
 def _bars(axes: Axes, axis: Axis, column: np.ndarray) -> None:
-    """The labels that weigh most, largest on top."""
-    rows = np.argsort(-np.abs(column), kind="stable")[:_MOST_BARS][::-1]
+    """The labels that weigh most, largest on top. A few numbers keep their order."""
+    if has_numbers(axis) and axis.size <= _MOST_BARS:
+        rows = np.arange(axis.size)[::-1]
+    else:
+        rows = np.argsort(-np.abs(column), kind="stable")[:_MOST_BARS][::-1]
     axes.barh(range(len(rows)), column[rows], color=np.where(column[rows] < 0, RED, BLUE))
     axes.set_yticks(range(len(rows)), [short(label, 20) for label in axis.text(rows)])
 

@@ -130,7 +130,7 @@ def _fit_with_gaps(problem: CompressedProblem, found: Compression, asked: Rank) 
     factors, record = problem.finish(sweep, start_on_core(problem, rank))
     record = replace(record, notes=(*record.notes, *found.chosen((rank,))))
     whole = Kruskal(np.full(rank, problem.unit), factors)
-    record = diagnosed_with_gaps(record, problem.tensor, whole, chosen=asked == "auto")
+    record = diagnosed_with_gaps(record, problem.tensor, whole)
     return _Fitted(normalized(factors, problem.modes[0]), problem.unit, record)
 
 
