@@ -23,12 +23,14 @@ from mach_spark.decomposition.cp.noise import degrees_of_freedom, noise_deviatio
 from mach_spark.decomposition.descent import Arrays, Descent, race
 from mach_spark.decomposition.tucker.auto_ranks import affordable_plan
 from mach_spark.decomposition.tucker.ranks import capped_ranks
-from mach_spark.decomposition.tucker.solver import Scanned
+from mach_spark.decomposition.tucker.solver import Compression, Scanned, compress_scanned
+from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
 from mach_spark.engine.local import thread_pools
 from mach_spark.engine.progress import log, step
 from mach_spark.ingest.source import TensorSource
 from mach_spark.models.cp_form import Kruskal, normalized
+from mach_spark.options.fit import FitOptions
 from mach_spark.tensor.geometry import Shape, is_dense
 from mach_spark.tensor.products import projection_width
 
@@ -42,7 +44,8 @@ _LEAST_FREEDOM = 0.25  # for each cell; with less, too little is left to measure
 
 _WIDTH = 28  # of a mode of the core
 _CORE_CELLS = (1 << 16, 1 << 15, 1 << 14, 1 << 13, 1 << 12)
-_PROJECTION_WORK = 1 << 32  # the most multiplications for one mode, beside those of dense blocks
+# The most multiplications for one mode, beside those of dense blocks, in a first and a second trial
+_PROJECTION_WORK = (1 << 32, 1 << 36)
 _COMPRESSION_SCANS = 5
 
 _FRESH_STARTS = 3
@@ -71,38 +74,66 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Choice:
+    """The chosen candidate, as a start for the exact sweeps."""
+
+    problem: CompressedProblem
     model: Kruskal  # of the data divided by the problem's unit
     note: str
 
 
-def with_trial_ranks(engine: Engine, source: TensorSource, scanned: Scanned) -> Scanned:
-    """Plan the compression on which the ranks are tried."""
-    options = scanned.plan.options
-    trial = replace(
-        options,
-        ranks=_trial_shape(source.layout.shape, scanned.data.tensor.entries),
-        max_scans=min(_COMPRESSION_SCANS, options.max_scans or _COMPRESSION_SCANS),
-    )
-    ranks = affordable_plan(engine, source, replace(trial, p=scanned.plan.sampler.p)).ranks
-    assert ranks is not None
-    plan = replace(scanned.plan, options=trial, ranks=ranks)
-    return replace(scanned, plan=plan, asked=ranks.working)
+def choose_rank(
+    engine: Engine, source: TensorSource, scanned: Scanned, options: FitOptions
+) -> Choice:
+    """Compress the data and choose on the core. A rank that fills the core gets a larger one."""
+    tensor = scanned.data.tensor
+    limit = scanned.plan.options.max_scans or math.inf
+    scans = 1
+    for widths in dict.fromkeys(_trial_shape(tensor, work) for work in _PROJECTION_WORK):
+        allowed = int(min(_COMPRESSION_SCANS, limit - scans + 1))
+        found = _compressed(engine, source, scanned, widths, allowed)
+        scans += found.record.scans - 1
+        record = replace(found.record, scans=scans)
+        problem = CompressedProblem.of(replace(found, record=record), options)
+        tried = _tried(problem)
+        best = _best(tried)
+        pairs = zip(found.ranks, tensor.shape, strict=True)
+        fills_core = sum(width < length and width <= best.rank for width, length in pairs) > 1
+        if not fills_core or scans >= limit:
+            break
+    # A core that is full says nothing of higher ranks.
+    higher = [] if fills_core else tried[best.rank :]
+    note = f"chose --ranks {best.rank}, {_reason(best, higher)}"
+    if is_matrix(tensor.shape):
+        note += "; a matrix has no core consistency, so only the gains were judged"
+    return Choice(problem, best.model, note)
 
 
-def _trial_shape(shape: Shape, entries: int) -> Shape:
+def _trial_shape(tensor: Tensor, most_work: int) -> Shape:
     """The largest core whose projections are affordable, or else the smallest that is of use."""
-    listed = 0 if is_dense(entries, math.prod(shape)) else entries
+    listed = 0 if is_dense(tensor.entries, math.prod(tensor.shape)) else tensor.entries
     for cells in _CORE_CELLS:
-        core = capped_ranks(shape, _WIDTH, cells)
-        sizes = [(length, projection_width(core, mode)) for mode, length in enumerate(shape)]
+        core = capped_ranks(tensor.shape, _WIDTH, cells)
+        sizes = [(length, projection_width(core, mode)) for mode, length in enumerate(tensor.shape)]
+        # A projection costs its width for each listed entry, and then its Gram matrix.
         work = max(width * (listed + length * min(length, width)) for length, width in sizes)
-        if work <= _PROJECTION_WORK:
+        if work <= most_work:
             break
     return core
 
 
-def choose_rank(problem: CompressedProblem) -> Choice:
-    """Fit each rank in turn until the gains are those of noise, and choose among them."""
+def _compressed(
+    engine: Engine, source: TensorSource, scanned: Scanned, widths: Shape, scans: int
+) -> Compression:
+    """A Tucker fit of these ranks, or lower ones if memory is short, from the first scan."""
+    options = replace(scanned.plan.options, ranks=widths, max_scans=scans)
+    ranks = affordable_plan(engine, source, replace(options, p=scanned.plan.sampler.p)).ranks
+    assert ranks is not None
+    plan = replace(scanned.plan, options=options, ranks=ranks)
+    return compress_scanned(engine, source, replace(scanned, plan=plan, asked=ranks.working))
+
+
+def _tried(problem: CompressedProblem) -> list[Candidate]:
+    """Fit each rank in turn, until the gains are those of noise."""
     tried: list[Candidate] = []
     # BLAS threads gain nothing on a core.
     with step("choosing the rank"), thread_pools().limit(limits=1):
@@ -110,11 +141,7 @@ def choose_rank(problem: CompressedProblem) -> Choice:
             tried.append(candidate)
             if _has_reached_noise(tried):
                 break
-    best = _best(tried)
-    note = f"chose --ranks {best.rank}, {_reason(best, tried[best.rank :])}"
-    if is_matrix(problem.tensor.shape):
-        note += "; a matrix has no core consistency, so only the gains were judged"
-    return Choice(best.model, note)
+    return tried
 
 
 def _has_reached_noise(tried: list[Candidate]) -> bool:

@@ -15,7 +15,7 @@ from mach_spark.decomposition.compressed import (
     scan_around,
 )
 from mach_spark.decomposition.cp.als import Mttkrp, als_sweep, products_with, start_on_core
-from mach_spark.decomposition.cp.auto_rank import choose_rank, with_trial_ranks
+from mach_spark.decomposition.cp.auto_rank import choose_rank
 from mach_spark.decomposition.cp.consistency import (
     holds,
     residual_of_compression,
@@ -26,7 +26,7 @@ from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, residual_component
 from mach_spark.decomposition.cp.search import SampledStart, may_pay, start_on_sample
 from mach_spark.decomposition.descent import Arrays, is_small
 from mach_spark.decomposition.tucker.masked import check_masked_memory
-from mach_spark.decomposition.tucker.solver import Compression, compress_scanned
+from mach_spark.decomposition.tucker.solver import Compression, Scanned, compress_scanned
 from mach_spark.decomposition.tucker.start import Sample
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
@@ -65,11 +65,31 @@ def fit_cp(
     tensor = scanned.data.tensor
     problem = Problem(tensor, tensor.norm, options, scanned.record)
     if asked == "auto" and not problem.has_gaps:
-        scanned = with_trial_ranks(engine, source, scanned)
+        choice = choose_rank(engine, source, scanned, options)
+        start = choice.model.weighted(problem.modes[0])
+        fitted = _fit_compressed(choice.problem, start, scanned, chosen=choice.note)
+    else:
+        fitted = _fit_asked(engine, source, scanned, problem, asked)
+    form, unit, record = fitted
+    model = CPModel(
+        weights=form.weights * unit,
+        matrices=tuple(form.factors),
+        layout=scanned.loaded.layout,
+        fit=replace(record, notes=(*record.notes, *_doubts(form, options))),
+        non_negative=options.non_negative,
+    )
+    return advised(model, options), scanned.loaded
+
+
+def _fit_asked(
+    engine: Engine, source: TensorSource, scanned: Scanned, problem: Problem, asked: Rank
+) -> _Fitted:
+    """Start on a sample by size, on a compression, or on both, and keep the better fit."""
+    options = problem.options
     uniform = scanned.data.sample
     fits: list[_Fitted] = []
     spent = 0  # scans after the first
-    if asked != "auto" and isinstance(uniform, Sample) and may_pay(problem):
+    if isinstance(uniform, Sample) and may_pay(problem):
         spent = 1
         if (start := start_on_sample(problem, uniform, int(asked))) is not None:
             fits.append(_fit_sampled(problem, start))
@@ -80,17 +100,13 @@ def fit_cp(
             log.info("route: a Tucker compression gives a second start, as the fit is degenerate")
         found = compress_scanned(engine, source, scanned)
         record = replace(found.record, scans=found.record.scans + spent)
-        fits.append(_fit_compressed(replace(found, record=record), asked, options))
-    form, unit, record = max(fits, key=lambda fit: round(fit.record.accuracy, 9))
-    notes = (*record.notes, *_doubts(form, options))
-    model = CPModel(
-        weights=form.weights * unit,
-        matrices=tuple(form.factors),
-        layout=scanned.loaded.layout,
-        fit=replace(record, scans=fits[-1].record.scans, notes=notes),
-        non_negative=options.non_negative,
-    )
-    return advised(model, options), scanned.loaded
+        compressed = CompressedProblem.of(replace(found, record=record), options)
+        if problem.has_gaps:
+            fits.append(_fit_with_gaps(compressed, found, asked))
+        else:
+            fits.append(_fit_compressed(compressed, start_on_core(compressed, int(asked)), scanned))
+    best = max(fits, key=lambda fit: round(fit.record.accuracy, 9))
+    return best._replace(record=replace(best.record, scans=fits[-1].record.scans))
 
 
 def _fit_sampled(problem: Problem, start: SampledStart) -> _Fitted:
@@ -103,24 +119,20 @@ def _fit_sampled(problem: Problem, start: SampledStart) -> _Fitted:
     return _Fitted(form, problem.unit, diagnosed(record, form, residual, chosen=False))
 
 
-def _fit_compressed(found: Compression, asked: Rank, options: FitOptions) -> _Fitted:
-    """Start on the core of a Tucker fit, and finish on the data."""
-    problem = CompressedProblem.of(found, options)
-    if problem.has_gaps:
-        return _fit_with_gaps(problem, found, asked)
-    if asked == "auto":
-        choice = choose_rank(problem)
-        factors, record = _finish(problem, choice.model.weighted(problem.modes[0]))
-        record = replace(record, notes=(*record.notes, choice.note))
-    else:
-        factors, record = _finish(problem, start_on_core(problem, int(asked)))
+def _fit_compressed(
+    problem: CompressedProblem, start: Arrays, scanned: Scanned, chosen: str | None = None
+) -> _Fitted:
+    """Finish a start from the core on the data. `chosen` is the note on a rank that was chosen."""
+    factors, record = _finish(problem, start)
+    if chosen:
+        record = replace(record, notes=(*record.notes, chosen))
     form = normalized(factors, problem.modes[0])
     residual = None
-    if found.data.sample is None:  # The tensor is kept whole, so one more pass costs little.
+    if scanned.data.sample is None:  # The tensor is kept whole, so one more pass costs little.
         residual = residual_of_tensor(problem.tensor, problem.unit, form)
     elif holds(problem.compressed, form):
         residual = residual_of_compression(problem.compressed, form)
-    return _Fitted(form, problem.unit, diagnosed(record, form, residual, chosen=asked == "auto"))
+    return _Fitted(form, problem.unit, diagnosed(record, form, residual, chosen=bool(chosen)))
 
 
 def _fit_with_gaps(problem: CompressedProblem, found: Compression, asked: Rank) -> _Fitted:
