@@ -62,4 +62,4 @@ def test_the_plot_and_the_report_draw_uneven_numbers_in_their_places(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "Core consistency" in page
     sections = page.split("Components of ")[1:]
-    assert ['class="curve' in section for section in sections] == [False, True, False]
+    assert ["line curve" in section for section in sections] == [False, True, False]

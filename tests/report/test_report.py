@@ -37,7 +37,7 @@ def test_a_model_is_shown_with_its_figures_labels_and_dates(tmp_path):
 @pytest.mark.parametrize(
     ("axes", "ranks", "figures"),
     [
-        (indexed(40, 5), (2, 2), 2),
+        (indexed(40, 5), (2, 2), 1),  # Random components along indices make no curve.
         (indexed(3, 4, 2, 3, 1), (2, 2, 1, 3, 1), 0),
         (indexed(3, 4), (None, None), 0),
         ([HOSTS, named("kind", "abc")], (1, 1), 1),

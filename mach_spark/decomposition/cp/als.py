@@ -60,7 +60,7 @@ def told_apart(widths: Shape) -> int:
 
 def start_on_core(problem: CompressedProblem, rank: int) -> Arrays:
     """A core that is too small to tell all components apart leaves the rest to start at random."""
-    widths = problem.compressed.core.shape
+    widths = tuple(basis.shape[1] for basis in problem.compressed.factors)
     known = min(rank, told_apart(widths))
     solver = core_solver(problem, known, np.random.default_rng(problem.options.seed))
     best = solver.lifted(problem.best_of_starts(solver.sweep, solver.starts, solver.work))

@@ -73,7 +73,7 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class Choice:
+class ChosenRank:
     """The chosen candidate, as a start for the exact sweeps."""
 
     problem: CompressedProblem
@@ -83,7 +83,7 @@ class Choice:
 
 def choose_rank(
     engine: Engine, source: TensorSource, scanned: Scanned, options: FitOptions
-) -> Choice:
+) -> ChosenRank:
     """Compress the data and choose on the core. A rank that fills the core gets a larger one."""
     tensor = scanned.data.tensor
     limit = scanned.plan.options.max_scans or math.inf
@@ -105,7 +105,7 @@ def choose_rank(
     note = f"chose --ranks {best.rank}, {_reason(best, higher)}"
     if is_matrix(tensor.shape):
         note += "; a matrix has no core consistency, so only the gains were judged"
-    return Choice(problem, best.model, note)
+    return ChosenRank(problem, best.model, note)
 
 
 def _trial_shape(tensor: Tensor, most_work: int) -> Shape:
@@ -196,11 +196,12 @@ def _reason(best: Candidate, higher: list[Candidate]) -> str:
 def _candidates(problem: CompressedProblem) -> Iterator[Candidate]:
     """Fit the ranks from 1 up. Each also starts from the one below, with one more component."""
     shape = problem.tensor.shape
+    widths = tuple(basis.shape[1] for basis in problem.compressed.factors)
     rng = np.random.default_rng(problem.options.seed)
     below: Arrays | None = None
     error_below = 1.0
     for rank in range(1, _MOST_COMPONENTS + 1):
-        if rank > 1 and not _can_judge(rank, shape, problem.compressed.core.shape):
+        if rank > 1 and not _can_judge(rank, shape, widths):
             return
         solver = core_solver(problem, rank, rng)
         starts = list(itertools.islice(solver.starts, _FRESH_STARTS))

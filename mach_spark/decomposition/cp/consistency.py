@@ -141,10 +141,11 @@ def residual_of_present(tensor: Tensor, unit: float, model: Kruskal) -> Residual
 
 def residual_of_compression(compressed: Tucker, model: Kruskal) -> Residual:
     """The part of the residual that lies within the bases of a compression."""
+    core, factors = compressed
 
     def project(bases: Arrays) -> np.ndarray:
-        inside = compressed.core - full(model.projected(compressed.factors).weighted(0))
-        pairs = zip(compressed.factors, bases, strict=True)
+        inside = core - full(model.projected(factors).weighted(0))
+        pairs = zip(factors, bases, strict=True)
         return dense.multiply(inside, [factor.T @ basis for factor, basis in pairs])
 
     return project

@@ -123,13 +123,14 @@ def test_a_faint_ridge_beside_three_spectra_is_left_out():
 
 def test_components_that_mix_are_not_chosen_and_draw_a_warning():
     rng = np.random.default_rng(0)
-    factors = [np.linalg.qr(rng.standard_normal((20, 6)))[0] for _ in range(3)]
-    x = with_noise(ref.times(rng.standard_normal((6, 6, 6)), factors))
-    model = cp(x, 6)
+    factors = [np.linalg.qr(rng.standard_normal((20, 12)))[0] for _ in range(3)]
+    # No CP model of the ranks that are tried can hold a full core of this size.
+    x = with_noise(ref.times(rng.standard_normal((12, 12, 12)), factors))
+    model = cp(x, 12)
     assert model.fit.core_consistency < 50
-    assert has_note(model, f"6 {TOO_MANY}, as they mix")
+    assert has_note(model, f"12 {TOO_MANY}, as they mix")
     chosen = cp(x)
-    assert chosen.ranks[0] < 6
+    assert chosen.ranks[0] < 12
     assert has_note(chosen, "as the adjusted core consistency falls from")
 
 
