@@ -15,7 +15,7 @@ from mach_spark.decomposition.compressed import (
     scan_around,
 )
 from mach_spark.decomposition.cp.als import Mttkrp, als_sweep, products_with, start_on_core
-from mach_spark.decomposition.cp.auto_rank import choose_rank, with_trial_ranks
+from mach_spark.decomposition.cp.auto_rank import choose_rank
 from mach_spark.decomposition.cp.consistency import (
     holds,
     residual_of_compression,
@@ -28,7 +28,7 @@ from mach_spark.decomposition.descent import Arrays, is_small
 from mach_spark.decomposition.gaps.cp import CpFamily
 from mach_spark.decomposition.gaps.rows import check_rows_memory
 from mach_spark.decomposition.gaps.solver import GapFit
-from mach_spark.decomposition.tucker.solver import Compression, Scanned, compress_scanned
+from mach_spark.decomposition.tucker.solver import Scanned, compress_scanned
 from mach_spark.decomposition.tucker.start import Sample
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
@@ -71,25 +71,12 @@ def fit_cp(
     tensor = scanned.data.tensor
     problem = Problem(tensor, tensor.norm, options, scanned.record)
     if asked == "auto":
-        scanned = with_trial_ranks(engine, source, scanned)
-    uniform = scanned.data.sample
-    fits: list[_Fitted] = []
-    spent = 0  # scans after the first
-    if asked != "auto" and isinstance(uniform, Sample) and may_pay(problem):
-        spent = 1
-        if (start := start_on_sample(problem, uniform, int(asked))) is not None:
-            fits.append(_fit_sampled(problem, start))
-            spent = fits[0].record.scans - 1
-    # Components that cancel may be stuck on a pattern that the sample's heavy slices lacked.
-    if not fits or (options.max_scans is None and _degenerate_pairs(fits[0].form)):
-        if fits:
-            log.info("route: a Tucker compression gives a second start, as the fit is degenerate")
-        found = compress_scanned(engine, source, scanned)
-        record = replace(found.record, scans=found.record.scans + spent)
-        fits.append(_fit_compressed(replace(found, record=record), asked, options))
-    best = max(fits, key=lambda fit: round(fit.record.accuracy, 9))
-    best = best._replace(record=replace(best.record, scans=fits[-1].record.scans))
-    return _model(best, scanned.loaded.layout, options), scanned.loaded
+        choice = choose_rank(engine, source, scanned, options)
+        start = choice.model.weighted(problem.modes[0])
+        found = _fit_compressed(choice.problem, start, scanned, chosen=choice.note)
+    else:
+        found = _fit_asked(engine, source, scanned, problem, int(asked))
+    return _model(found, scanned.loaded.layout, options), scanned.loaded
 
 
 def cp_model_of_gaps(scanned: Scanned, fitted: GapFit, options: FitOptions) -> Model:
@@ -97,7 +84,7 @@ def cp_model_of_gaps(scanned: Scanned, fitted: GapFit, options: FitOptions) -> M
     *factors, weights = fitted.arrays
     whole = Kruskal(weights * fitted.unit, factors)
     record = replace(fitted.record, notes=(*fitted.record.notes, *fitted.chosen((len(weights),))))
-    record = diagnosed_with_gaps(record, tensor, whole, chosen=fitted.capped is not None)
+    record = diagnosed_with_gaps(record, tensor, whole)
     form = normalized(Kruskal(weights, factors).weighted(0), tensor.longest)
     return _model(_Fitted(form, fitted.unit, record), scanned.loaded.layout, options)
 
@@ -114,6 +101,31 @@ def _model(fitted: _Fitted, layout: Layout, options: FitOptions) -> Model:
     return advised(model, options)
 
 
+def _fit_asked(
+    engine: Engine, source: TensorSource, scanned: Scanned, problem: Problem, rank: int
+) -> _Fitted:
+    """Start on a sample by size, on a compression, or on both, and keep the better fit."""
+    options = problem.options
+    uniform = scanned.data.sample
+    fits: list[_Fitted] = []
+    spent = 0  # scans after the first
+    if isinstance(uniform, Sample) and may_pay(problem):
+        spent = 1
+        if (start := start_on_sample(problem, uniform, rank)) is not None:
+            fits.append(_fit_sampled(problem, start))
+            spent = fits[0].record.scans - 1
+    # Components that cancel may be stuck on a pattern that the sample's heavy slices lacked.
+    if not fits or (options.max_scans is None and _degenerate_pairs(fits[0].form)):
+        if fits:
+            log.info("route: a Tucker compression gives a second start, as the fit is degenerate")
+        found = compress_scanned(engine, source, scanned)
+        record = replace(found.record, scans=found.record.scans + spent)
+        compressed = CompressedProblem.of(replace(found, record=record), options)
+        fits.append(_fit_compressed(compressed, start_on_core(compressed, rank), scanned))
+    best = max(fits, key=lambda fit: round(fit.record.accuracy, 9))
+    return best._replace(record=replace(best.record, scans=fits[-1].record.scans))
+
+
 def _fit_sampled(problem: Problem, start: SampledStart) -> _Fitted:
     """Finish a start from the sample, whose drawing took one scan, on the data."""
     record = replace(problem.record, scans=problem.record.scans + 1, sampled=start.sample.entries)
@@ -124,22 +136,20 @@ def _fit_sampled(problem: Problem, start: SampledStart) -> _Fitted:
     return _Fitted(form, problem.unit, diagnosed(record, form, residual, chosen=False))
 
 
-def _fit_compressed(found: Compression, asked: Rank, options: FitOptions) -> _Fitted:
-    """Start on the core of a Tucker fit, and finish on the data."""
-    problem = CompressedProblem.of(found, options)
-    if asked == "auto":
-        choice = choose_rank(problem)
-        factors, record = _finish(problem, choice.model.weighted(problem.modes[0]))
-        record = replace(record, notes=(*record.notes, choice.note))
-    else:
-        factors, record = _finish(problem, start_on_core(problem, int(asked)))
+def _fit_compressed(
+    problem: CompressedProblem, start: Arrays, scanned: Scanned, chosen: str | None = None
+) -> _Fitted:
+    """Finish a start from the core on the data. `chosen` is the note on a rank that was chosen."""
+    factors, record = _finish(problem, start)
+    if chosen:
+        record = replace(record, notes=(*record.notes, chosen))
     form = normalized(factors, problem.modes[0])
     residual = None
-    if found.data.sample is None:  # The tensor is kept whole, so one more pass costs little.
+    if scanned.data.sample is None:  # The tensor is kept whole, so one more pass costs little.
         residual = residual_of_tensor(problem.tensor, problem.unit, form)
     elif holds(problem.compressed, form):
         residual = residual_of_compression(problem.compressed, form)
-    return _Fitted(form, problem.unit, diagnosed(record, form, residual, chosen=asked == "auto"))
+    return _Fitted(form, problem.unit, diagnosed(record, form, residual, chosen=bool(chosen)))
 
 
 def _finish(problem: Problem, start: Arrays, sampled: Mttkrp | None = None) -> tuple[Arrays, Fit]:

@@ -21,7 +21,9 @@ class NonNegativeFamily(TuckerFamily):
     def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
         """The core moves slowly among gaps, so a plain Tucker model fills them for the start."""
         plain = TuckerFamily(self.options.plain())
-        rough = plain.settled(tensor, plain.start(tensor, ranks), PLAIN_PENALTY, sweeps=_ROUGH_SWEEPS)
+        rough = plain.settled(
+            tensor, plain.start(tensor, ranks), PLAIN_PENALTY, sweeps=_ROUGH_SWEEPS
+        )
         return self._on_filled(tensor, plain.form(rough.best), ranks)
 
     def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:

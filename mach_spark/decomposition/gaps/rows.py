@@ -10,7 +10,6 @@ and the covariance of the mode's rows. D is what the uncertainty of the other fa
 expected Z'Z. Without it, rows that rest on few cells would confirm each other's noise.
 """
 
-
 import math
 
 import numpy as np

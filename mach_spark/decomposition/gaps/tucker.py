@@ -98,6 +98,7 @@ def _better_core(tensor: Tensor, model: Tucker, noise: float) -> np.ndarray:
     core, factors = model
     density = tensor.entries / math.prod(tensor.shape)
     ridge = noise / _expected_squares(core, tensor.norm**2)
+
     def projected(trial: np.ndarray, data: float) -> np.ndarray:
         with tensor.engine.broadcast(Tucker(trial, factors)) as shared:
             masked = tensor.map(lambda b: b.with_values(shared().predict(b) - data * b.values))
