@@ -11,7 +11,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _OPTION = re.compile(r"`--?([a-z][a-z-]*)(?: ([^`]+))?`")
-_SWITCHES = {"bound", "count", "indices", "non_negative", "once", "overwrite", "shuffle"}
+_SWITCHES = {
+    "bound",
+    "count",
+    "indices",
+    "non_negative",
+    "once",
+    "overwrite",
+    "quantize",
+    "shuffle",
+}
 
 
 class InputError(ValueError):

@@ -16,6 +16,7 @@ from mach_spark.options.fit import FitOptions
 from mach_spark.options.keywords import JobKeywords, documented
 from mach_spark.options.run import RunOptions
 from mach_spark.options.table import TableOptions
+from mach_spark.readers.registry import file_bytes
 from mach_spark.runtime import start_runtime
 from mach_spark.storage.location import PathLike
 from mach_spark.storage.output import check_output
@@ -31,6 +32,7 @@ def decompose(
     non_negative: bool | None = False,
     wavelet: str | None = None,
     max_error: float | None = None,
+    quantize: bool | None = False,
     method: str | None = "refined",
     p: float | str | None = None,
     seed: int | None = 0,
@@ -64,6 +66,9 @@ def decompose(
     max_error
         In place of `ranks`: choose small ranks that reach this relative error. With `wavelet` it
         decides which coefficients are dropped, and may stand beside `ranks`.
+    quantize
+        With `max_error`: round a Tucker model to the fewest bytes that keep that error, as measured
+        on the data. `ranks` are then upper limits, and no detector is stored.
     method
         "refined" starts from the sample and goes on with exact passes. "hooi" and "hosvd" are
         MACH as published (Tsourakakis, SDM 2010).
@@ -117,6 +122,8 @@ def decompose(
             check_output(location, overwrite=run.overwrite, marker=MODEL.marker)
         with open_tensor(runtime, data, table) as source:
             model = _fit(runtime.engine, source, fitting)
+        if fitting.quantize:
+            model = replace(model, fit=replace(model.fit, input_bytes=file_bytes(runtime, data)))
         model = replace(model, fit=replace(model.fit, seconds=time.perf_counter() - started))
         if location is not None:
             write_model(model, location, overwrite=run.overwrite)
@@ -125,6 +132,8 @@ def decompose(
 
 def _fit(engine: Engine, source: TensorSource, options: FitOptions) -> Model:
     """Fit a model. The detector's many modules are imported only if one is wanted."""
+    if options.quantize:  # It keeps nothing for later windows, which would outweigh it.
+        return fit_model(engine, source, options, None)[0]
     if options.detector and source.layout.has_steps:
         from mach_spark.monitor.training import train
 

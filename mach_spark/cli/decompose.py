@@ -5,8 +5,10 @@ from mach_spark import words
 from mach_spark.api.decompose import decompose
 from mach_spark.cli import shared
 from mach_spark.cli.held_out import held_out_rows
-from mach_spark.models.base import Model
+from mach_spark.models.base import Model, stored_bytes
 from mach_spark.models.fit import Fit
+from mach_spark.models.quantized_tucker import QuantizedModel
+from mach_spark.tensor.geometry import FLOAT
 
 REQUIRED = ("data", "output")
 _MOST_SHARES = 8
@@ -26,6 +28,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--non-negative", action="store_true", help="components that only add up, for either kind")
     add("--wavelet", metavar="haar|db4", help="keep only the large wavelet coefficients of time")
     add("--max-error", metavar="E", help="reach this relative error, by the ranks or the wavelets")
+    add("--quantize", action="store_true", help="store the fewest bytes that keep --max-error")
     shared.add_sampling(parser, "0.1, or less to start a large tensor; 1 is the exact method")
     add("--method", metavar="refined|hooi|hosvd", help="hooi and hosvd are MACH as published")
     add("--missing", metavar="zero|ignore", help="what absent cells mean (default: zero)")
@@ -62,6 +65,7 @@ def record(model: Model) -> dict[str, Any]:
         **model.fit.later_fields(),
         "weights": model.weights.tolist() if model.kind == "cp" else None,
         "compression": model.compression(),
+        "stored_bytes": stored_bytes(model) if isinstance(model, QuantizedModel) else None,
         "energy": [None if matrix is None else share.tolist() for share, matrix in shares],
     }
 
@@ -89,6 +93,7 @@ def summary(model: Model) -> list[str]:
         ("accuracy", accuracy),
         *held_out_rows(fit),
         *_consistency_rows(fit),
+        *_quantized_rows(model),
         ("work", f"{scans}, {fit.seconds:.1f} s, {fit.engine} engine"),
     ]
     heading = "energy"
@@ -107,3 +112,23 @@ def _consistency_rows(fit: Fit) -> list[tuple[str, str]]:
     if fit.core_consistency is None:
         return []
     return [("core", f"consistency {fit.core_consistency:.0f} of 100")]
+
+
+def _quantized_rows(model: Model) -> list[tuple[str, str]]:
+    if not isinstance(model, QuantizedModel):
+        return []
+    fit = model.fit
+    nbytes = stored_bytes(model)
+    largest = f"{fit.largest_error:.4g} in the data's units"
+    if fit.largest_error_is_bound:
+        largest = f"at most {largest}; the absent cells are too many to search"
+    rows = [("worst cell", f"off by {largest}"), ("on disk", f"{nbytes:,} bytes")]
+    if fit.input_bytes is not None:
+        rows.append(("", _against(nbytes, fit.input_bytes, "the input's files")))
+    return [*rows, ("", _against(nbytes, FLOAT * fit.entries, "the values as float64"))]
+
+
+def _against(nbytes: int, other: int, what: str) -> str:
+    if nbytes > other:
+        return f"{nbytes / other:,.1f} times larger than {what} ({other:,} bytes)"
+    return f"{other / nbytes:,.1f} times smaller than {what} ({other:,} bytes)"

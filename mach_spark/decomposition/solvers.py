@@ -36,6 +36,10 @@ SOLVERS = {
         "tucker.wavelet:fit_wavelet",
         why_no_update="a longer time mode needs the coefficients that were dropped",
     ),
+    "quantized-tucker": Solver(
+        "tucker.quantized:fit_quantized",
+        why_no_update="rounding it again would add an error that only all the data can measure",
+    ),
 }
 
 
@@ -49,7 +53,9 @@ def fit_model(
     if options.variant and source.origin is not None and source.origin.sampler.p < 1:
         raise InputError(f"{options.variant} needs the full data, and {source.place} is a sample")
     kind = options.kind
-    if kind == "tucker" and options.variant:
+    if options.quantize:
+        kind = "quantized-tucker"
+    elif kind == "tucker" and options.variant:
         kind = "non-negative-tucker" if options.non_negative else "wavelet"
     fit = pkgutil.resolve_name(f"{__package__}.{SOLVERS[kind].fit}")
     return fit(engine, source, options, slices)

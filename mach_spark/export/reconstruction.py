@@ -16,7 +16,7 @@ from mach_spark.storage.disk_space import check_disk_space
 from mach_spark.storage.location import Location
 from mach_spark.storage.parts import write_parts
 from mach_spark.tensor.arrow import to_arrow
-from mach_spark.tensor.geometry import FLOAT, Shape
+from mach_spark.tensor.geometry import FLOAT, run_box
 
 _MOST_CELLS = 10**12
 _ADVICE = "narrow it with `--select`"
@@ -31,7 +31,7 @@ def write_reconstruction(
     if cells > _MOST_CELLS:
         raise InputError(f"{what} has {cells:.2g} cells, too many to write; {_ADVICE}")
     check_disk_space(directory.parent, cells * FLOAT, what, _ADVICE)
-    box = _box(shape, tile_entries(engine))
+    box = run_box(shape, tile_entries(engine))
     counts = [math.ceil(length / side) for length, side in zip(shape, box, strict=True)]
     labels = [to_arrow(a.at(index)) for a, index in zip(model.layout.axes, indices, strict=True)]
     names = [*model.modes, "reconstruction" if "value" in model.modes else "value"]
@@ -46,15 +46,6 @@ def write_reconstruction(
 
         boxes = engine.distribute(range(math.prod(counts)), cells)
         write_parts(boxes, rows, schema, directory)
-
-
-def _box(shape: Shape, most: int) -> list[int]:
-    """The sides of a box of at most `most` cells that is one run of rows in C order."""
-    sides: list[int] = []
-    for length in reversed(shape):
-        sides.insert(0, min(length, most))
-        most = max(1, most // length)
-    return sides
 
 
 def _columns(

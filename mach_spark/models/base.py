@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-MODEL = StoredFormat("model", "model.json", version=2)
+MODEL = StoredFormat("model", "model.json", version=3)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,8 +55,9 @@ class Model(ABC):
     `predict`, `reconstruct`, `to_xarray`, `plot` and `save`.
     """
 
-    kind: ClassVar[str]  # "tucker", "cp", "non-negative-tucker" or "wavelet"
+    kind: ClassVar[str]  # "tucker", "cp", "non-negative-tucker", "wavelet" or "quantized-tucker"
     format_version: ClassVar[int] = 2  # the first that can hold the kind
+    has_factor_tables: ClassVar[bool] = True  # False if `dump` and `parse` see to the factors too
     matrices: tuple[np.ndarray | None, ...]  # the factors; None in a mode left uncompressed
     layout: Layout
     fit: Fit
@@ -328,13 +329,29 @@ def component_names(indices: Iterable[int]) -> list[str]:
 
 def write_model(model: Model, location: Location, *, overwrite: bool) -> None:
     """docs/formats.md describes the files, and `store.read_model` reads them."""
+    header, tables = _dump_model(model)
+    with publishing(location, overwrite=overwrite, marker=MODEL.marker) as partial:
+        _format_of(model).write(partial, header, tables)
+
+
+def stored_bytes(model: Model) -> int:
+    """The size of all the files that `write_model` writes."""
+    return sum(len(data) for _, data in _format_of(model).files(*_dump_model(model)))
+
+
+def _format_of(model: Model) -> StoredFormat:
+    version = model.format_version
+    return replace(MODEL, version=version, compact=version > 1, bare=version > 2)
+
+
+def _dump_model(model: Model) -> tuple[Header, NamedTables]:
     header, tables = dump_layout(model.layout)
     header |= {"ranks": model.ranks, "fit": model.fit.to_json(), "kind": model.kind}
     header |= model.fit.later_fields() | {"non_negative": model.non_negative}
     header["uncompressed"] = [mode for mode, m in enumerate(model.matrices) if m is None]
     model.dump(header, tables)
     for number, matrix in enumerate(model.matrices, 1):
-        if matrix is not None:
+        if matrix is not None and model.has_factor_tables:
             components = dict(zip(component_names(range(matrix.shape[1])), matrix.T, strict=True))
             index = np.arange(len(matrix), dtype=np.int32)
             tables[f"factor-{number}"] = table_of({"index": index} | components)
@@ -342,6 +359,4 @@ def write_model(model: Model, location: Location, *, overwrite: bool) -> None:
         model.detector.dump(header, tables)
     if model.history is not None:
         dump_history(model.history, header, tables)
-    with publishing(location, overwrite=overwrite, marker=MODEL.marker) as partial:
-        version = model.format_version
-        replace(MODEL, version=version, compact=version > 1).write(partial, header, tables)
+    return header, tables

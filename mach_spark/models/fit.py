@@ -14,7 +14,10 @@ _KEYS = (
     "estimated", "interval", "converged", "absent", "duplicates", "skipped", "setup_scans",
     "updates", "seconds", "notes",
 )  # fmt: skip
-_LATER_KEYS = ("max_error", "penalty", "offsets", "core_consistency")
+_LATER_KEYS = (
+    "max_error", "penalty", "offsets", "core_consistency", "largest_error",
+    "largest_error_is_bound", "input_bytes",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,10 @@ class Fit:
     offsets: bool = False  # whether some of its components are offsets of one mode each
     held_out: HeldOut | None = None
     core_consistency: float | None = None  # of a CP model, up to 100
+    # Of a quantized model:
+    largest_error: float | None = None  # of any cell that counts, in the data's units
+    largest_error_is_bound: bool = False  # if the absent cells were too many to search
+    input_bytes: int | None = None  # of the files that were read
 
     def to_json(self) -> Header:
         return to_record(self, _KEYS)

@@ -140,6 +140,7 @@ def _fold_entries(
         sampled=model.fit.sampled + sampled,
         estimated=True,
         interval=None,
+        held_out=None,
         updates=model.fit.updates + 1,
     )
     layout, history = (

@@ -18,6 +18,7 @@ from mach_spark.options.checks import (
 
 MAX_SEED = 2**31 - 1
 _FEWEST_SCANS = 3  # for the kinds that start from a Tucker fit: two for that, and one of their own
+_LEAST_QUANTIZED_ERROR = 1e-6  # A fit knows its own error to about a tenth of this.
 
 Rank = int | str  # a number, "all" or "auto"
 AskedRanks = tuple[Rank, ...] | dict[str, Rank]  # one for all modes, one for each, or some by name
@@ -51,6 +52,7 @@ class FitOptions(SampleOptions):
     kind: str = "tucker"
     non_negative: bool = False
     wavelet: str | None = None
+    quantize: bool = False
     detector: bool = True
 
     def __post_init__(self) -> None:
@@ -67,12 +69,14 @@ class FitOptions(SampleOptions):
         check_choice(self, "mode_product", "auto", "join")
         check_choice(self, "kind", "tucker", "cp")
         convert(self, "non_negative", parse_switch)
+        convert(self, "quantize", parse_switch)
         convert(self, "detector", parse_switch)
         convert(self, "wavelet", lambda given, _: str(given).lower())
         if self.ranks in (None, ("auto",)):
             object.__setattr__(self, "ranks", ("auto",) if self.max_error is None else None)
         elif self.max_error is not None and self.variant is None:
             raise InputError("give either `--ranks`, such as 4,4,4, or `--max-error`, such as 0.1")
+        self._check_quantize()
         self._check_variant()
         if self.missing == "ignore" and self.method != "refined":
             raise InputError(
@@ -92,20 +96,44 @@ class FitOptions(SampleOptions):
             return "`--kind cp`"
         if self.non_negative:
             return "`--non-negative`"
-        return None if self.wavelet is None else "`--wavelet`"
+        if self.wavelet is not None:
+            return "`--wavelet`"
+        return "`--quantize`" if self.quantize else None
 
     def plain(self, **changes: Any) -> "FitOptions":
         """The options of the plain Tucker fit that another kind starts from."""
-        return replace(
-            self, kind="tucker", non_negative=False, wavelet=None, max_error=None, **changes
-        )
+        plain: dict[str, Any] = {
+            "kind": "tucker",
+            "non_negative": False,
+            "wavelet": None,
+            "quantize": False,
+        }
+        return replace(self, max_error=None, **plain, **changes)
+
+    def _check_quantize(self) -> None:
+        if not self.quantize:
+            return
+        if self.variant != "`--quantize`":
+            raise InputError(f"`--quantize` is for plain Tucker models, not {self.variant}")
+        if self.max_error is None:
+            raise InputError("`--quantize` needs an error to keep, such as `--max-error 0.05`")
+        if self.max_error < _LEAST_QUANTIZED_ERROR:
+            raise InputError(
+                f"`--quantize` can't be sure of an error below {_LEAST_QUANTIZED_ERROR:g}; raise "
+                "`--max-error`"
+            )
+        if self.max_scans is not None:
+            raise InputError(
+                "`--quantize` scans until it has measured that the error is kept; leave out "
+                "`--max-scans`"
+            )
 
     def _check_variant(self) -> None:
         if (variant := self.variant) is None:
             return
         if self.wavelet is not None and (self.kind == "cp" or self.non_negative):
             raise InputError(f"`--wavelet` needs orthogonal factors, so it can't go with {variant}")
-        if self.max_error is not None and self.wavelet is None:
+        if self.max_error is not None and (self.kind == "cp" or self.non_negative):
             raise InputError(f"`--max-error` can't choose the ranks for {variant}; leave it out")
         if self.method != "refined":
             raise InputError(f"`--method {self.method}` is for plain Tucker models, not {variant}")

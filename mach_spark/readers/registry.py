@@ -77,6 +77,14 @@ def input_arguments(runtime: Runtime, data: Any, detected: Mapping[str, Any]) ->
     return [str(runtime.locate(data))] if isinstance(data, str | os.PathLike) else []
 
 
+def file_bytes(runtime: Runtime, data: Any) -> int | None:
+    """Return the size of the files that an input is read from. An object in memory has none."""
+    paths = data if isinstance(data, list | tuple) else [data]
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
+        return None
+    return sum(file.size for file in _find_files(runtime, paths)[1].files)
+
+
 def _described(data: Any) -> str:
     other = " of other things than paths" * isinstance(data, list | tuple)
     return type(data).__name__ + other

@@ -30,6 +30,7 @@ class StoredFormat:
     marker: str
     version: int
     compact: bool = False  # whether tables are encoded for size
+    bare: bool = False  # whether files also go without statistics, Arrow's schema and indentation
 
     def _file(self, table: str) -> str:
         # Beside data files, the underscore keeps Spark and Arrow from reading a table as data.
@@ -37,16 +38,24 @@ class StoredFormat:
 
     def write(self, directory: Location, header: Header, tables: Mapping[str, pa.Table]) -> None:
         directory.mkdir()
+        for name, data in self.files(header, tables):
+            directory.child(name).write_bytes(data)
+
+    def files(self, header: Header, tables: Mapping[str, pa.Table]) -> Iterator[tuple[str, bytes]]:
+        """Yield the name and the contents of each file, the header last."""
         checksums = {}
         for name, table in tables.items():
             sink = io.BytesIO()
             options = _compact(table.schema) if self.compact else {}
+            if self.bare:
+                options |= {"write_statistics": False, "store_schema": False}
             pq.write_table(table, sink, use_dictionary=False, **options)
             data = sink.getvalue()
-            directory.child(self._file(name)).write_bytes(data)
             checksums[name] = zlib.crc32(data)
+            yield self._file(name), data
         whole = {"format_version": self.version, **header, "crc32": checksums}
-        directory.child(self.marker).write_bytes(f"{json.dumps(whole, indent=2)}\n".encode())
+        spacing: dict[str, Any] = {"separators": (",", ":")} if self.bare else {"indent": 2}
+        yield self.marker, f"{json.dumps(whole, **spacing)}\n".encode()
 
     def holds(self, directory: Location) -> bool:
         return is_published(directory, self.marker)

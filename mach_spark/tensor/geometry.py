@@ -29,6 +29,15 @@ def bounding_box(columns: Sequence[np.ndarray] | np.ndarray) -> Box:
     return tuple((int(column.min()), int(column.max()) + 1) for column in columns)
 
 
+def run_box(shape: Shape, most: int) -> Shape:
+    """The sides of a box of at most `most` cells that is one run of rows in C order."""
+    sides: list[int] = []
+    for length in reversed(shape):
+        sides.insert(0, min(length, most))
+        most = max(1, most // length)
+    return tuple(sides)
+
+
 def unravel(positions: np.ndarray, shape: Shape) -> np.ndarray:
     """(d, n) coordinates of C-order positions; several times faster than np.unravel_index."""
     index = np.empty((len(shape), len(positions)), INDEX)

@@ -18,7 +18,7 @@ from mach_spark.tensor.products import projection_width
 
 Attempt = Callable[[Shape], tuple[Tucker, float] | None]  # a model and its error; None to give up
 
-_FIRST_RANK = 6
+FIRST_RANK = 6
 _SMALL_CORE = 1 << 16
 _REFITS = 8
 
@@ -26,7 +26,7 @@ _REFITS = 8
 def grow(attempt: Attempt, shape: Shape, max_error: float, entries: int) -> tuple[Tucker, float]:
     """Double the ranks until the error is reached, or they can't grow."""
     largest = [min(n, entries, projection_width(shape, mode)) for mode, n in enumerate(shape)]
-    rank, best = _FIRST_RANK, None
+    rank, best = FIRST_RANK, None
     while True:
         ranks = attainable([min(rank, most) for most in largest])
         try:
@@ -50,15 +50,26 @@ def grow(attempt: Attempt, shape: Shape, max_error: float, entries: int) -> tupl
 
 def truncated(model: Tucker, needed: float) -> Tucker:
     """The leading corner of the core with the fewest parameters that holds `needed` energy."""
-    core, factors = canonical(model)
+    model = canonical(model)
+    return corner(model, smallest_corner(model, needed))
+
+
+def smallest_corner(model: Tucker, needed: float) -> Shape:
+    """The ranks of `truncated`, for a model that is canonical already."""
+    core, factors = model
     held, grid = np.square(core), list(np.ix_(*map(np.arange, core.shape)))
     costs = np.ones(core.shape)
     for mode, index in enumerate(grid):
         held, costs = held.cumsum(mode), costs * (index + 1)
     costs += sum(len(factor) * (index + 1) for factor, index in zip(factors, grid, strict=True))
     costs[held < min(needed, held.max())] = np.inf
-    corner = [slice(last + 1) for last in np.unravel_index(costs.argmin(), core.shape)]
-    return Tucker(core[tuple(corner)], [f[:, c] for f, c in zip(factors, corner, strict=True)])
+    return tuple(int(last) + 1 for last in np.unravel_index(costs.argmin(), core.shape))
+
+
+def corner(model: Tucker, ranks: Shape) -> Tucker:
+    """The model of the leading components of each mode."""
+    factors = [factor[:, :rank] for factor, rank in zip(model.factors, ranks, strict=True)]
+    return Tucker(model.core[tuple(map(slice, ranks))], factors)
 
 
 def cut_back(engine: Engine, model: Tucker, needed: float) -> Tucker:

@@ -1,0 +1,129 @@
+"""Round a Tucker model to few bytes: share an allowed error between lower ranks and a coarser step.
+
+The factors are orthonormal, so to first order the squared errors of the truncation, of the core's
+rounding and of each factor's rounding add up. Nothing here reads the data.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from mach_spark.decomposition.tucker.ranks import attainable
+from mach_spark.decomposition.tucker.search import corner, smallest_corner
+from mach_spark.models.rounded_form import RoundedTucker, slice_norms
+from mach_spark.models.tucker_form import Tucker
+from mach_spark.storage.integers import rough_size
+from mach_spark.tensor.geometry import Shape
+from mach_spark.tensor.norms import energy
+
+# The shares of the allowed squared error that the first candidates give to the truncation.
+_TRUNCATION_SHARES = (0.9, 0.7, 0.45, 0.2, 0.05, 0.0)
+_RANK_STRIDES = (0.2, 0.07)  # as shares of a rank
+# A size is rounded up from this fraction on. Above a half, zeros gain more bytes than they cost.
+_THRESHOLDS = (0.5, 0.58, 0.66, 0.74, 0.82)
+_STEP_TOLERANCE = 1e-3
+
+
+class Setting(NamedTuple):
+    """What is searched. The step follows from it and from the allowed error."""
+
+    ranks: Shape
+    threshold: float = _THRESHOLDS[2]
+
+
+def smallest_setting(model: Tucker, spare: Callable[[Shape], float]) -> tuple[Setting, float]:
+    """Return the setting that a local search finds smallest, and its rough size in bytes.
+
+    `model` is canonical. `spare` gives the squared error that is left for the rounding of the
+    model's leading corner of some ranks, and must be positive for the whole model.
+    """
+
+    @functools.cache
+    def size(setting: Setting) -> float:
+        if (allowed := spare(setting.ranks)) <= 0:
+            return math.inf
+        return rough_size(round_within(model, setting, allowed).to_sequence())
+
+    best = None
+    for ranks in _first_ranks(model, spare(model.core.shape)):
+        if best is not None and size(Setting(ranks)) > size(best):
+            break
+        best = Setting(ranks)
+    assert best is not None
+    for stride in _RANK_STRIDES:
+        while size(moved := min(_neighbours(best, stride, model.core.shape), key=size)) < size(
+            best
+        ):
+            best = moved
+    return best, size(best)
+
+
+def _first_ranks(model: Tucker, spare: float) -> Iterator[Shape]:
+    """Ever higher ranks, up to the model's own."""
+    for share in _TRUNCATION_SHARES:
+        yield attainable(smallest_corner(model, energy(model.core) - share * spare))
+    yield model.core.shape
+
+
+def _neighbours(setting: Setting, stride: float, most: Shape) -> Iterator[Setting]:
+    """The settings with the next threshold, or with one rank or all a stride higher or lower."""
+    ranks = np.array(setting.ranks)
+    strides = np.ceil(stride * ranks).astype(int)
+    for sign in (-1, 1):
+        for move in (*np.diag(strides), strides):
+            moved = np.clip(ranks + sign * move, 1, most)
+            yield setting._replace(ranks=attainable(moved.tolist()))
+        place = _THRESHOLDS.index(setting.threshold) + sign
+        if 0 <= place < len(_THRESHOLDS):
+            yield setting._replace(threshold=_THRESHOLDS[place])
+
+
+def round_within(model: Tucker, setting: Setting, allowed: float) -> RoundedTucker:
+    """Round a corner of the model with the step that adds about the `allowed` squared error."""
+    model = corner(model, setting.ranks)
+    sizes = Tucker(np.abs(model.core), [np.abs(factor) for factor in model.factors])
+
+    @functools.cache
+    def excess(log_step: float) -> float:
+        error = _rounding_error(sizes, math.exp(log_step), setting.threshold)
+        return math.log((error + allowed) / (2 * allowed))
+
+    # No number is off by a whole step, and with the coarsest step the core still has an entry.
+    numbers = model.core.size + sum(factor.size for factor in model.factors)
+    coarsest = math.log(sizes.core.max())
+    finest = min(coarsest, math.log(allowed / numbers) / 2)
+    log_step = coarsest
+    if excess(coarsest) > 0:
+        log_step = brentq(excess, finest, coarsest, xtol=_STEP_TOLERANCE)
+    return _rounded(model, math.exp(log_step), setting.threshold)
+
+
+def _rounding_error(sizes: Tucker, step: float, threshold: float) -> float:
+    """The squared error that `_rounded` adds to a model whose numbers have these sizes."""
+    multiples = sizes.core / step
+    core = np.floor(multiples + (1 - threshold))
+    error = energy(multiples - core)
+    for factor, norms in zip(sizes.factors, slice_norms(core), strict=True):
+        multiples = factor * norms
+        error += energy(multiples - np.floor(multiples + (1 - threshold)))
+    return error * step**2
+
+
+def _rounded(model: Tucker, step: float, threshold: float) -> RoundedTucker:
+    """Components whose slices become zero are dropped."""
+
+    def integers(multiples: np.ndarray) -> np.ndarray:
+        return np.trunc(multiples + np.copysign(1 - threshold, multiples))
+
+    core = integers(model.core / step)
+    factors = []
+    for mode, norms in enumerate(slice_norms(core)):
+        core = core.compress(norms > 0, axis=mode)
+        factors.append(integers(model.factors[mode] * norms)[:, norms > 0].astype(np.int64))
+    return RoundedTucker(step, core.astype(np.int64), factors)
