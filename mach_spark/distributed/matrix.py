@@ -12,7 +12,7 @@ import numpy as np
 
 from mach_spark.distributed.tensor import Tensor, add_in_place
 from mach_spark.engine.base import Dataset, Engine
-from mach_spark.engine.planner.solving import forms_gram, uses_mllib
+from mach_spark.engine.planner.solving import EXACT_GRAM_WIDTH, forms_gram, uses_mllib
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.unfolding import Rows, unfolding_rows
@@ -89,6 +89,13 @@ class DriverMatrix(Matrix):
         driver = self.engine.driver()
         parts = driver.distribute(np.array_split(self.array, driver.budget.slots))
         return functools.reduce(add_in_place, parts.map(lambda part: part.T @ part).collect())
+
+    def _gram_eigenpairs(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        if self.width <= max(self.height, EXACT_GRAM_WIDTH):
+            return super()._gram_eigenpairs(k)
+        # The Gram matrix of so wide a matrix would be far larger than the matrix itself.
+        vectors, values, _ = np.linalg.svd(self.array.T, full_matrices=False)
+        return values[:k] ** 2, vectors[:, :k]
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         return self.array @ weights

@@ -25,7 +25,7 @@ class PackedIntegers:
         return cls(codec.compress(planes.ravel(), asbytes=True), len(planes))
 
     def unpack(self, count: int) -> np.ndarray:
-        planes = pa.Codec("brotli").decompress(self.data, self.width * count)
+        planes = pa.CompressedInputStream(pa.BufferReader(self.data), "brotli").read()
         octets = np.zeros((count, 8), np.uint8)
         octets[:, : self.width] = np.frombuffer(planes, np.uint8).reshape(self.width, count).T
         codes = octets.view("<i8").ravel()

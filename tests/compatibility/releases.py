@@ -2,11 +2,16 @@
 
 import pickle
 import shutil
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+import mach_spark
+from tests.comparing import contents
 from tests.compatibility.inputs import SPIKE_STEPS, SPIKES, TIMES, write_inputs
 from tests.processes import BIN, environment, run
 from tests.support import ROOT
@@ -61,6 +66,25 @@ def run_both(work, commit, program):
         directory = work / "present"
         present = run_program(program, directory, BIN, ROOT / "jobs", ROOT, PYTHONPATH=str(ROOT))
         return {"release": release.result(), "present": present}
+
+
+def assert_quantized_model_is_refused(release, directory):
+    """The release names the version as the reason, and changes nothing."""
+    model = directory / "model"
+    mach_spark.decompose(np.ones((3, 4, 5)), max_error=0.1, quantize=True, output=model)
+    np.save(directory / "x.npy", np.ones((3, 4, 5)))
+    before = contents(model)
+    scripts = release.directory.parent / "venv" / "bin"
+    for command in ("evaluate", "update"):
+        words = [scripts / "python", "-m", "mach_spark", command, "model", "x.npy"]
+        done = subprocess.run(
+            words, env=environment(scripts), cwd=directory, capture_output=True, text=True
+        )
+        assert done.returncode == 2, done.stderr
+        assert "format version 3" in done.stderr
+        assert "upgrade mach-spark" in done.stderr
+        assert "Traceback" not in done.stderr
+    assert contents(model) == before
 
 
 def assert_spike_is_worst(scores, day):

@@ -10,7 +10,12 @@ import mach_spark
 from tests.compatibility import records
 from tests.compatibility.differences import SINCE_0_1, differences
 from tests.compatibility.inputs import DAY, METRICS
-from tests.compatibility.releases import assert_report_shows, assert_spike_is_worst, run_both
+from tests.compatibility.releases import (
+    assert_quantized_model_is_refused,
+    assert_report_shows,
+    assert_spike_is_worst,
+    run_both,
+)
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("compatibility")]
 
@@ -90,6 +95,10 @@ def test_a_stored_tensor_and_sample_give_the_same_models(release):
     for name, model in models.items():
         assert not list(differences(release.seen["fits"][name], records.model(model), name))
     assert mach_spark.score(release.directory / "long", tensor).rows == 9 * 3 * DAY
+
+
+def test_the_release_refuses_a_quantized_model(release, tmp_path):
+    assert_quantized_model_is_refused(release, tmp_path)
 
 
 def test_stored_scores_are_reported_on(release, tmp_path):

@@ -20,7 +20,12 @@ from tests.compatibility.inputs import (
     TIMES,
     WINDOW_STARTS,
 )
-from tests.compatibility.releases import assert_report_shows, assert_spike_is_worst, run_both
+from tests.compatibility.releases import (
+    assert_quantized_model_is_refused,
+    assert_report_shows,
+    assert_spike_is_worst,
+    run_both,
+)
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("compatibility-0.2")]
 
@@ -117,6 +122,10 @@ def test_a_stored_model_of_sparse_counts_is_scored_and_updated(release, tmp_path
     early = flows.time < SCAN_TIME - pd.Timedelta(hours=4)
     assert mach_spark.update(model, flows[early]).steps == 6
     assert_scanner_is_worst(records.scores(mach_spark.score(model, flows[~early])))
+
+
+def test_the_release_refuses_a_quantized_model(release, tmp_path):
+    assert_quantized_model_is_refused(release, tmp_path)
 
 
 def test_stored_scores_are_reported_on(release, tmp_path):

@@ -26,6 +26,7 @@ KINDS = {
     "cp": {"ranks": 2, "kind": "cp"},
     "non-negative-cp": {"ranks": 2, "kind": "cp", "non_negative": True},
     "non-negative-tucker": {"ranks": 2, "non_negative": True},
+    "quantized-tucker": {"ranks": 2, "quantize": True, "max_error": 0.025},
     "wavelet": {"ranks": 2, "wavelet": "db2", "max_error": 0.05},
 }
 NEW_KINDS = list(KINDS)[2:]
@@ -68,12 +69,15 @@ def test_it_comes_back_whole(model, tmp_path):
     loaded.save(tmp_path / "second")
     assert contents(tmp_path / "second") == contents(tmp_path / "first")
     version = json.loads((tmp_path / "first/model.json").read_text())["format_version"]
-    assert version == (1 if model.kind == "tucker" else 2)
+    assert version == {"tucker": 1, "quantized-tucker": 3}.get(model.kind, 2)
 
 
-@pytest.mark.parametrize("kind", ["cp", "non-negative-tucker", "wavelet"])
-def test_format_version_2_opens(kind):
-    model = mach_spark.load(ROOT / f"tests/fixtures/{kind}-model-2")
+@pytest.mark.parametrize(
+    ("kind", "version"),
+    [("cp", 2), ("non-negative-tucker", 2), ("wavelet", 2), ("quantized-tucker", 3)],
+)
+def test_later_format_versions_open(kind, version):
+    model = mach_spark.load(ROOT / f"tests/fixtures/{kind}-model-{version}")
     assert (model.kind, model.labels[0]) == (kind, HOSTS)
     assert model.accuracy == pytest.approx(ref.accuracy(X, model.reconstruct()))
 
@@ -157,7 +161,7 @@ def test_transform_gives_new_hosts_their_least_squares_rows(model):
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", list(KINDS)[:-1])
+@pytest.mark.parametrize("kind", list(KINDS)[:-2])
 def test_transform_gives_new_steps_their_rows(kind):
     model, later = fitted(kind), HOURS[:5] + pd.Timedelta(days=30)
     found = model.transform(rows(X[:, :, :5], hours=later), "time")

@@ -61,7 +61,7 @@ def _at_ranks(
             model, converged = _published(tensor, plan, ranks)
         found = Solution(model, accuracy_of(energy(model.core), tensor.norm**2), 1, converged)
     elif plan.options.method == "refined":
-        found = _refined(tensor, sample, ranks.working, scans, warm)
+        found = _refined(tensor, sample, ranks.working, scans, warm, plan.options.max_error)
     else:
         model, converged = _mach(sample.drawn, plan, ranks)
         with step("measuring the accuracy on all entries"):
@@ -77,7 +77,12 @@ def _at_ranks(
 
 
 def _refined(
-    tensor: Tensor, sample: Sample | SliceSample, ranks: Shape, scans: int, warm: Tucker | None
+    tensor: Tensor,
+    sample: Sample | SliceSample,
+    ranks: Shape,
+    scans: int,
+    warm: Tucker | None,
+    max_error: float | None,
 ) -> Solution:
     widths, mode = oversampled(tensor.shape, ranks, tensor.entries), tensor.longest
     if isinstance(sample, SliceSample):
@@ -95,7 +100,7 @@ def _refined(
         with step("finding a start in the sample"):
             bases = _warmed(debiased_bases(sample, widths, tensor if settled else None), warm)
     used = 1 + settled
-    refined = refine(tensor, bases, ranks, scans - used, settled=settled)
+    refined = refine(tensor, bases, ranks, scans - used, settled=settled, max_error=max_error)
     accuracy = accuracy_of(energy(refined.model.core), tensor.norm**2)
     return Solution(refined.model, accuracy, used + refined.passes, refined.converged)
 

@@ -45,12 +45,15 @@ def refine(
     passes: int,
     *,
     settled: bool = False,
+    max_error: float | None = None,
 ) -> Refined:
     """`bases` is overwritten, so that no more than two sets of them are held at once.
 
     `settled` says that the longest mode's basis comes from an exact projection on the others, so
-    that the first pass need not repeat that projection.
+    that the first pass need not repeat that projection. With a small `max_error`, small gains
+    count.
     """
+    least = min(_NOTICEABLE_ACCURACY[0], _NOTICEABLE_ERROR * (max_error or 1.0))
     best, total, number = None, tensor.norm**2, 0
     while True:
         number += 1
@@ -63,18 +66,18 @@ def refine(
                 *(accuracy_of(e, total) for e in (captured, captured + found.prospect)),
             )
             best = found.model if best is None or captured > before else best
-            stalled = number > 1 and not _noticeable(before, 4 * (captured - before), total)
-            converged = stalled or not _noticeable(captured, found.prospect, total)
+            stalled = number > 1 and not _noticeable(before, 4 * (captured - before), total, least)
+            converged = stalled or not _noticeable(captured, found.prospect, total, least)
             if converged or number >= passes:
                 return Refined(best, number, converged)
             bases[:] = found.next_bases()
             del found
 
 
-def _noticeable(captured: float, gain: float, total: float) -> bool:
+def _noticeable(captured: float, gain: float, total: float, least: float) -> bool:
     now, then = accuracy_of(captured, total), accuracy_of(captured + gain, total)
-    least = float(np.clip(_NOTICEABLE_ERROR * (1 - now), *_NOTICEABLE_ACCURACY))
-    return then - now > least or gain > _NOTICEABLE_ENERGY * captured or captured == 0
+    needed = float(np.clip(_NOTICEABLE_ERROR * (1 - now), least, _NOTICEABLE_ACCURACY[1]))
+    return then - now > needed or gain > _NOTICEABLE_ENERGY * captured or captured == 0
 
 
 def _exact_pass(

@@ -116,14 +116,21 @@ def _rounding_error(sizes: Tucker, step: float, threshold: float) -> float:
 
 
 def _rounded(model: Tucker, step: float, threshold: float) -> RoundedTucker:
-    """Components whose slices become zero are dropped."""
+    """Round the core and the factors, and drop the components that become zero."""
 
     def integers(multiples: np.ndarray) -> np.ndarray:
         return np.trunc(multiples + np.copysign(1 - threshold, multiples))
 
     core = integers(model.core / step)
-    factors = []
-    for mode, norms in enumerate(slice_norms(core)):
-        core = core.compress(norms > 0, axis=mode)
-        factors.append(integers(model.factors[mode] * norms)[:, norms > 0].astype(np.int64))
-    return RoundedTucker(step, core.astype(np.int64), factors)
+    columns = model.factors
+    while True:
+        pairs = zip(columns, slice_norms(core), strict=True)
+        factors = [integers(factor * norms).astype(np.int64) for factor, norms in pairs]
+        kept = [np.count_nonzero(factor, axis=0) > 0 for factor in factors]
+        largest = np.unravel_index(np.abs(core).argmax(), core.shape)
+        for mask, component in zip(kept, largest, strict=True):
+            mask[component] = True
+        if all(mask.all() for mask in kept):
+            return RoundedTucker(step, core.astype(np.int64), factors)
+        core = core[np.ix_(*kept)]
+        columns = [factor[:, mask] for factor, mask in zip(columns, kept, strict=True)]
