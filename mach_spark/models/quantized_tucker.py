@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from mach_spark.models.rounded_form import RoundedTucker, sequence_length
+from mach_spark.models.rounded_tucker import RoundedTucker, sequence_length
 from mach_spark.models.tucker import TuckerModel
 from mach_spark.storage.integers import PackedIntegers
 from mach_spark.storage.stored_format import Header, NamedTables

@@ -72,12 +72,9 @@ def test_it_comes_back_whole(model, tmp_path):
     assert version == {"tucker": 1, "quantized-tucker": 3}.get(model.kind, 2)
 
 
-@pytest.mark.parametrize(
-    ("kind", "version"),
-    [("cp", 2), ("non-negative-tucker", 2), ("wavelet", 2), ("quantized-tucker", 3)],
-)
-def test_later_format_versions_open(kind, version):
-    model = mach_spark.load(ROOT / f"tests/fixtures/{kind}-model-{version}")
+@pytest.mark.parametrize("kind", ["cp", "non-negative-tucker", "wavelet"])
+def test_format_version_2_opens(kind):
+    model = mach_spark.load(ROOT / f"tests/fixtures/{kind}-model-2")
     assert (model.kind, model.labels[0]) == (kind, HOSTS)
     assert model.accuracy == pytest.approx(ref.accuracy(X, model.reconstruct()))
 

@@ -1,11 +1,13 @@
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import mach_spark
+from mach_spark.models.held_out import HeldOut
 from tests import reference as ref
 from tests.comparing import contents
 from tests.support import ROOT
@@ -64,3 +66,12 @@ def test_keys_that_a_later_release_adds_are_no_damage(tmp_path):
     known = mach_spark.load(ROOT / "tests/fixtures/model-1")
     assert mach_spark.load(model).fit == known.fit
     assert mach_spark.evaluate(model, fleet()[1]).accuracy == pytest.approx(known.accuracy)
+
+
+def test_an_update_drops_the_held_out_figures_of_the_fit():
+    model = fitted()
+    held_out = HeldOut(10, (), 0.9, 1.0, 0.5, 2.0, ("time",))
+    model = replace(model, fit=replace(model.fit, held_out=held_out))
+    later = fleet()[1].reset_index()
+    later["time"] += pd.Timedelta(hours=48)
+    assert mach_spark.update(model, later).model.fit.held_out is None

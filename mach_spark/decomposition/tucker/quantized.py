@@ -11,7 +11,12 @@ from mach_spark.decomposition.advice import advised
 from mach_spark.decomposition.tucker.fit import fit
 from mach_spark.decomposition.tucker.plan import make_plan
 from mach_spark.decomposition.tucker.ranks import attainable, ranks_by_mode
-from mach_spark.decomposition.tucker.rounding import Setting, round_within, smallest_setting
+from mach_spark.decomposition.tucker.rounding import (
+    Setting,
+    Unrounded,
+    round_within,
+    smallest_setting,
+)
 from mach_spark.decomposition.tucker.search import FIRST_RANK, corner
 from mach_spark.decomposition.tucker.solver import Scanned, scan_input
 from mach_spark.distributed.scan import Slices
@@ -22,17 +27,17 @@ from mach_spark.errors import InputError, OverBudget
 from mach_spark.ingest.load import LoadedTensor
 from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import Model
-from mach_spark.models.cell_errors import CellErrors, largest_with_absent, present_errors
 from mach_spark.models.form import residual_energy
 from mach_spark.models.quantized_tucker import QuantizedModel
-from mach_spark.models.rounded_form import RoundedTucker, sequence_length
+from mach_spark.models.rounded_tucker import RoundedTucker, sequence_length
+from mach_spark.models.tucker_errors import CellErrors, largest_with_absent, present_errors
 from mach_spark.models.tucker_form import Tucker, canonical
 from mach_spark.options.fit import FitOptions
 from mach_spark.storage.integers import PackedIntegers
 from mach_spark.tensor.geometry import FLOAT, Shape
 from mach_spark.tensor.norms import energy, safe_scale
 
-_COPIES = 10  # of a model's numbers, while they are rounded and packed
+_COPIES = 12  # of a model's numbers, while they are rounded and packed
 _USED_UP = 0.8  # the share of a mode's components in use, from which on it is fitted wider
 _LEAST_GAIN = 0.02  # the share of the bytes that a wider fit must save for another to be tried
 _MARGIN = 1e-6  # of the squared error, so that summing in another order finds it kept too
@@ -42,7 +47,7 @@ _MOST_SCANS = 9  # until a step is found that keeps the error; the last aims at 
 
 
 @dataclass(frozen=True)
-class _Target:
+class _ErrorTarget:
     """The data at a scale that keeps its squares in range, and the error to keep."""
 
     tensor: Tensor
@@ -77,7 +82,7 @@ class _Target:
 class _Choice:
     """A wide model, and how to round it."""
 
-    wide: Tucker
+    wide: Unrounded
     setting: Setting
     floor: float  # the squared error at the setting's ranks, before rounding
     size: float
@@ -143,6 +148,7 @@ def fit_quantized(
         accuracy=1 - math.sqrt(best.squares) / target.tensor.norm,
         largest_error=largest / target.scale,
         largest_error_is_bound=is_bound,
+        notes=(*scanned.record.notes, *_gap_notes(target)),
     )
     with step("compressing"):
         integers = PackedIntegers.of(best.rounded.to_sequence())
@@ -152,6 +158,12 @@ def fit_quantized(
     return advised(model, options), scanned.loaded
 
 
+def _gap_notes(target: _ErrorTarget) -> list[str]:
+    if target.counted_share == 1:
+        return []
+    return ["only the error on the present cells was measured; to fill gaps, leave out --quantize"]
+
+
 def _rank_caps(options: FitOptions, source: TensorSource) -> Shape:
     """Ranks that are given as numbers are upper limits."""
     asked = ranks_by_mode(options.ranks or ("auto",), source.layout)
@@ -159,14 +171,14 @@ def _rank_caps(options: FitOptions, source: TensorSource) -> Shape:
     return tuple(rank if isinstance(rank, int) else length for rank, length in pairs)
 
 
-def _target_of(scanned: Scanned) -> _Target:
+def _target_of(scanned: Scanned) -> _ErrorTarget:
     tensor = scanned.data.tensor
     scaling = scanned.loaded.layout.scaling
     scale = safe_scale(tensor.norm)
     units = np.ones((1,) * tensor.order) if scaling is None else scaling.scale
     max_error = scanned.plan.options.max_error
     assert max_error is not None
-    return _Target(tensor.scaled(scale), scale, units, scanned.plan.masked, max_error)
+    return _ErrorTarget(tensor.scaled(scale), scale, units, scanned.plan.masked, max_error)
 
 
 def _widen(fitter: _Fitter, caps: Shape) -> _Choice:
@@ -176,10 +188,10 @@ def _widen(fitter: _Fitter, caps: Shape) -> _Choice:
     wide, squares = _reach_error(fitter, highest)
     best = _choose(target, wide, squares)
     while True:
-        ranks = np.array(best.wide.core.shape)
+        ranks = np.array(best.wide.ranks)
         used_up = np.array(best.setting.ranks) > _USED_UP * ranks
         wider = attainable(np.where(used_up, np.minimum(2 * ranks, highest), ranks).tolist())
-        if wider == best.wide.core.shape:
+        if wider == best.wide.ranks:
             return best
         try:
             wide, squares = fitter.fit(wider)
@@ -194,7 +206,7 @@ def _widen(fitter: _Fitter, caps: Shape) -> _Choice:
         best = choice
 
 
-def _highest(caps: Shape, target: _Target) -> Shape:
+def _highest(caps: Shape, target: _ErrorTarget) -> Shape:
     """The highest ranks within some limits that can be of use."""
     return attainable([min(cap, target.tensor.entries) for cap in caps])
 
@@ -218,7 +230,7 @@ def _reach_error(fitter: _Fitter, highest: Shape) -> tuple[Tucker, float]:
     return wide, squares
 
 
-def _choose(target: _Target, wide: Tucker, squares: float) -> _Choice:
+def _choose(target: _ErrorTarget, wide: Tucker, squares: float) -> _Choice:
     """Search the corners of a wide model, which has this squared error."""
 
     @functools.cache
@@ -235,12 +247,13 @@ def _choose(target: _Target, wide: Tucker, squares: float) -> _Choice:
         return (target.allowed - floor(ranks)) / target.counted_share
 
     with step("choosing the ranks and the step"):
-        setting, size = smallest_setting(wide, spare)
+        unrounded = Unrounded.of(wide)
+        setting, size = smallest_setting(unrounded, spare)
     log.info("rounded, ranks %s take about %s", words.dims(setting.ranks), words.size(size))
-    return _Choice(wide, setting, floor(setting.ranks), size)
+    return _Choice(unrounded, setting, floor(setting.ranks), size)
 
 
-def _tune_step(target: _Target, choice: _Choice) -> tuple[_Measured, int]:
+def _tune_step(target: _ErrorTarget, choice: _Choice) -> tuple[_Measured, int]:
     """Correct the step by exact scans. Return the best result, and the number of scans."""
     spare = target.allowed - choice.floor
     allowance = spare / target.counted_share
@@ -261,7 +274,7 @@ def _tune_step(target: _Target, choice: _Choice) -> tuple[_Measured, int]:
     return max(kept, key=lambda measured: measured.rounded.step), scans
 
 
-def _measure(target: _Target, scaled: RoundedTucker) -> _Measured:
+def _measure(target: _ErrorTarget, scaled: RoundedTucker) -> _Measured:
     """Scan for the errors of the very model that would be stored."""
     rounded = replace(scaled, step=scaled.step / target.scale)
     core, factors = rounded.to_tucker()

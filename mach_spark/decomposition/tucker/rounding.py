@@ -16,9 +16,10 @@ from scipy.optimize import brentq
 
 from mach_spark.decomposition.tucker.ranks import attainable
 from mach_spark.decomposition.tucker.search import corner, smallest_corner
-from mach_spark.models.rounded_form import RoundedTucker, slice_norms
+from mach_spark.models.rounded_tucker import RoundedTucker, slice_norms
 from mach_spark.models.tucker_form import Tucker
 from mach_spark.storage.integers import rough_size
+from mach_spark.tensor.column_bases import sparsest
 from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.norms import energy
 
@@ -37,11 +38,31 @@ class Setting(NamedTuple):
     threshold: float = _THRESHOLDS[2]
 
 
-def smallest_setting(model: Tucker, spare: Callable[[Shape], float]) -> tuple[Setting, float]:
+class Unrounded(NamedTuple):
+    """A canonical model, with each column of its factors as coefficients in its own basis."""
+
+    numbers: Tucker
+    bases: list[np.ndarray]
+
+    @classmethod
+    def of(cls, model: Tucker) -> Unrounded:
+        coefficients, bases = zip(*map(sparsest, model.factors), strict=True)
+        return cls(Tucker(model.core, list(coefficients)), list(bases))
+
+    @property
+    def ranks(self) -> Shape:
+        return self.numbers.core.shape
+
+    def corner(self, ranks: Shape) -> Unrounded:
+        bases = [numbers[:rank] for numbers, rank in zip(self.bases, ranks, strict=True)]
+        return Unrounded(corner(self.numbers, ranks), bases)
+
+
+def smallest_setting(model: Unrounded, spare: Callable[[Shape], float]) -> tuple[Setting, float]:
     """Return the setting that a local search finds smallest, and its rough size in bytes.
 
-    `model` is canonical. `spare` gives the squared error that is left for the rounding of the
-    model's leading corner of some ranks, and must be positive for the whole model.
+    `spare` gives the squared error that is left for the rounding of the model's leading corner of
+    some ranks, and must be positive for the whole model.
     """
 
     @functools.cache
@@ -51,15 +72,16 @@ def smallest_setting(model: Tucker, spare: Callable[[Shape], float]) -> tuple[Se
         return rough_size(round_within(model, setting, allowed).to_sequence())
 
     best = None
-    for ranks in _first_ranks(model, spare(model.core.shape)):
+    for ranks in _first_ranks(model.numbers, spare(model.ranks)):
         if best is not None and size(Setting(ranks)) > size(best):
             break
         best = Setting(ranks)
     assert best is not None
     for stride in _RANK_STRIDES:
-        while size(moved := min(_neighbours(best, stride, model.core.shape), key=size)) < size(
-            best
-        ):
+        while True:
+            moved = min(_neighbours(best, stride, model.ranks), key=size)
+            if size(moved) >= size(best):
+                break
             best = moved
     return best, size(best)
 
@@ -84,10 +106,11 @@ def _neighbours(setting: Setting, stride: float, most: Shape) -> Iterator[Settin
             yield setting._replace(threshold=_THRESHOLDS[place])
 
 
-def round_within(model: Tucker, setting: Setting, allowed: float) -> RoundedTucker:
+def round_within(model: Unrounded, setting: Setting, allowed: float) -> RoundedTucker:
     """Round a corner of the model with the step that adds about the `allowed` squared error."""
-    model = corner(model, setting.ranks)
-    sizes = Tucker(np.abs(model.core), [np.abs(factor) for factor in model.factors])
+    model = model.corner(setting.ranks)
+    core, factors = model.numbers
+    sizes = Tucker(np.abs(core), [np.abs(factor) for factor in factors])
 
     @functools.cache
     def excess(log_step: float) -> float:
@@ -95,9 +118,9 @@ def round_within(model: Tucker, setting: Setting, allowed: float) -> RoundedTuck
         return math.log((error + allowed) / (2 * allowed))
 
     # No number is off by a whole step, and with the coarsest step the core still has an entry.
-    numbers = model.core.size + sum(factor.size for factor in model.factors)
+    count = core.size + sum(factor.size for factor in factors)
     coarsest = math.log(sizes.core.max())
-    finest = min(coarsest, math.log(allowed / numbers) / 2)
+    finest = min(coarsest, math.log(allowed / count) / 2)
     log_step = coarsest
     if excess(coarsest) > 0:
         log_step = brentq(excess, finest, coarsest, xtol=_STEP_TOLERANCE)
@@ -115,14 +138,15 @@ def _rounding_error(sizes: Tucker, step: float, threshold: float) -> float:
     return error * step**2
 
 
-def _rounded(model: Tucker, step: float, threshold: float) -> RoundedTucker:
+def _rounded(model: Unrounded, step: float, threshold: float) -> RoundedTucker:
     """Round the core and the factors, and drop the components that become zero."""
 
     def integers(multiples: np.ndarray) -> np.ndarray:
         return np.trunc(multiples + np.copysign(1 - threshold, multiples))
 
-    core = integers(model.core / step)
-    columns = model.factors
+    core = integers(model.numbers.core / step)
+    columns = model.numbers.factors
+    bases = model.bases
     while True:
         pairs = zip(columns, slice_norms(core), strict=True)
         factors = [integers(factor * norms).astype(np.int64) for factor, norms in pairs]
@@ -131,6 +155,7 @@ def _rounded(model: Tucker, step: float, threshold: float) -> RoundedTucker:
         for mask, component in zip(kept, largest, strict=True):
             mask[component] = True
         if all(mask.all() for mask in kept):
-            return RoundedTucker(step, core.astype(np.int64), factors)
+            return RoundedTucker(step, core.astype(np.int64), factors, bases)
         core = core[np.ix_(*kept)]
         columns = [factor[:, mask] for factor, mask in zip(columns, kept, strict=True)]
+        bases = [numbers[mask] for numbers, mask in zip(bases, kept, strict=True)]

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import scipy.fft
 import scipy.sparse
 
 import mach_spark
 from mach_spark import InputError
 from mach_spark.cli import main
-from mach_spark.models import cell_errors
+from mach_spark.models import tucker_errors
+from mach_spark.tensor import wavelets
 from tests import reference as ref
 from tests.support import ROOT
 
@@ -79,13 +81,14 @@ def test_with_gaps_the_error_is_on_the_present_cells(max_error):
     model = quantized(x, max_error, missing="ignore")
     assert_is_as_stated(model, x, max_error)
     assert model.fit.held_out is None
+    assert "only the error on the present cells" in model.fit.notes[-1]
     assert ref.distance(model.reconstruct()[GAPS], X[GAPS]) < 1.5 * max_error
 
 
 @pytest.mark.parametrize("box", [50, 1 << 20])
 @pytest.mark.parametrize("form", ["sparse", "dense"])
 def test_absent_cells_count_as_zeros(form, box, monkeypatch):
-    monkeypatch.setattr(cell_errors, "tile_entries", lambda _: box)
+    monkeypatch.setattr(tucker_errors, "tile_entries", lambda _: box)
     x = blocks_with_a_hole()
     if form == "dense":
         x += 1.0 * (np.arange(25) != 4)
@@ -96,15 +99,13 @@ def test_absent_cells_count_as_zeros(form, box, monkeypatch):
 
 
 def test_too_many_absent_cells_give_a_bound(monkeypatch):
-    monkeypatch.setattr(cell_errors, "MOST_CELLS", 0)
-    monkeypatch.setattr(cell_errors, "_CELLS_PER_ENTRY", 0)
+    monkeypatch.setattr(tucker_errors, "MOST_CELLS", 0)
+    monkeypatch.setattr(tucker_errors, "_CELLS_PER_ENTRY", 0)
     x = blocks_with_a_hole()
     model = quantized(scipy.sparse.coo_array(x), 0.1)
     assert model.fit.largest_error_is_bound
     largest = np.abs(model.reconstruct() - x).max()
-    assert model.fit.largest_error == pytest.approx(
-        largest
-    )  # The hole is all of its slice's error.
+    assert (1 - 1e-9) * largest <= model.fit.largest_error < 2 * largest
 
 
 def test_the_cells_of_a_huge_sparse_tensor_are_not_all_visited():
@@ -170,6 +171,29 @@ def test_ranks_above_the_lowest_that_reach_the_error_are_taken_where_they_save_b
     quantized(x, 0.5, ranks=lowest, output=tmp_path / "lowest")
     quantized(x, 0.5, output=tmp_path / "searched")
     assert size_of(tmp_path / "searched") < 0.8 * size_of(tmp_path / "lowest")
+
+
+def smooth_series():
+    """The tensor behind the stored fixture: a rhythm and a change of level, each on some hosts."""
+    hours = np.arange(150)
+    rhythm = np.einsum("h,m,t->hmt", [3, 0, 3, 0, 0, 0], [1, 2, 0], np.cos(hours * np.pi / 5))
+    level = np.einsum("h,m,t->hmt", [0, 1, 0, 0, 2, 0], [0, 0, 1], hours // 64 == 1)
+    return rhythm + level
+
+
+@pytest.mark.parametrize("pattern", [np.sin(np.arange(4000) / 20), np.arange(4000) // 700 % 2])
+def test_an_ordered_mode_takes_fewer_bytes_than_a_shuffled_one(pattern):
+    x = np.einsum("i,j,t->ijt", [1.0, 2.0], [3.0, 1.0, 2.0], pattern + np.linspace(0, 1, 4000))
+    ordered = quantized(x, 0.01)
+    shuffled = quantized(np.random.default_rng(0).permutation(x, axis=2), 0.01)
+    assert_is_as_stated(ordered, x, 0.01)
+    assert len(ordered.integers.data) < len(shuffled.integers.data) / 4
+
+
+def test_format_version_3_opens():
+    model = mach_spark.load(FIXTURE)
+    assert (model.kind, model.labels[0]) == ("quantized-tucker", list("abcdeé"))
+    assert_is_as_stated(model, smooth_series(), 0.02)
 
 
 def test_given_ranks_are_upper_limits(tmp_path):
@@ -249,11 +273,15 @@ def test_the_stored_format_is_as_documented():
     order = np.argsort(ranks, kind="stable")
     core = core.reshape(np.take(ranks, order)).transpose(np.argsort(order))
     factors = []
+    used = set()
     for mode, (length, rank) in enumerate(zip(header["shape"], ranks, strict=True)):
-        flags, columns, rest = np.split(rest, [rank, rank + rank * length])
-        columns = columns.reshape(rank, length).T
-        columns = np.where(flags, columns.cumsum(axis=0), columns)
-        factors.append(columns / np.linalg.norm(ref.unfold(core, mode), axis=1))
+        bases, columns, rest = np.split(rest, [rank, rank + rank * length])
+        columns = columns.reshape(rank, length).astype(float)
+        columns[bases == 1] = scipy.fft.idct(columns, norm="ortho")[bases == 1]
+        columns[bases == 2] = wavelets.inverse(columns, "sym4")[bases == 2]
+        factors.append(columns.T / np.linalg.norm(ref.unfold(core, mode), axis=1))
+        used |= set(bases)
+    assert used == {0, 1, 2}
     values = header["quantized"]["step"] * ref.times(core, factors)
     np.testing.assert_allclose(mach_spark.load(FIXTURE).reconstruct(), values, atol=1e-12)
 

@@ -2,7 +2,8 @@
 
 The core is in multiples of one step. An error in a factor's column counts by the norm of the core's
 slice that it multiplies, so each column has that step divided by that norm (Ballester-Ripoll,
-Lindstrom and Pajarola, 2020).
+Lindstrom and Pajarola, 2020). A column is rounded in the orthonormal basis that suits it, where its
+errors are the same size.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 
 from mach_spark.engine.local import thread_pools
 from mach_spark.models.tucker_form import Tucker, canonical, with_orthonormal
+from mach_spark.tensor.column_bases import restored
 from mach_spark.tensor.geometry import Shape
 
 
@@ -23,13 +25,14 @@ class RoundedTucker:
 
     step: float
     core: np.ndarray  # with no slice of zeros
-    factors: list[np.ndarray]
+    factors: list[np.ndarray]  # each column as its coefficients in a basis
+    bases: list[np.ndarray]  # for each column, the number of that basis
 
     def to_tucker(self) -> Tucker:
         """The same product in canonical form, whose factors are exactly orthonormal again."""
         core = self.core.astype(float)
-        pairs = zip(self.factors, slice_norms(core), strict=True)
-        model = Tucker(core, [factor / norms for factor, norms in pairs])
+        modes = zip(self.factors, self.bases, slice_norms(core), strict=True)
+        model = Tucker(core, [restored(factor, bases) / norms for factor, bases, norms in modes])
         # On one thread, a model that is loaded has the very bits of the one that was saved.
         with thread_pools().limit(limits=1):
             for mode in range(core.ndim):
@@ -38,15 +41,10 @@ class RoundedTucker:
         return Tucker(np.ascontiguousarray(model.core * self.step), model.factors)
 
     def to_sequence(self) -> np.ndarray:
-        """All the integers in one row, in an order that compresses well.
-
-        A column that is smooth is replaced by its differences, which a flag before the factor says.
-        """
+        """All the integers in one row, in an order that compresses well."""
         parts = [self.core.transpose(_lowest_rank_first(self.core.shape)).ravel()]
-        for factor in self.factors:
-            differences = np.diff(factor, axis=0, prepend=0)
-            smooth = _bits(differences) < _bits(factor)
-            parts += [smooth, np.where(smooth, differences, factor).T.ravel()]
+        for factor, bases in zip(self.factors, self.bases, strict=True):
+            parts += [bases, factor.T.ravel()]
         return np.concatenate(parts, dtype=np.int64)
 
     @classmethod
@@ -58,11 +56,12 @@ class RoundedTucker:
         core, rest = np.split(sequence, [math.prod(ranks)])
         core = core.reshape([ranks[mode] for mode in order]).transpose(np.argsort(order))
         factors = []
+        bases = []
         for length, rank in zip(shape, ranks, strict=True):
-            smooth, values, rest = np.split(rest, [rank, rank + rank * length])
-            columns = values.reshape(rank, length).T
-            factors.append(np.where(smooth, columns.cumsum(axis=0), columns))
-        return cls(step, np.ascontiguousarray(core), factors)
+            numbers, columns, rest = np.split(rest, [rank, rank + rank * length])
+            factors.append(columns.reshape(rank, length).T)
+            bases.append(numbers)
+        return cls(step, np.ascontiguousarray(core), factors, bases)
 
 
 def sequence_length(shape: Shape, ranks: Shape) -> int:
@@ -81,8 +80,3 @@ def slice_norms(core: np.ndarray) -> list[np.ndarray]:
 def _lowest_rank_first(ranks: Shape) -> list[int]:
     """Sizes fall fastest along the mode of the lowest rank, so its slices are best kept apart."""
     return sorted(range(len(ranks)), key=ranks.__getitem__)
-
-
-def _bits(columns: np.ndarray) -> np.ndarray:
-    """The number of binary digits in each column."""
-    return np.frexp(columns)[1].sum(axis=0)
