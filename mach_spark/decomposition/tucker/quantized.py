@@ -40,7 +40,7 @@ from mach_spark.tensor.norms import energy, safe_scale
 _COPIES = 12  # of a model's numbers, while they are rounded and packed
 _USED_UP = 0.8  # the share of a mode's components in use, from which on it is fitted wider
 _LEAST_GAIN = 0.02  # the share of the bytes that a wider fit must save for another to be tried
-_MARGIN = 1e-6  # of the squared error, so that summing in another order finds it kept too
+_MARGIN = 1e-13  # of the squared norm: more than the rounding of the sums that measure the error
 _NEAR = 0.01  # the share of the rounding's allowed squared error that may stay unused
 _TUNING_SCANS = 3
 _MOST_SCANS = 9  # until a step is found that keeps the error; the last aims at half its allowance
@@ -59,7 +59,7 @@ class _ErrorTarget:
     @property
     def allowed(self) -> float:
         """The squared error."""
-        return (1 - _MARGIN) * (self.max_error * self.tensor.norm) ** 2
+        return (self.max_error**2 - _MARGIN) * self.tensor.norm**2
 
     @property
     def counted_share(self) -> float:
