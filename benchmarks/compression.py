@@ -52,7 +52,7 @@ class Knob:
 def compression(bench: Bench) -> None:
     """Our whole directory against the peers' bare streams, each at its best setting."""
     header = ["Data", "Error", "Ranks", "kB", "SZ3 kB", "ZFP kB", "Of SZ3's"]
-    header += ["Worst cell: ours, SZ3, ZFP", "Seconds: ours, SZ3, ZFP"]
+    header += ["Worst cell: ours / SZ3 / ZFP", "Seconds"]
     print_table(header, (row for name in ERRORS for row in _rows(bench, name)))
 
 
@@ -68,9 +68,16 @@ def _rows(bench: Bench, name: str) -> Iterator[list[str]]:
             ",".join(map(str, ranks)),
             *(f"{result.nbytes / 1000:,.1f}" for result in results),
             f"{ours.nbytes / results[1].nbytes:.2f}",
-            ", ".join(f"{float(f'{result.largest:.2g}'):,.12g}" for result in results),
-            ", ".join(f"{result.seconds:.2f}" for result in results),
+            " / ".join(_rounded(result.largest) for result in results),
+            " / ".join(f"{result.seconds:.2f}" for result in results),
         ]
+
+
+def _rounded(value: float) -> str:
+    """Two digits, in millions from there on."""
+    if value >= 1e6:
+        return f"{_rounded(value / 1e6)}M"
+    return f"{float(f'{value:.2g}'):,g}"
 
 
 def _load(bench: Bench, name: str) -> np.ndarray:

@@ -75,7 +75,9 @@ def _as_keyword(option: re.Match[str]) -> str:
     name = option[1].replace("-", "_")
     if option[2] is None:
         return f"{name}=True" if name in _SWITCHES else f"`{name}`"
-    values = (v if re.fullmatch(r"\d+(\.\d+)?", v) else f'"{v}"' for v in option[2].split("|"))
+    values = (
+        v if re.fullmatch(r"\d+(\.\d+)?(e-\d+)?", v) else f'"{v}"' for v in option[2].split("|")
+    )
     return f"{name}={' or '.join(values)}"
 
 
