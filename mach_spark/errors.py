@@ -11,7 +11,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _OPTION = re.compile(r"`--?([a-z][a-z-]*)(?: ([^`]+))?`")
-_SWITCHES = {"bound", "count", "indices", "non_negative", "once", "overwrite", "shuffle"}
+_SWITCHES = {
+    "bound",
+    "count",
+    "indices",
+    "non_negative",
+    "once",
+    "overwrite",
+    "quantize",
+    "shuffle",
+}
 
 
 class InputError(ValueError):
@@ -66,7 +75,9 @@ def _as_keyword(option: re.Match[str]) -> str:
     name = option[1].replace("-", "_")
     if option[2] is None:
         return f"{name}=True" if name in _SWITCHES else f"`{name}`"
-    values = (v if re.fullmatch(r"\d+(\.\d+)?", v) else f'"{v}"' for v in option[2].split("|"))
+    values = (
+        v if re.fullmatch(r"\d+(\.\d+)?(e-\d+)?", v) else f'"{v}"' for v in option[2].split("|")
+    )
     return f"{name}={' or '.join(values)}"
 
 

@@ -71,7 +71,7 @@ def _at_ranks(
             model, converged = _published(tensor, plan, ranks)
         return Solution(model, accuracy_of(energy(model.core), tensor.norm**2), 1, converged)
     if plan.options.method == "refined":
-        return _refined(tensor, sample, ranks.working, scans, warm)
+        return _refined(tensor, sample, ranks.working, scans, warm, plan.options.max_error)
     model, converged = _mach(sample.drawn, plan, ranks)
     with step("measuring the accuracy on all entries"):
         exact = core_of(tensor, model.factors)
@@ -80,7 +80,12 @@ def _at_ranks(
 
 
 def _refined(
-    tensor: Tensor, sample: Sample | SliceSample, ranks: Shape, scans: int, warm: Tucker | None
+    tensor: Tensor,
+    sample: Sample | SliceSample,
+    ranks: Shape,
+    scans: int,
+    warm: Tucker | None,
+    max_error: float | None,
 ) -> Solution:
     widths, mode = oversampled(tensor.shape, ranks, tensor.entries), tensor.longest
     if isinstance(sample, SliceSample):
@@ -98,7 +103,7 @@ def _refined(
         with step("finding a start in the sample"):
             bases = _warmed(debiased_bases(sample, widths, tensor if settled else None), warm)
     used = 1 + settled
-    refined = refine(tensor, bases, ranks, scans - used, settled=settled)
+    refined = refine(tensor, bases, ranks, scans - used, settled=settled, max_error=max_error)
     accuracy = accuracy_of(energy(refined.model.core), tensor.norm**2)
     return Solution(refined.model, accuracy, used + refined.passes, refined.converged)
 
