@@ -12,7 +12,7 @@ from mach_spark.errors import InputError
 from mach_spark.ingest.open import open_like
 from mach_spark.models.align import Aligned, align, read_raw
 from mach_spark.models.base import Model
-from mach_spark.models.compare import Agreement, compare
+from mach_spark.models.compare import Agreement, compare, factor_match
 from mach_spark.models.residual import measure_residual
 from mach_spark.models.store import as_model
 from mach_spark.options.checks import from_keywords, parse_switch
@@ -45,6 +45,7 @@ class Evaluation:
     bound: Bound | None = None
     rmse: float = math.nan  # the root of the mean squared error
     mae: float = math.nan  # the mean absolute error
+    factor_match: float | None = None  # from 0 to 1, if `against` and the model are both CP
 
 
 @documented
@@ -82,17 +83,19 @@ def evaluate(
         model = as_model(model, runtime)
         if (bound := parse_switch(bound, "`--bound`")) and model.kind != "tucker":
             raise InputError(f"`--bound` is a theorem on plain Tucker models, not on {model.title}")
-        agreement = None if against is None else compare(model, as_model(against, runtime))
+        other = None if against is None else as_model(against, runtime)
+        agreement = None if other is None else compare(model, other)
+        match = None if other is None else factor_match(model, other)
         with open_like(runtime, data, model.layout, options) as source:
             raw, loaded = read_raw(runtime.engine, source, model.layout, "memory")
             aligned = _widened(align(raw, source.layout, model.layout), model)
             scale = safe_scale(model.fit.norm)
             tensor = aligned.tensor.scaled(scale)
             with step("measuring the accuracy"):
-                form, zeros = model.form(scale).at(aligned.positions), model.fit.missing == "zero"
+                form = model.form(scale).at(aligned.positions)
+                whole_energy = form.energy() if model.fit.missing == "zero" else None
                 scaling = model.layout.scaling and model.layout.scaling.at(aligned.positions)
-                residual = measure_residual(tensor, form, scaling, absent_are_zero=zeros)
-                error, norm, rmse, mae = residual
+                error, norm, rmse, mae = measure_residual(tensor, form, scaling, whole_energy)
             if not norm:
                 raise InputError(f"{source.place} is all zero, so accuracy has no meaning")
             theorem = None
@@ -105,7 +108,7 @@ def evaluate(
     counts = tensor.entries, loaded.absent, loaded.duplicates, loaded.skipped, aligned.left_out
     sizes = 1 - error / norm, error / scale, norm / scale
     return Evaluation(
-        *sizes, *counts, aligned.unknown, agreement, theorem, rmse / scale, mae / scale
+        *sizes, *counts, aligned.unknown, agreement, theorem, rmse / scale, mae / scale, match
     )
 
 

@@ -5,6 +5,7 @@ from mach_spark import words
 from mach_spark.api.decompose import decompose
 from mach_spark.cli import shared
 from mach_spark.cli.held_out import held_out_rows
+from mach_spark.decomposition.cp.consistency import spelled
 from mach_spark.models.base import Model, stored_bytes
 from mach_spark.models.fit import Fit
 from mach_spark.models.quantized_tucker import QuantizedModel
@@ -111,7 +112,7 @@ def summary(model: Model) -> list[str]:
 def _consistency_rows(fit: Fit) -> list[tuple[str, str]]:
     if fit.core_consistency is None:
         return []
-    return [("core", f"consistency {fit.core_consistency:.0f} of 100")]
+    return [("core", f"consistency {spelled(fit.core_consistency)}, where 100 is best")]
 
 
 def _quantized_rows(model: Model) -> list[tuple[str, str]]:

@@ -21,6 +21,7 @@ _KEYS = (
     "unknown",
     "rmse",
     "mae",
+    "factor_match",
 )
 _AGREEMENT_KEYS = ("mode", "rho", "angles")
 _BOUND_KEYS = ("holds", "failures", "p", "smallest_p", "probability", "t", "error")
@@ -50,6 +51,8 @@ def run(model: str, data: str, **options: Any) -> shared.Outcome:
         angles = words.some([f"{angle:.1f}" for angle in mode.angles], 8)
         text = f"{mode.mode}: rho {mode.rho:.4f}; subspace angles {angles} degrees"
         rows.append(("" if number else "against", text))
+    if found.factor_match is not None:
+        rows.append(("match", f"factor match score {found.factor_match:.4f}, where 1 is the same"))
     if found.bound is not None:
         rows += _bound(found.bound, found.norm)
     return shared.Outcome(_record(found), [f"{model} on {data}", *shared.aligned(rows)])

@@ -13,16 +13,15 @@ def held_out_rows(fit: Fit) -> list[tuple[str, str]]:
     if held is None:
         return [*rows, ("held out", "nothing, so the values in the gaps are untested")]
     shape = f"in runs along {' and '.join(held.along)}" if held.along else "one by one"
-    errors = (
-        f"{_spelled(held.rmse)} held out, {_spelled(held.fitted_rmse)} fitted; "
-        f"{held.mean_name} has {_spelled(held.mean_rmse)}"
-    )
+    least, most = map(_spelled, held.rmse_range)
+    folds = "" if least == most else f" (folds from {least} to {most})"
     return [
         *rows,
-        ("held out", f"{held.cells:,} cells, {shape}: accuracy {held.accuracy:.4f}"),
-        ("RMSE", errors),
+        ("held out", f"accuracy {held.accuracy:.4f}, on {held.cells:,} cells hidden {shape}"),
+        ("RMSE", f"{_spelled(held.rmse)} held out{folds}, {_spelled(held.fitted_rmse)} fitted"),
+        ("", f"{held.mean_name} has {_spelled(held.mean_rmse)} held out"),
     ]
 
 
 def _spelled(error: float) -> str:
-    return f"{float(f'{error:.4g}'):,.10g}"
+    return f"{float(f'{error:.3g}'):,.10g}"

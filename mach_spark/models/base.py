@@ -15,7 +15,7 @@ from mach_spark.engine.machine import machine_memory
 from mach_spark.errors import OverBudget
 from mach_spark.ingest.open import open_like
 from mach_spark.models import views
-from mach_spark.models.curves import makes_curve
+from mach_spark.models.curves import JUDGED_COMPONENTS, makes_curve
 from mach_spark.models.detector_state import DetectorState
 from mach_spark.models.fit import Fit
 from mach_spark.models.form import Form
@@ -187,7 +187,7 @@ class Model(ABC):
     def plot(self, modes: str | Iterable[str | int] | None = None, components: int = 4) -> Figure:
         """Draw the first `components` of some modes, or of all, in a new Matplotlib figure.
 
-        Time and long modes without labels are curves. Other modes show the labels that weigh most.
+        Time and other ordered modes of numbers are curves. Others show the labels that weigh most.
 
         >>> model = mach_spark.decompose(np.random.default_rng(0).random((4, 5, 60)), 2)
         >>> model.plot(["i1", "i3"]).savefig("components.png")
@@ -244,7 +244,8 @@ class Model(ABC):
 
     def is_curve(self, mode: int) -> bool:
         """Whether neighbouring labels are related, so that a line through them makes sense."""
-        return makes_curve(self.layout.axes[mode], self.is_time(mode))
+        columns = self.components(mode, JUDGED_COMPONENTS)[1]
+        return makes_curve(self.layout.axes[mode], self.is_time(mode), columns)
 
     def values_at(self, indices: Sequence[np.ndarray]) -> np.ndarray:
         """In the data's own units, the model on the grid of one index array for each mode."""

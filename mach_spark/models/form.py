@@ -12,7 +12,14 @@ from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.norms import energy
 
 
-class Form(Protocol):
+class BlockModel(Protocol):
+    """Anything that has a value for each cell."""
+
+    def predict(self, block: Block) -> np.ndarray:
+        """The value for each of `block.values`."""
+
+
+class Form(BlockModel, Protocol):
     """A model's arrays without its labels. In any mode, its unfolding is factors[mode] times Z'."""
 
     @property
@@ -20,9 +27,6 @@ class Form(Protocol):
 
     def at(self, positions: Sequence[np.ndarray]) -> Form:
         """The model of the slices at these indices of each mode."""
-
-    def predict(self, block: Block) -> np.ndarray:
-        """The value for each of `block.values`."""
 
     def energy(self) -> float:
         """The sum of the squares of the values in all cells."""

@@ -7,7 +7,16 @@ from dataclasses import dataclass
 from mach_spark.storage.stored_format import Header, from_record, to_record
 
 # The keys of `held_out` in model.json and in `--json`. They are a format, and must stay.
-_KEYS = ("cells", "along", "accuracy", "rmse", "fitted_rmse", "mean_rmse", "mean_over")
+_KEYS = (
+    "cells",
+    "along",
+    "accuracy",
+    "rmse",
+    "rmse_range",
+    "fitted_rmse",
+    "mean_rmse",
+    "mean_over",
+)
 
 
 @dataclass(frozen=True)
@@ -18,6 +27,7 @@ class HeldOut:
     along: tuple[str, ...]  # the modes that the gaps, and so the hidden cells, extend along
     accuracy: float
     rmse: float
+    rmse_range: tuple[float, float]  # the least and the greatest of any one fold
     fitted_rmse: float  # of the final model, on all present cells
     mean_rmse: float  # of the best simple mean, on the hidden cells
     mean_over: tuple[str, ...]  # the modes that this mean is taken over

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mach_spark.distributed.tensor import Tensor
-from mach_spark.models.form import Form
+from mach_spark.models.form import BlockModel
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.layout import Scaling
 from mach_spark.tensor.norms import energy
@@ -22,27 +22,27 @@ class Discrepancy(NamedTuple):
 
 
 def measure_residual(
-    tensor: Tensor, form: Form, scaling: Scaling | None, *, absent_are_zero: bool
+    tensor: Tensor, model: BlockModel, scaling: Scaling | None, whole_energy: float | None = None
 ) -> Discrepancy:
     """Compare a tensor with a model, in one scan. `scaling` is what has standardized the tensor.
 
-    If absent cells are zeros, they count in `error`.
+    Given the model's `whole_energy`, absent cells are zeros and count in `error`.
     """
     scales = np.ones([1] * tensor.order) if scaling is None else scaling.scale
     unit = float(scales.max())  # Squares in the data's own units might overflow.
-    with tensor.engine.broadcast((form, scales / unit)) as shared:
+    with tensor.engine.broadcast((model, scales / unit)) as shared:
 
         def add(sums: np.ndarray, block: Block) -> None:
-            model, weights = shared()
-            expected = block.with_values(model.predict(block)).values
+            predictor, weights = shared()
+            expected = block.with_values(predictor.predict(block)).values
             errors = block.values - expected
             sums[:3] += energy(errors), energy(block.values), energy(expected)
             errors *= block.look_up(weights)
             sums[3:] += energy(errors), np.abs(errors).sum()
 
         residual, total, covered, squares, absolute = tensor.total((5,), add).tolist()
-    if absent_are_zero and tensor.entries < math.prod(tensor.shape):
-        residual += max(0.0, form.energy() - covered)  # There the model's value is the error.
+    if whole_energy is not None and tensor.entries < math.prod(tensor.shape):
+        residual += max(0.0, whole_energy - covered)  # There the model's value is the error.
     rmse = unit * math.sqrt(squares / tensor.entries)
     mae = unit * absolute / tensor.entries
     return Discrepancy(math.sqrt(residual), math.sqrt(total), rmse, mae)

@@ -10,8 +10,8 @@ from mach_spark.decomposition.cp.als import start_on_core
 from mach_spark.decomposition.cp.renewal import pruned
 from mach_spark.decomposition.descent import Arrays, Descent, Sweep, longest_first, replaced
 from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, Family
-from mach_spark.decomposition.gaps.filling import constant, filled, mean_model, missed_by
 from mach_spark.decomposition.gaps.rows import RowSolver
+from mach_spark.decomposition.tucker.filling import constant, filled, mean_model, missed_by
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal, normalized, unit_columns
 from mach_spark.models.form import residual_energy

@@ -62,7 +62,7 @@ class Family(ABC):
     ) -> Descent:
         """Sweep until the squared error changes by less than the share `tolerance` a sweep."""
         non_negative = self.options.non_negative
-        solver = RowSolver(tensor, self.form(start), penalty, non_negative)
+        solver = RowSolver(tensor, self.form(start), penalty, self.options)
         descent = Descent(self.sweep(solver), start, non_negative, tolerance, _PATIENCE)
         descent.run(sweeps)
         return descent

@@ -40,12 +40,17 @@ class Folds:
         """Of the cells, in each fold."""
         return min(1 / _FOLDS, max(_MOST_HELD / self.tensor.entries, _ENOUGH_BOXES / self.boxes))
 
+    @property
+    def needed(self) -> int:
+        """How many folds it takes to hold out enough boxes."""
+        return max(1, round(_ENOUGH_BOXES / (self.share * self.boxes)))
+
     def each(self, most: int | None = None) -> Generator[Fold, None, None]:
         """Yield folds until they have held out enough boxes, and at most `most` of them.
 
         A fold is cached until the next is asked for. One with nothing on either side is skipped.
         """
-        left = min(most or _FOLDS, math.ceil(_ENOUGH_BOXES / (self.share * self.boxes) - 1e-9))
+        left = min(most or _FOLDS, self.needed)
         for number in range(_FOLDS):
             held = _Held(self.extents, number * self.share, (number + 1) * self.share, self.seed)
             fold = Fold(_part(self.tensor, held.outside), _part(self.tensor, held.inside))

@@ -1,75 +1,91 @@
 """Measure a model, and simple means beside it, on cells that were held out."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
-
-import numpy as np
+from typing import TypeVar
 
 from mach_spark.decomposition.gaps.folds import Fold
-from mach_spark.decomposition.gaps.means import mean_over
+from mach_spark.decomposition.gaps.means import mean_over, simple_means
 from mach_spark.distributed.tensor import Tensor
-from mach_spark.tensor.blocks import Block
-from mach_spark.tensor.norms import energy
+from mach_spark.models.form import BlockModel
+from mach_spark.models.residual import measure_residual
+from mach_spark.tensor.layout import Scaling
 
+MARGIN = 0.005  # Errors that differ by a smaller share count as equal.
+EXACT = 1e-4  # So do all relative errors below this.
 
-class Predictor(Protocol):
-    def predict(self, block: Block) -> np.ndarray: ...
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Sums of squared errors over some cells."""
+    """How far some values lie from a model."""
 
-    cells: int = 0
-    fitted: float = 0.0  # in the units of the fit
-    weighted: float = 0.0  # with each series' scale put back, where the data was standardized
+    cells: int
+    norm: float  # of the values, in the units of the fit
+    error: float  # the norm of the errors, in the same units
+    rmse: float  # with any standardization undone
 
-    def __add__(self, other: "Errors") -> "Errors":
-        fitted = self.fitted + other.fitted
-        return Errors(self.cells + other.cells, fitted, self.weighted + other.weighted)
+    @classmethod
+    def of(cls, tensor: Tensor, model: BlockModel, scaling: Scaling | None) -> "Errors":
+        found = measure_residual(tensor, model, scaling)
+        return cls(tensor.entries, found.norm, found.error, found.rmse)
 
-    @property
-    def rmse(self) -> float:
-        return math.sqrt(self.weighted / self.cells)
+    @classmethod
+    def pooled(cls, parts: Sequence["Errors"]) -> "Errors":
+        cells = sum(part.cells for part in parts)
+        norm = math.hypot(*(part.norm for part in parts))
+        error = math.hypot(*(part.error for part in parts))
+        rmse = math.hypot(*(part.rmse * math.sqrt(part.cells / cells) for part in parts))
+        return cls(cells, norm, error, rmse)
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """The errors on one fold or more."""
+class FoldErrors:
+    """The errors on one fold's held-out cells."""
 
-    model: Errors
-    means: dict[tuple[int, ...], Errors]  # by the modes that each mean is taken over
-    energy: float  # of the held-out values
+    models: dict[float, Errors]  # by their penalty
+    means: dict[tuple[int, ...], Errors]  # by the modes that each is taken over
 
     @classmethod
     def of(
-        cls, fold: Fold, model: Predictor, scales: np.ndarray, means: list[tuple[int, ...]]
-    ) -> "Verdict":
-        of_means = {
-            over: errors_of(fold.held, mean_over(fold.training, over), scales) for over in means
+        cls, fold: Fold, models: Mapping[float, BlockModel], whole: Tensor, scaling: Scaling | None
+    ) -> "FoldErrors":
+        of_models = {
+            penalty: Errors.of(fold.held, model, scaling) for penalty, model in models.items()
         }
-        return cls(errors_of(fold.held, model, scales), of_means, fold.held.norm**2)
-
-    def __add__(self, other: "Verdict") -> "Verdict":
-        means = {over: errors + other.means[over] for over, errors in self.means.items()}
-        return Verdict(self.model + other.model, means, self.energy + other.energy)
-
-    @property
-    def best_mean(self) -> tuple[int, ...]:
-        """The first of those with the least error, so that rounding does not decide."""
-        least = min(errors.fitted for errors in self.means.values())
-        return next(over for over, e in self.means.items() if e.fitted <= least * (1 + 1e-9))
+        of_means = {
+            over: Errors.of(fold.held, mean_over(fold.training, over), scaling)
+            for over in simple_means(whole)
+        }
+        return cls(of_models, of_means)
 
 
-def errors_of(tensor: Tensor, predictor: Predictor, scales: np.ndarray) -> Errors:
-    """By one scan. `scales` broadcasts against the tensor."""
-    with tensor.engine.broadcast((predictor, scales)) as shared:
+@dataclass(frozen=True)
+class CrossValidation:
+    """The best penalty and the best simple mean over all folds, with their errors."""
 
-        def add(sums: np.ndarray, block: Block) -> None:
-            model, table = shared()
-            missed = block.with_values(block.values - model.predict(block)).values
-            sums += (energy(missed), energy(missed * block.look_up(table)))
+    penalty: float
+    model: Errors
+    rmse_range: tuple[float, float]  # of the model, among the folds
+    mean_over: tuple[int, ...]
+    mean: Errors
 
-        fitted, weighted = tensor.total((2,), add).tolist()
-    return Errors(tensor.entries, fitted, weighted)
+    @classmethod
+    def of(cls, folds: Sequence[FoldErrors]) -> "CrossValidation":
+        penalty, model = _best([fold.models for fold in folds])
+        over, mean = _best([fold.means for fold in folds])
+        rmses = [fold.models[penalty].rmse for fold in folds]
+        return cls(penalty, model, (min(rmses), max(rmses)), over, mean)
+
+
+def _best(folds: Sequence[dict[Key, Errors]]) -> tuple[Key, Errors]:
+    """Of the keys whose pooled errors count as equal to the least, the first."""
+    pooled = {key: Errors.pooled([fold[key] for fold in folds]) for key in folds[0]}
+    least = min(errors.error for errors in pooled.values())
+    return next(
+        (key, errors)
+        for key, errors in pooled.items()
+        if (1 - MARGIN) * errors.error <= max(least, EXACT * errors.norm)
+    )

@@ -17,7 +17,7 @@ class Mean:
     table: np.ndarray  # of length 1 in those modes
 
     def predict(self, block: Block) -> np.ndarray:
-        return block.look_up(self.table)
+        return np.broadcast_to(block.look_up(self.table), block.values.shape)
 
 
 def simple_means(tensor: Tensor) -> list[tuple[int, ...]]:

@@ -1,18 +1,19 @@
 """What a user should know about the values that a model gives in the gaps."""
 
 from mach_spark import words
-from mach_spark.decomposition.gaps.judging import Verdict
+from mach_spark.decomposition.gaps.judging import EXACT, CrossValidation
 from mach_spark.decomposition.gaps.shape import GapShape
 from mach_spark.models.held_out import HeldOut
 from mach_spark.tensor.layout import Layout
 
-_BETTER = 0.98  # A model is better than a mean if it has less than this share of its squared error.
-_EXACT = 1e-8  # as a share of the energy; an error below it needs no warning
+_BETTER = 0.99  # A model is better than a mean if it has less than this share of its error.
 _MANY_GAPS = 0.1
 
 
-def gap_notes(held_out: HeldOut, verdict: Verdict, shape: GapShape, layout: Layout) -> list[str]:
-    notes = [_against_mean(held_out, verdict), _wider_gaps(shape, layout), _empty(shape, layout)]
+def gap_notes(
+    held_out: HeldOut, checked: CrossValidation, shape: GapShape, layout: Layout
+) -> list[str]:
+    notes = [_against_mean(held_out, checked), _wider_gaps(shape, layout), _empty(shape, layout)]
     return [note for note in notes if note is not None]
 
 
@@ -23,11 +24,10 @@ def too_few_cells(penalty: float) -> str:
     )
 
 
-def _against_mean(held_out: HeldOut, verdict: Verdict) -> str | None:
-    model = verdict.model
-    mean = verdict.means[verdict.best_mean]
-    better = model.fitted < _BETTER * mean.fitted and model.weighted < mean.weighted
-    if better or model.fitted <= _EXACT * verdict.energy:
+def _against_mean(held_out: HeldOut, checked: CrossValidation) -> str | None:
+    model = checked.model
+    better = model.error < _BETTER * checked.mean.error and model.rmse < checked.mean.rmse
+    if better or model.error <= EXACT * model.norm:
         return None
     ours, theirs = words.told_apart(held_out.rmse, held_out.mean_rmse)
     return (
@@ -54,6 +54,6 @@ def _empty(shape: GapShape, layout: Layout) -> str | None:
     if not named:
         return None
     return (
-        f"some labels have no value at all ({', '.join(named)}); they get the typical label's "
-        "values, which the held-out error does not cover"
+        f"some labels have no value at all ({', '.join(named)}); they get values like their "
+        "neighbours' or the typical label's, which the held-out error does not cover"
     )

@@ -20,6 +20,7 @@ from mach_spark.models.cp_form import Kruskal
 from mach_spark.models.form import Form, error_of_rows, normal_equations, residual_energy
 from mach_spark.models.prior import Prior
 from mach_spark.models.tucker_form import Tucker
+from mach_spark.options.fit import FitOptions
 from mach_spark.tensor.blocks import ones_like
 from mach_spark.tensor.geometry import FLOAT, Shape, is_dense
 
@@ -32,11 +33,15 @@ _PASSES = 4  # of coordinate descent, for non-negative rows
 class RowSolver:
     """Solves factors in turn, and carries the noise and the rows' uncertainty between them."""
 
-    def __init__(self, tensor: Tensor, start: Form, penalty: float, non_negative: bool) -> None:
+    def __init__(self, tensor: Tensor, start: Form, penalty: float, options: FitOptions) -> None:
         """The tensor's totals must be exact."""
         self.tensor = tensor
         self._penalty = penalty
-        self._non_negative = non_negative
+        self._non_negative = options.non_negative
+        mean_square = tensor.norm**2 / tensor.entries
+        self._least_noise = _LEAST_NOISE * mean_square
+        # What the user wants kept must not be shrunk away as noise.
+        self._most_noise = (options.max_error or math.inf) ** 2 * mean_square
         # Rows with few cells follow their prior, and would confirm any smoothness that it expects.
         self._smooth = is_dense(tensor.entries, math.prod(tensor.shape))
         self._variances = [np.zeros(factor.shape) for factor in start.factors]  # of each entry
@@ -53,13 +58,12 @@ class RowSolver:
     @property
     def noise(self) -> float:
         """The variance of a cell's error. A penalty below 1 lowers it, and 0 is least squares."""
-        return min(self._noise, self.penalized_noise)
+        return min(self._noise, self._most_noise, self.penalized_noise)
 
     @property
     def penalized_noise(self) -> float:
         """The variance of a cell's error, times the penalty."""
-        least = _LEAST_NOISE * self.tensor.norm**2 / self.tensor.entries
-        return max(self._penalty * self._noise, least)
+        return max(self._penalty * min(self._noise, self._most_noise), self._least_noise)
 
     def rows(self, form: Tucker | Kruskal, mode: int, free: np.ndarray) -> np.ndarray:
         """Return the mode's factor with its `free` columns solved anew."""
@@ -98,7 +102,7 @@ class RowSolver:
         """(I, r): the diagonal of D for each row, with all entries taken as independent."""
         centre, factors = form
         squares = [np.square(factor) for factor in factors]
-        moments = [sum(pair) for pair in zip(squares, self._variances, strict=True)]
+        moments = list(map(np.add, squares, self._variances))
         present = self.tensor.map(ones_like)
         doubts = type(form)(np.square(centre), moments).products(present, mode)
         doubts -= type(form)(np.square(centre), squares).products(present, mode)

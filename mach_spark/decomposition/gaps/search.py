@@ -14,6 +14,7 @@ from mach_spark import words
 from mach_spark.decomposition.descent import Arrays
 from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, Family, ranks_of
 from mach_spark.decomposition.gaps.folds import Fold
+from mach_spark.decomposition.gaps.judging import EXACT, MARGIN
 from mach_spark.decomposition.gaps.rows import check_rows_memory
 from mach_spark.decomposition.tucker.ranks import attainable, halved, working_ranks
 from mach_spark.engine.progress import log
@@ -24,10 +25,8 @@ from mach_spark.tensor.geometry import Shape
 
 TRIAL_TOLERANCE = 1e-3
 _FIRST_RANK = 8
-_PENALTY_STEP = 4.0
+PENALTY_STEP = 4.0
 _PENALTIES = (1 / 16, 256.0)
-_MARGIN = 0.005  # Errors that differ by a smaller share count as equal.
-_EXACT = 1e-4  # So do all relative errors below this.
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Trial:
         return ranks_of(self.arrays)
 
     def beats(self, other: "Trial") -> bool:
-        return self.error < (1 - _MARGIN) * other.error
+        return self.error < (1 - MARGIN) * other.error
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,7 @@ class Search:
             error,
             descent.sweeps,
         )
-        return Trial(family, descent.best, penalty, max(error, _EXACT))
+        return Trial(family, descent.best, penalty, max(error, EXACT))
 
     def _at_ranks(self, trial: Trial, ranks: Shape) -> Trial:
         start = trial.family.resized(self.fold.training, trial.arrays, ranks)
@@ -113,7 +112,7 @@ class Search:
 
     def _grown(self, trial: Trial) -> Trial:
         """Double the open ranks while that gains."""
-        while trial.error > _EXACT:
+        while trial.error > EXACT:
             ranks = self._ranks([2 * rank for rank in trial.ranks])
             if ranks == trial.ranks:
                 break
@@ -125,7 +124,7 @@ class Search:
 
     def _with_best_offsets(self, trial: Trial) -> Trial:
         training = self.fold.training
-        if trial.error == _EXACT or not self._has_room_for_offsets(trial.ranks):
+        if trial.error == EXACT or not self._has_room_for_offsets(trial.ranks):
             return trial
         family = replace(self.family, offsets=True)
         rival = self._tried(family, family.start(training, trial.ranks), trial.penalty)
@@ -134,8 +133,8 @@ class Search:
     def _with_best_penalty(self, trial: Trial) -> Trial:
         """Raise the penalty while that gains, or else lower it."""
         best = trial
-        for step in (_PENALTY_STEP, 1 / _PENALTY_STEP) if self.penalty is None else ():
-            while best.error > _EXACT and _PENALTIES[0] <= best.penalty * step <= _PENALTIES[1]:
+        for step in (PENALTY_STEP, 1 / PENALTY_STEP) if self.penalty is None else ():
+            while best.error > EXACT and _PENALTIES[0] <= best.penalty * step <= _PENALTIES[1]:
                 rival = self._tried(best.family, best.arrays, best.penalty * step)
                 if not rival.beats(best):
                     break

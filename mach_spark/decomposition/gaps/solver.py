@@ -5,15 +5,12 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from mach_spark.decomposition.descent import Arrays
-from mach_spark.decomposition.gaps.family import Family, fixed_penalty, given_penalty
+from mach_spark.decomposition.gaps.family import Family, fixed_penalty, given_penalty, ranks_of
 from mach_spark.decomposition.gaps.folds import Fold, Folds
-from mach_spark.decomposition.gaps.judging import Verdict, errors_of
-from mach_spark.decomposition.gaps.means import simple_means
+from mach_spark.decomposition.gaps.judging import CrossValidation, Errors, FoldErrors
 from mach_spark.decomposition.gaps.notes import gap_notes, too_few_cells
-from mach_spark.decomposition.gaps.search import TRIAL_TOLERANCE, Search
+from mach_spark.decomposition.gaps.search import PENALTY_STEP, TRIAL_TOLERANCE, Search
 from mach_spark.decomposition.gaps.shape import GapShape, gap_shape
 from mach_spark.decomposition.tucker.ranks import ranks_note, working_ranks
 from mach_spark.distributed.tensor import Tensor
@@ -22,13 +19,13 @@ from mach_spark.engine.progress import step
 from mach_spark.models.fit import Fit
 from mach_spark.models.form import Form, residual_energy
 from mach_spark.models.held_out import HeldOut
-from mach_spark.models.tucker_form import Tucker
 from mach_spark.options.fit import FitOptions, Rank
 from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.norms import safe_scale
 
 _FOLDS_AT_GIVEN_RANKS = 2  # Each costs a fit. A search for ranks costs so many that all may run.
+_STRONGER_PENALTIES = 2
 _SEED_MASK = 0x5BD1E995  # so that the folds are independent of MACH's sample
 
 Candidate = tuple[Family, tuple[Rank, ...]]  # a kind of model, with the ranks asked of it
@@ -76,18 +73,18 @@ class GapProblem:
                 return self._unjudged(family, asked, penalty)
             return self._searched(candidates)
 
-    def judged(self, family: Family, model: Tucker) -> Fit:
-        """Return the record of a model that was fitted elsewhere, with a held-out error added."""
-        shape = gap_shape(self.tensor, self.options.seed)
-        form = Tucker(model.core / self.unit, model.factors)
-        ranks = model.core.shape
+    def judged(self, family: Family, arrays: Arrays) -> Fit:
+        """Return the record with a held-out error, for a model that was fitted without a search."""
+        *factors, centre = arrays
         penalty = fixed_penalty(self.options)
         record = replace(self.record, penalty=penalty)
+        shape = gap_shape(self.tensor, self.options.seed)
         with closing(self._folds(shape).each(_FOLDS_AT_GIVEN_RANKS)) as folds:
-            verdicts = [self._verdict_anew(fold, family, ranks, penalty) for fold in folds]
-        if not verdicts:
+            errors = [self._checked(fold, family, ranks_of(arrays), [penalty]) for fold in folds]
+        if not errors:
             return replace(record, notes=(*record.notes, too_few_cells(penalty)))
-        return self._with_verdicts(record, form, shape, verdicts)
+        form = family.form([*factors, centre / self.unit])
+        return self._with_held_out(record, form, shape, CrossValidation.of(errors))
 
     def _unjudged(self, family: Family, asked: tuple[Rank, ...], penalty: float) -> GapFit:
         ranks = working_ranks([1 if rank == "auto" else rank for rank in asked], self.tensor.shape)
@@ -110,12 +107,21 @@ class GapProblem:
             best = trials[0]
             for trial in trials[1:]:
                 best = trial if trial.beats(best) else best
-            verdicts = [self._verdict(first, best.family.form(best.arrays))]
-            with step("checking on other held-out cells"):
-                setting = (best.family, best.ranks, best.penalty)
-                verdicts += [self._verdict_anew(fold, *setting) for fold in folds]
-        found = self._finished(best.family, best.arrays, best.penalty)
-        record = self._with_verdicts(found.record, best.family.form(found.arrays), shape, verdicts)
+            # One small fold may favour too weak a penalty, which does far more harm than too
+            # strong a one. So stronger ones get another hearing on the other folds.
+            has_others = self._folds(shape).needed > 1
+            stronger = _STRONGER_PENALTIES if has_others and penalty is None else 0
+            penalties = [best.penalty * PENALTY_STEP**power for power in range(1 + stronger)]
+            with step("checking on held-out cells"):
+                path = _path(first, best.family, best.arrays, penalties[1:])
+                fits = {best.penalty: best.arrays} | path
+                errors = [self._errors(first, best.family, fits)]
+                errors += [
+                    self._checked(fold, best.family, best.ranks, penalties) for fold in folds
+                ]
+        checked = CrossValidation.of(errors)
+        found = self._finished(best.family, fits[checked.penalty], checked.penalty)
+        record = self._with_held_out(found.record, best.family.form(found.arrays), shape, checked)
         return replace(found, record=record, capped=best.capped if has_open_ranks else None)
 
     def _finished(self, family: Family, start: Arrays, penalty: float) -> GapFit:
@@ -135,37 +141,40 @@ class GapProblem:
     def _folds(self, shape: GapShape) -> Folds:
         return Folds(self.tensor, shape.extents, self.options.seed ^ _SEED_MASK)
 
-    def _verdict_anew(self, fold: Fold, family: Family, ranks: Shape, penalty: float) -> Verdict:
+    def _checked(
+        self, fold: Fold, family: Family, ranks: Shape, penalties: list[float]
+    ) -> FoldErrors:
         """Fit from the beginning, since any earlier model has seen the fold's held-out cells."""
-        start = family.start(fold.training, ranks)
-        descent = family.settled(fold.training, start, penalty, TRIAL_TOLERANCE)
-        return self._verdict(fold, family.form(descent.best))
+        fits = _path(fold, family, family.start(fold.training, ranks), penalties)
+        return self._errors(fold, family, fits)
 
-    def _verdict(self, fold: Fold, form: Form) -> Verdict:
-        return Verdict.of(fold, form, self._scales()[0], simple_means(self.tensor))
+    def _errors(self, fold: Fold, family: Family, fits: dict[float, Arrays]) -> FoldErrors:
+        models = {penalty: family.form(arrays) for penalty, arrays in fits.items()}
+        return FoldErrors.of(fold, models, self.tensor, self.layout.scaling)
 
-    def _scales(self) -> tuple[np.ndarray, float]:
-        """Return a table of at most 1 and a number, whose product turns errors into the data's."""
-        scaling = self.layout.scaling
-        if scaling is None:
-            return np.ones((1,) * self.tensor.order), self.unit
-        largest = float(scaling.scale.max())
-        return scaling.scale / largest, self.unit * largest
-
-    def _with_verdicts(
-        self, record: Fit, form: Form, shape: GapShape, verdicts: list[Verdict]
+    def _with_held_out(
+        self, record: Fit, form: Form, shape: GapShape, checked: CrossValidation
     ) -> Fit:
-        verdict = sum(verdicts[1:], verdicts[0])
-        scales, unit = self._scales()
         names = self.layout.names
+        least, most = checked.rmse_range
         held_out = HeldOut(
-            cells=verdict.model.cells,
+            cells=checked.model.cells,
             along=tuple(name for name, n in zip(names, shape.extents, strict=True) if n > 1),
-            accuracy=1 - math.sqrt(verdict.model.fitted / (verdict.energy or 1.0)),
-            rmse=unit * verdict.model.rmse,
-            fitted_rmse=unit * errors_of(self.tensor, form, scales).rmse,
-            mean_rmse=unit * verdict.means[verdict.best_mean].rmse,
-            mean_over=tuple(names[mode] for mode in verdict.best_mean),
+            accuracy=1 - checked.model.error / (checked.model.norm or self.tensor.norm),
+            rmse=self.unit * checked.model.rmse,
+            rmse_range=(self.unit * least, self.unit * most),
+            fitted_rmse=self.unit * Errors.of(self.tensor, form, self.layout.scaling).rmse,
+            mean_rmse=self.unit * checked.mean.rmse,
+            mean_over=tuple(names[mode] for mode in checked.mean_over),
         )
-        notes = (*record.notes, *gap_notes(held_out, verdict, shape, self.layout))
+        notes = (*record.notes, *gap_notes(held_out, checked, shape, self.layout))
         return replace(record, held_out=held_out, notes=notes)
+
+
+def _path(fold: Fold, family: Family, start: Arrays, penalties: list[float]) -> dict[float, Arrays]:
+    """Fit the fold's training cells at each penalty, starting from the fit at the one before."""
+    fits = {}
+    for penalty in penalties:
+        start = family.settled(fold.training, start, penalty, TRIAL_TOLERANCE).best
+        fits[penalty] = start
+    return fits

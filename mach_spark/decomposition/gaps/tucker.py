@@ -8,8 +8,8 @@ import numpy as np
 
 from mach_spark.decomposition.descent import Arrays, Sweep, replaced
 from mach_spark.decomposition.gaps.family import Family, fixed_penalty, ranks_of
-from mach_spark.decomposition.gaps.filling import constant, core_in, filled, mean_model
 from mach_spark.decomposition.gaps.rows import RowSolver
+from mach_spark.decomposition.tucker.filling import constant, core_in, filled, mean_model
 from mach_spark.decomposition.tucker.hooi import cut_down
 from mach_spark.decomposition.tucker.ranks import capped_ranks
 from mach_spark.distributed.projection import core_of
@@ -79,7 +79,7 @@ def plain_sweeps(tensor: Tensor, start: Tucker) -> Iterator[Tucker]:
     """Yield the model after each of endless sweeps, for a caller that judges them itself."""
     options = FitOptions()
     family = TuckerFamily(options)
-    sweep = family.sweep(RowSolver(tensor, start, fixed_penalty(options), non_negative=False))
+    sweep = family.sweep(RowSolver(tensor, start, fixed_penalty(options), options))
     arrays = [*start.factors, start.core]
     while True:
         *_, (arrays, _) = sweep(arrays)

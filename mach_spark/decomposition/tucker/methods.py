@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mach_spark.decomposition.gaps.family import fixed_penalty
-from mach_spark.decomposition.gaps.filling import filled
 from mach_spark.decomposition.gaps.rows import check_rows_memory
 from mach_spark.decomposition.gaps.tucker import TuckerFamily
 from mach_spark.decomposition.tucker import search
 from mach_spark.decomposition.tucker.estimate import Holdout
+from mach_spark.decomposition.tucker.filling import filled
 from mach_spark.decomposition.tucker.hooi import SLACK, hooi, iterate
 from mach_spark.decomposition.tucker.hosvd import hosvd, hosvd_factors
 from mach_spark.decomposition.tucker.one_scan import Split, best_model

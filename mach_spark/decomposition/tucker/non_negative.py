@@ -9,7 +9,7 @@ from mach_spark.decomposition.compressed import (
     CompressedProblem,
     scan_around,
 )
-from mach_spark.decomposition.gaps.non_negative import NonNegativeFamily
+from mach_spark.decomposition.gaps.non_negative_tucker import NonNegativeFamily
 from mach_spark.decomposition.gaps.rows import check_rows_memory
 from mach_spark.decomposition.tucker.non_negative_als import exact_sweep, form_of, start_on_core
 from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, ranks_by_mode

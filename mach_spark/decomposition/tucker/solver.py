@@ -108,7 +108,9 @@ def compress_scanned(engine: Engine, source: TensorSource, scanned: Scanned) -> 
     )
     if scanned.has_gaps:
         problem = replace(scanned, record=record).gap_problem(options)
-        record = problem.judged(TuckerFamily(options), solution.model)
+        record = problem.judged(
+            TuckerFamily(options), [*solution.model.factors, solution.model.core]
+        )
     return Compression(scanned.loaded, data, plan, solution, record, capped)
 
 

@@ -33,6 +33,7 @@ from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.norms import energy
 
 _FIBRES = (64, 256, 1024)  # of the cores that are tried in turn when no ranks are given
+_WEAK_PENALTY = 0.1  # for a fit with gaps, which a stronger one might keep from its error
 _ROOM = 0.7  # Wider cores are tried until the ranks alone leave no more of the error than this.
 _ROUNDING = 16  # steps in the smallest coefficient; rounding then costs 1 / 3072 of its energy
 _FINEST_STEP = 2.0**-50  # as a share of the largest coefficient
@@ -48,6 +49,8 @@ def fit_wavelet(
     assert name is not None
     wavelets.check_wavelet(name)
     time, notes = _time_mode(layout)
+    if options.missing == "ignore" and options.max_error and options.penalty == "auto":
+        options = replace(options, penalty=_WEAK_PENALTY)
     if options.ranks is None:
         found = _wide_enough(engine, source, options, slices)
     else:
@@ -88,6 +91,8 @@ def fit_wavelet(
         notes += (f"chose --ranks {_spelled(core, time)}, which make the model smallest",)
     notes += found.chosen(tuple(_spelled(core, time).split(",")))
     notes += (f"kept the {len(kept.positions):,} of {array.size:,} wavelet coefficients {rule}",)
+    if found.record.held_out is not None:
+        notes += ("the RMSEs are of the fit before any wavelet coefficient was dropped",)
     record = replace(
         found.record,
         accuracy=accuracy,

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from mach_spark.decomposition.compressed import CoreProblem, affordable_core
 from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
 from mach_spark.decomposition.gaps.family import PLAIN_PENALTY
-from mach_spark.decomposition.gaps.filling import filled
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.gaps.tucker import TuckerFamily
+from mach_spark.decomposition.tucker.filling import filled
 from mach_spark.decomposition.tucker.non_negative_als import improved_core, start_on_core, times
 from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.tensor import Tensor
