@@ -10,6 +10,7 @@ import numpy as np
 
 from mach_spark.tensor.least_squares import solve_rows
 
+_NUDGE = 1e-13  # of a diagonal, for components that repeat each other in data without noise
 _SIGNIFICANT = 2.0  # standard errors
 _LEAST_SPREAD = 1e-24  # as a share of the largest; it keeps a column of zeros solvable
 
@@ -47,7 +48,9 @@ class Prior:
 
         `systems` is (I, r, r + 1), as `form.normal_equations` gives it.
         """
-        inverse = np.linalg.inv(systems[:, :, :-1] + self.precision)
+        grams = systems[:, :, :-1] + self.precision
+        grams *= 1 + _NUDGE * np.eye(len(self.precision))
+        inverse = np.linalg.inv(grams)
         rows = np.einsum("irs,is->ir", inverse, self._products(systems))
         return rows, inverse
 

@@ -70,7 +70,7 @@ def test_keys_that_a_later_release_adds_are_no_damage(tmp_path):
 
 def test_an_update_drops_the_held_out_figures_of_the_fit():
     model = fitted()
-    held_out = HeldOut(10, (), 0.9, 1.0, 0.5, 2.0, ("time",))
+    held_out = HeldOut(10, (), 0.9, 1.0, (0.8, 1.2), 0.5, 2.0, ("time",))
     model = replace(model, fit=replace(model.fit, held_out=held_out))
     later = fleet()[1].reset_index()
     later["time"] += pd.Timedelta(hours=48)

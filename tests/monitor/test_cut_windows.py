@@ -42,7 +42,7 @@ def in_windows(table, cuts, **options):
 @settings(max_examples=15)
 @given(
     st.sets(st.integers(200, 6 * MINUTES - 1), min_size=1, max_size=4),
-    st.sampled_from([{}, {"duplicates": "sum"}, {"missing": "ignore"}]),
+    st.sampled_from([{}, {"duplicates": "sum"}, {"missing": "ignore", "penalty": 0}]),
 )
 def test_windows_may_be_cut_at_any_row(cuts, options):
     table = minutes()

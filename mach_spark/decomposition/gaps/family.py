@@ -58,13 +58,13 @@ class Family(ABC):
         start: Arrays,
         penalty: float,
         tolerance: float = TOLERANCE,
-        sweeps: int = _SWEEPS,
+        sweeps: int | None = None,
     ) -> Descent:
         """Sweep until the squared error changes by less than the share `tolerance` a sweep."""
         non_negative = self.options.non_negative
         solver = RowSolver(tensor, self.form(start), penalty, self.options)
         descent = Descent(self.sweep(solver), start, non_negative, tolerance, _PATIENCE)
-        descent.run(sweeps)
+        descent.run(sweeps or _SWEEPS)
         return descent
 
 

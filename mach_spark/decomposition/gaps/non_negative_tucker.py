@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from mach_spark.decomposition.compressed import CoreProblem, affordable_core
 from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
 from mach_spark.decomposition.gaps.family import PLAIN_PENALTY
@@ -11,7 +13,9 @@ from mach_spark.decomposition.tucker.filling import filled
 from mach_spark.decomposition.tucker.non_negative_als import improved_core, start_on_core, times
 from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.tensor import Tensor
+from mach_spark.models.cp_form import unit_columns
 from mach_spark.models.tucker_form import Tucker
+from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape
 
 _ROUGH_SWEEPS = 8
@@ -27,7 +31,20 @@ class NonNegativeFamily(TuckerFamily):
         return self._on_filled(tensor, plain.form(rough.best), ranks)
 
     def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
-        return self._on_filled(tensor, self.form(arrays), ranks)
+        model = self.form(arrays)
+        if np.greater(ranks, model.core.shape).any():
+            return self._on_filled(tensor, model, ranks)
+        kept = []
+        for mode, rank in enumerate(ranks):
+            energies = model.gram(mode).diagonal().copy()
+            if self.offsets:
+                energies[0] = np.inf
+            kept.append(np.argsort(-energies, kind="stable")[:rank])
+        pairs = zip(model.factors, kept, strict=True)
+        return [
+            *(factor.take(columns, axis=1) for factor, columns in pairs),
+            model.core[np.ix_(*kept)],
+        ]
 
     def _on_filled(self, tensor: Tensor, model: Tucker, ranks: Shape) -> Arrays:
         compressed = filled(tensor, model, affordable_core(tensor, ranks))
@@ -36,7 +53,8 @@ class NonNegativeFamily(TuckerFamily):
         if self.offsets:
             for factor in factors:
                 factor[:, 0] = factor[:, 0].mean()
-        return [*factors, core * problem.unit]
+        units, lengths = zip(*map(unit_columns, factors), strict=True)
+        return [*units, problem.unit * dense.multiply(core, list(map(np.diag, lengths)))]
 
     def sweep(self, solver: RowSolver) -> Sweep:
         """The core is fitted to the data with the model's own values in its gaps."""
@@ -50,9 +68,12 @@ class NonNegativeFamily(TuckerFamily):
                 missed.drop_tiles()
             grams = [factor.T @ factor for factor in model.factors]
             core = improved_core(model.core, grams, projected + times(model.core, grams))
-            arrays = [*model.factors, core]
+            factors = model.factors
             for mode in longest_first(tensor.shape):
-                arrays = replaced(arrays, mode, self.rows(solver, self.form(arrays), mode))
-                yield arrays, solver.error
+                factor, lengths = unit_columns(self.rows(solver, Tucker(core, factors), mode))
+                solver.turn(mode, np.linalg.pinv(np.diag(lengths)))
+                core = dense.mode_product(core, np.diag(lengths), mode)
+                factors = replaced(factors, mode, factor)
+                yield [*factors, core], solver.error
 
         return sweep

@@ -76,8 +76,8 @@ class GapProblem:
     def judged(self, family: Family, arrays: Arrays) -> Fit:
         """Return the record with a held-out error, for a model that was fitted without a search."""
         *factors, centre = arrays
-        penalty = fixed_penalty(self.options)
-        record = replace(self.record, penalty=penalty)
+        record = self.record
+        penalty = record.penalty or 0.0
         shape = gap_shape(self.tensor, self.options.seed)
         with closing(self._folds(shape).each(_FOLDS_AT_GIVEN_RANKS)) as folds:
             errors = [self._checked(fold, family, ranks_of(arrays), [penalty]) for fold in folds]

@@ -64,7 +64,7 @@ class TuckerFamily(Family):
     def rows(self, solver: RowSolver, model: Tucker, mode: int) -> np.ndarray:
         """One factor, solved anew."""
         free = np.ones(model.core.shape[mode], bool)
-        free[0] = not self.offsets
+        free[0] = not self.offsets or len(free) == 1
         return solver.rows(model, mode, free)
 
     def offset_ranks(self, shape: Shape) -> Shape:

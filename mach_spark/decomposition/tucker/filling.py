@@ -8,9 +8,7 @@ import math
 import numpy as np
 
 from mach_spark.decomposition.tucker.hooi import cut_down
-from mach_spark.decomposition.tucker.hosvd import hosvd_factors
-from mach_spark.decomposition.tucker.ranks import oversampled
-from mach_spark.decomposition.tucker.refine import refine
+from mach_spark.decomposition.tucker.hosvd import hosvd
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal
 from mach_spark.models.form import Form, residual_energy
@@ -49,16 +47,21 @@ def missed_by(tensor: Tensor, model: Form, ranks: Shape) -> Tucker:
     with tensor.engine.broadcast(model) as shared:
         missed = tensor.map(lambda block: block.with_values(block.values - shared().predict(block)))
         missed = missed.cache().counted()
-        widths = oversampled(tensor.shape, ranks, tensor.entries)
-        whole = [mode for mode, width in enumerate(widths) if width == tensor.shape[mode]]
-        bases = hosvd_factors(missed, widths, whole, skip=tensor.longest)
-        rest = refine(missed, bases, ranks, 1).model
+        rest = _roughly(missed, ranks)
         overlap = energy(rest.core)
         at_present = residual_energy(missed, rest) - missed.norm**2 + 2 * overlap
         missed.drop_tiles()
         missed.blocks.release()
     stretch = overlap / at_present if at_present > 0 else 1.0
     return Tucker(rest.core * stretch, rest.factors)
+
+
+def _roughly(tensor: Tensor, ranks: Shape) -> Tucker:
+    """The HOSVD, with the longest mode's factor from a projection on the others."""
+    if not tensor.norm:
+        factors = [np.eye(*size) for size in zip(tensor.shape, ranks, strict=True)]
+        return Tucker(np.zeros(ranks), factors)
+    return hosvd(tensor, ranks, [tensor.longest])
 
 
 def core_in(model: Tucker | Kruskal, bases: list[np.ndarray]) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from mach_spark.decomposition.gaps.family import fixed_penalty
 from mach_spark.decomposition.gaps.rows import check_rows_memory
 from mach_spark.decomposition.gaps.tucker import TuckerFamily
+from mach_spark.decomposition.sample_size import parameters
 from mach_spark.decomposition.tucker import search
 from mach_spark.decomposition.tucker.estimate import Holdout
 from mach_spark.decomposition.tucker.filling import filled
@@ -24,6 +25,7 @@ from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.progress import step
 from mach_spark.models.form import residual_energy
 from mach_spark.models.tucker_form import Tucker
+from mach_spark.options.fit import FitOptions
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import SparseBlock
 from mach_spark.tensor.geometry import Shape, is_dense
@@ -47,6 +49,7 @@ class Solution:
     converged: bool = True
     interval: tuple[float, float] | None = None
     projected: float | None = None  # the accuracy of the same factors with an exact core
+    penalty: float | None = None  # of a fit with gaps
 
 
 def solve(data: SolverInput, plan: FitPlan) -> Solution:
@@ -117,13 +120,26 @@ def _warmed(bases: list[np.ndarray], warm: Tucker | None) -> list[np.ndarray]:
 
 
 def _present(tensor: Tensor, plan: FitPlan, start: Tucker) -> Solution:
-    """Fit the present cells without a search, as an error to reach leaves nothing to choose."""
-    family = TuckerFamily(plan.options)
+    """Fit the present cells without a search, as an error to reach leaves nothing to choose.
+
+    Ranks that have a parameter for each cell can reach any error, if the penalty gives way.
+    """
+    options = plan.options
+    found = _penalized(tensor, options, start, fixed_penalty(options))
+    short = 1 - found.accuracy > (options.max_error or math.inf)
+    roomy = parameters(tensor.shape, start.core.shape) >= tensor.entries
+    if short and roomy and options.penalty == "auto":
+        return _penalized(tensor, options, start, 0.0)
+    return found
+
+
+def _penalized(tensor: Tensor, options: FitOptions, start: Tucker, penalty: float) -> Solution:
+    family = TuckerFamily(options)
     with step("fitting the present cells"):
-        descent = family.settled(tensor, [*start.factors, start.core], fixed_penalty(plan.options))
+        descent = family.settled(tensor, [*start.factors, start.core], penalty)
         model = family.form(descent.best)
         error = math.sqrt(residual_energy(tensor, model)) / tensor.norm
-    return Solution(model, 1 - error, converged=descent.settled)
+    return Solution(model, 1 - error, converged=descent.settled, penalty=penalty)
 
 
 def _published(tensor: Tensor, plan: FitPlan, ranks: Ranks) -> tuple[Tucker, bool]:
@@ -198,7 +214,7 @@ def _to_error(data: SolverInput, plan: FitPlan) -> Solution:
         return attempts[-1].model, 1 - attempts[-1].accuracy
 
     def refit(start: Tucker) -> tuple[Tucker, float]:
-        found = _present(tensor, plan, start)
+        found = _penalized(tensor, plan.options, start, attempts[-1].penalty or 0.0)
         return found.model, 1 - found.accuracy
 
     model, error = search.grow(attempt, tensor.shape, max_error, tensor.entries)
@@ -207,4 +223,4 @@ def _to_error(data: SolverInput, plan: FitPlan) -> Solution:
     elif error <= max_error:
         model = search.cut_back(tensor.engine, model, (1 - max_error**2) * tensor.norm**2)
         error = 1 - accuracy_of(energy(model.core), tensor.norm**2)
-    return Solution(model, 1 - error, scans(), converged=error <= max_error)
+    return Solution(model, 1 - error, scans(), error <= max_error, penalty=attempts[-1].penalty)

@@ -8,7 +8,6 @@ import numpy as np
 
 from mach_spark import words
 from mach_spark.decomposition.advice import advised
-from mach_spark.decomposition.gaps.family import fixed_penalty
 from mach_spark.decomposition.tucker.fit import fit
 from mach_spark.decomposition.tucker.plan import make_plan
 from mach_spark.decomposition.tucker.ranks import attainable, ranks_by_mode
@@ -148,7 +147,6 @@ def fit_quantized(
         scans=fitter.scans + scans,
         accuracy=1 - math.sqrt(best.squares) / target.tensor.norm,
         largest_error=largest / target.scale,
-        penalty=fixed_penalty(options) if scanned.has_gaps else None,
         largest_error_is_bound=is_bound,
         notes=(*scanned.record.notes, *_gap_notes(target)),
     )

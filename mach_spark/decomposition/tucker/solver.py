@@ -105,6 +105,7 @@ def compress_scanned(engine: Engine, source: TensorSource, scanned: Scanned) -> 
         estimated=solution.interval is not None,
         interval=solution.interval,
         converged=solution.converged,
+        penalty=solution.penalty,
     )
     if scanned.has_gaps:
         problem = replace(scanned, record=record).gap_problem(options)

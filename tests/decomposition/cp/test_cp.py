@@ -70,7 +70,7 @@ def test_components_are_ordered_normalized_and_signed():
     "options",
     [
         {"kind": "cp", "ranks": 2},
-        {"kind": "cp", "ranks": 2, "non_negative": True, "missing": "ignore"},
+        {"kind": "cp", "ranks": 2, "non_negative": True, "missing": "ignore", "penalty": 2},
         {"ranks": 2, "non_negative": True},
         {"ranks": 2, "wavelet": "db2", "max_error": 0.6},
     ],
@@ -79,7 +79,7 @@ def test_components_are_ordered_normalized_and_signed():
 @pytest.mark.spark
 def test_both_engines_give_the_same_model(options, spark, monkeypatch):
     monkeypatch.setattr("mach_spark.decomposition.compressed.EXACT_SWEEPS", 1)
-    monkeypatch.setattr("mach_spark.decomposition.tucker.masked._SWEEPS", 1)
+    monkeypatch.setattr("mach_spark.decomposition.gaps.family._SWEEPS", 1)
     monkeypatch.setattr("mach_spark.engine.planner.solving._SMALL_TENSOR", 0)
     x = ref.planted_cp((8, 6, 30), 2, noise=0.1, non_negative=True)[0]
     x[:, 0, ::3] = np.nan
