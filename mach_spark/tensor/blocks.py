@@ -216,7 +216,8 @@ class DenseBlock:
             where = (slice(None),) * mode + (slice(low - start, high - start),)
             origin = (*self.origin[:mode], low, *self.origin[mode + 1 :])
             weights = None if self.weights is None else self.weights[where]
-            yield number, DenseBlock(origin, self.values[where], weights)
+            if weights is None or weights.any():
+                yield number, DenseBlock(origin, self.values[where], weights)
 
 
 Block = SparseBlock | DenseBlock

@@ -36,9 +36,9 @@ class Family(ABC):
     def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
         """A rough model that knows no other cells than these."""
 
+    @abstractmethod
     def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
-        """A start at other ranks, which may build on a fit of the same cells."""
-        return self.start(tensor, ranks)
+        """A start at other ranks, from a fit of the same cells."""
 
     @abstractmethod
     def sweep(self, solver: RowSolver) -> Sweep:

@@ -22,32 +22,15 @@ _ROUGH_SWEEPS = 8
 
 
 class NonNegativeFamily(TuckerFamily):
+    """It settles too slowly to compare ranks by, so those are given or chosen beforehand."""
+
     def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
         """The core moves slowly among gaps, so a plain Tucker model fills them for the start."""
         plain = TuckerFamily(self.options.plain())
         rough = plain.settled(
             tensor, plain.start(tensor, ranks), PLAIN_PENALTY, sweeps=_ROUGH_SWEEPS
         )
-        return self._on_filled(tensor, plain.form(rough.best), ranks)
-
-    def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
-        model = self.form(arrays)
-        if np.greater(ranks, model.core.shape).any():
-            return self._on_filled(tensor, model, ranks)
-        kept = []
-        for mode, rank in enumerate(ranks):
-            energies = model.gram(mode).diagonal().copy()
-            if self.offsets:
-                energies[0] = np.inf
-            kept.append(np.argsort(-energies, kind="stable")[:rank])
-        pairs = zip(model.factors, kept, strict=True)
-        return [
-            *(factor.take(columns, axis=1) for factor, columns in pairs),
-            model.core[np.ix_(*kept)],
-        ]
-
-    def _on_filled(self, tensor: Tensor, model: Tucker, ranks: Shape) -> Arrays:
-        compressed = filled(tensor, model, affordable_core(tensor, ranks))
+        compressed = filled(tensor, plain.form(rough.best), affordable_core(tensor, ranks))
         problem = CoreProblem.around(tensor, compressed, self.options)
         *factors, core = start_on_core(problem, ranks)
         if self.offsets:

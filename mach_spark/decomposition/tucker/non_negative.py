@@ -39,19 +39,21 @@ def fit_non_negative_tucker(
     if options.missing == "ignore":
         check_rows_memory(engine, source.layout.shape, least)
     scanned = scan_around(engine, source, options, slices, asked)
-    if scanned.has_gaps:
-        fitted = scanned.gap_problem(options).fit([(NonNegativeFamily(options), asked)])
-        arrays = fitted.arrays
-        unit = fitted.unit
-        record = fitted.record
-        chosen = fitted.chosen(arrays[-1].shape)
-    else:
+    ranks = least
+    chosen: tuple[str, ...] = ()
+    if "auto" in asked or not scanned.has_gaps:
         found = compress_scanned(engine, source, scanned)
         ranks = found.ranks if "auto" in asked else least
+        chosen = found.chosen(ranks)
+    if scanned.has_gaps:
+        fitted = scanned.gap_problem(options).fit([(NonNegativeFamily(options), ranks)])
+        arrays = fitted.arrays
+        record = fitted.record
+        unit = fitted.unit
+    else:
         problem = CompressedProblem.of(found, options)
         arrays, record = problem.finish(exact_sweep(problem), start_on_core(problem, ranks))
         unit = problem.unit
-        chosen = found.chosen(ranks)
     core, factors = _ordered(form_of(arrays))
     model = NonNegativeTuckerModel(
         core=core * unit,
