@@ -9,7 +9,7 @@ from mach_spark.decomposition.compressed import CoreProblem, affordable_core
 from mach_spark.decomposition.cp.als import start_on_core
 from mach_spark.decomposition.cp.renewal import pruned
 from mach_spark.decomposition.descent import Arrays, Descent, Sweep, longest_first, replaced
-from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, Family
+from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, ROUGH, Effort, Family
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.tucker.filling import constant, filled, mean_model, missed_by
 from mach_spark.distributed.tensor import Tensor
@@ -21,8 +21,7 @@ _HIGHEST_RANKS = (16, 48)  # for `auto`, which within these keeps a scan to `_WO
 _WORK = 1 << 31  # multiplications
 _LEAST_WEIGHT = 1e-9  # as a share of the norm; a component of none would have no equations
 _RIVALS = 3  # random components that compete with the others
-_CONTEST_SWEEPS = 15
-_SETTLING_SWEEPS = 8
+_CONTEST = ROUGH._replace(most_sweeps=15)
 _RENEWED = 0.8  # Another contest is kept if it leaves less than this share of the squared error.
 
 
@@ -39,7 +38,7 @@ class CpFamily(Family):
         if self.offsets:
             weights = np.repeat(model.weights / tensor.order, tensor.order)
             flat = [constant(length, tensor.order) for length in tensor.shape]
-            model = self.form(self._swept(tensor, Kruskal(weights, flat), _SETTLING_SWEEPS).best)
+            model = self.form(self._swept(tensor, Kruskal(weights, flat), ROUGH).best)
         return self._grown(tensor, model, ranks[0])
 
     def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
@@ -84,12 +83,12 @@ class CpFamily(Family):
         missed = residual_energy(tensor, model) * math.prod(tensor.shape) / tensor.entries
         weights = np.full(count, math.sqrt(missed / count))
         wider = model.plus(Kruskal(weights, [unit_columns(column)[0] for column in columns]))
-        wider = self.form(self._swept(tensor, wider, _CONTEST_SWEEPS).best)
-        return self._swept(tensor, self._pruned(wider, rank), _SETTLING_SWEEPS)
+        wider = self.form(self._swept(tensor, wider, _CONTEST).best)
+        return self._swept(tensor, self._pruned(wider, rank), ROUGH)
 
-    def _swept(self, tensor: Tensor, model: Kruskal, sweeps: int) -> Descent:
+    def _swept(self, tensor: Tensor, model: Kruskal, effort: Effort) -> Descent:
         """At first, what is yet to be learnt looks like noise, so the penalty must be mild."""
-        return self.settled(tensor, _arrays(model), PLAIN_PENALTY, sweeps=sweeps)
+        return self.settled(tensor, _arrays(model), PLAIN_PENALTY, effort)
 
     def _pruned(self, model: Kruskal, rank: int) -> Kruskal:
         """Keep any offsets, and the most useful of the other components."""
@@ -106,7 +105,7 @@ class CpFamily(Family):
                 model = Kruskal(np.where(np.abs(weights) < least, least, weights), factors)
                 rows = solver.rows(model, mode, self._free(model, mode))
                 factor, lengths = unit_columns(rows)
-                solver.turn(mode, np.linalg.pinv(np.diag(lengths)))
+                solver.normalize(mode, np.diag(lengths))
                 weights = model.weights * lengths
                 factors = replaced(factors, mode, factor)
                 yield [*factors, weights], solver.error

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from mach_spark.decomposition.descent import Arrays, Descent, Sweep
 from mach_spark.decomposition.gaps.rows import RowSolver
@@ -11,10 +11,20 @@ from mach_spark.models.form import Form
 from mach_spark.options.fit import FitOptions
 from mach_spark.tensor.geometry import Shape
 
-TOLERANCE = 3e-4  # of the squared error, for each sweep
 PLAIN_PENALTY = 1.0  # which takes the prior at its word
-_SWEEPS = 100
-_PATIENCE = 3
+
+
+class Effort(NamedTuple):
+    """A fit ends when `patience` sweeps change its squared error by less than `tolerance` each."""
+
+    tolerance: float
+    patience: int
+    most_sweeps: int
+
+
+FINAL = Effort(3e-4, 3, 100)
+TRIAL = Effort(2e-3, 2, 100)
+ROUGH = Effort(3e-4, 3, 8)
 
 
 @dataclass(frozen=True)
@@ -52,19 +62,12 @@ class Family(ABC):
     def highest_ranks(self, tensor: Tensor) -> Shape:
         """The most that `auto` tries."""
 
-    def settled(
-        self,
-        tensor: Tensor,
-        start: Arrays,
-        penalty: float,
-        tolerance: float = TOLERANCE,
-        sweeps: int | None = None,
-    ) -> Descent:
-        """Sweep until the squared error changes by less than the share `tolerance` a sweep."""
+    def settled(self, tensor: Tensor, start: Arrays, penalty: float, effort: Effort) -> Descent:
+        """Sweep until the error has settled, or the effort is spent."""
+        sweep = self.sweep(RowSolver(tensor, self.form(start), penalty, self.options))
         non_negative = self.options.non_negative
-        solver = RowSolver(tensor, self.form(start), penalty, self.options)
-        descent = Descent(self.sweep(solver), start, non_negative, tolerance, _PATIENCE)
-        descent.run(sweeps or _SWEEPS)
+        descent = Descent(sweep, start, non_negative, effort.tolerance, effort.patience)
+        descent.run(effort.most_sweeps)
         return descent
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mach_spark.decomposition.compressed import CoreProblem, affordable_core
 from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
-from mach_spark.decomposition.gaps.family import PLAIN_PENALTY
+from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, ROUGH
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.gaps.tucker import TuckerFamily
 from mach_spark.decomposition.tucker.filling import filled
@@ -18,8 +18,6 @@ from mach_spark.models.tucker_form import Tucker
 from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape
 
-_ROUGH_SWEEPS = 8
-
 
 class NonNegativeFamily(TuckerFamily):
     """It settles too slowly to compare ranks by, so those are given or chosen beforehand."""
@@ -27,9 +25,7 @@ class NonNegativeFamily(TuckerFamily):
     def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
         """The core moves slowly among gaps, so a plain Tucker model fills them for the start."""
         plain = TuckerFamily(self.options.plain())
-        rough = plain.settled(
-            tensor, plain.start(tensor, ranks), PLAIN_PENALTY, sweeps=_ROUGH_SWEEPS
-        )
+        rough = plain.settled(tensor, plain.start(tensor, ranks), PLAIN_PENALTY, ROUGH)
         compressed = filled(tensor, plain.form(rough.best), affordable_core(tensor, ranks))
         problem = CoreProblem.around(tensor, compressed, self.options)
         *factors, core = start_on_core(problem, ranks)
@@ -54,7 +50,7 @@ class NonNegativeFamily(TuckerFamily):
             factors = model.factors
             for mode in longest_first(tensor.shape):
                 factor, lengths = unit_columns(self.rows(solver, Tucker(core, factors), mode))
-                solver.turn(mode, np.linalg.pinv(np.diag(lengths)))
+                solver.normalize(mode, np.diag(lengths))
                 core = dense.mode_product(core, np.diag(lengths), mode)
                 factors = replaced(factors, mode, factor)
                 yield [*factors, core], solver.error

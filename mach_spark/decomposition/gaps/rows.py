@@ -27,6 +27,7 @@ from mach_spark.tensor.geometry import FLOAT, Shape, is_dense
 _LEAST_NOISE = 1e-14  # as a share of the mean square; it keeps every system solvable
 # The most variance, as a multiple of a factor's mean square. A fading component would pass it.
 _MOST_DOUBT = 100.0
+_FADED = 1e-6  # the length of a column that had length 1 before it was solved anew
 _PASSES = 4  # of coordinate descent, for non-negative rows
 
 
@@ -90,8 +91,10 @@ class RowSolver:
         self._noise = (expected + self.noise * parameters) / self.tensor.entries
         return rows
 
-    def turn(self, mode: int, matrix: np.ndarray) -> None:
-        """Follow a factor that is multiplied by `matrix`, which gives it columns of length 1."""
+    def normalize(self, mode: int, removed: np.ndarray) -> None:
+        """Follow a factor to its form with unit columns. The rows are that form times `removed`."""
+        # This is the inverse of `removed`, except in directions that have faded away.
+        matrix = np.linalg.solve(removed.T @ removed + _FADED**2 * np.eye(len(removed)), removed.T)
         variances = self._variances[mode]
         most = _MOST_DOUBT / len(variances)
         self._variances[mode] = np.minimum(variances @ np.square(matrix), most)

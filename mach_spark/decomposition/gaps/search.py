@@ -12,7 +12,14 @@ import numpy as np
 
 from mach_spark import words
 from mach_spark.decomposition.descent import Arrays
-from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, Family, ranks_of
+from mach_spark.decomposition.gaps.family import (
+    PLAIN_PENALTY,
+    ROUGH,
+    TRIAL,
+    Effort,
+    Family,
+    ranks_of,
+)
 from mach_spark.decomposition.gaps.folds import Fold
 from mach_spark.decomposition.gaps.judging import EXACT, MARGIN
 from mach_spark.decomposition.gaps.rows import check_rows_memory
@@ -23,10 +30,10 @@ from mach_spark.models.form import residual_energy
 from mach_spark.options.fit import Rank
 from mach_spark.tensor.geometry import Shape
 
-TRIAL_TOLERANCE = 1e-3
 _FIRST_RANK = 8
 PENALTY_STEP = 4.0
-_PENALTIES = (1 / 16, 256.0)
+_HIGHEST_PENALTY = 256.0
+_OVERFITTED = 1.05  # the held-out error, as a multiple of the fitted one
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,8 @@ class Trial:
     arrays: Arrays
     penalty: float
     error: float
+    sweeps: int
+    overfits: bool  # If not, neither a stronger penalty nor offsets can gain.
     capped: bool = False  # whether higher ranks were not tried
 
     @property
@@ -90,10 +99,12 @@ class Search:
             for asked, rank, highest, length in modes
         )
 
-    def _tried(self, family: Family, start: Arrays, penalty: float) -> Trial:
+    def _tried(
+        self, family: Family, start: Arrays, penalty: float, effort: Effort = TRIAL
+    ) -> Trial:
         training = self.fold.training
         held = self.fold.held
-        descent = family.settled(training, start, penalty, TRIAL_TOLERANCE)
+        descent = family.settled(training, start, penalty, effort)
         mean_square = residual_energy(held, family.form(descent.best)) / held.entries
         error = math.sqrt(mean_square * training.entries) / training.norm
         log.info(
@@ -104,7 +115,8 @@ class Search:
             error,
             descent.sweeps,
         )
-        return Trial(family, descent.best, penalty, max(error, EXACT))
+        overfits = error > max(EXACT, _OVERFITTED * math.sqrt(descent.error))
+        return Trial(family, descent.best, penalty, max(error, EXACT), descent.sweeps, overfits)
 
     def _at_ranks(self, trial: Trial, ranks: Shape) -> Trial:
         start = trial.family.resized(self.fold.training, trial.arrays, ranks)
@@ -124,24 +136,21 @@ class Search:
 
     def _with_best_offsets(self, trial: Trial) -> Trial:
         training = self.fold.training
-        if trial.error == EXACT or not self._has_room_for_offsets(trial.ranks):
+        if not trial.overfits or not self._has_room_for_offsets(trial.ranks):
             return trial
         family = replace(self.family, offsets=True)
-        rival = self._tried(family, family.start(training, trial.ranks), trial.penalty)
+        effort = TRIAL._replace(most_sweeps=max(trial.sweeps, ROUGH.most_sweeps))
+        rival = self._tried(family, family.start(training, trial.ranks), trial.penalty, effort)
         return rival if rival.beats(trial) else trial
 
     def _with_best_penalty(self, trial: Trial) -> Trial:
-        """Raise the penalty while that gains, or else lower it."""
-        best = trial
-        for step in (PENALTY_STEP, 1 / PENALTY_STEP) if self.penalty is None else ():
-            while best.error > EXACT and _PENALTIES[0] <= best.penalty * step <= _PENALTIES[1]:
-                rival = self._tried(best.family, best.arrays, best.penalty * step)
-                if not rival.beats(best):
-                    break
-                best = rival
-            if best is not trial:
+        """Raise the penalty while that gains."""
+        while self.penalty is None and trial.overfits and trial.penalty < _HIGHEST_PENALTY:
+            rival = self._tried(trial.family, trial.arrays, trial.penalty * PENALTY_STEP)
+            if not rival.beats(trial):
                 break
-        return best
+            trial = rival
+        return trial
 
     def _shrunk(self, trial: Trial) -> Trial:
         """Find by bisection the lowest open ranks that do as well."""

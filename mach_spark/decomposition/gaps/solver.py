@@ -6,11 +6,18 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 from mach_spark.decomposition.descent import Arrays
-from mach_spark.decomposition.gaps.family import Family, fixed_penalty, given_penalty, ranks_of
+from mach_spark.decomposition.gaps.family import (
+    FINAL,
+    TRIAL,
+    Family,
+    fixed_penalty,
+    given_penalty,
+    ranks_of,
+)
 from mach_spark.decomposition.gaps.folds import Fold, Folds
 from mach_spark.decomposition.gaps.judging import CrossValidation, Errors, FoldErrors
 from mach_spark.decomposition.gaps.notes import gap_notes, too_few_cells
-from mach_spark.decomposition.gaps.search import PENALTY_STEP, TRIAL_TOLERANCE, Search
+from mach_spark.decomposition.gaps.search import PENALTY_STEP, Search
 from mach_spark.decomposition.gaps.shape import GapShape, gap_shape
 from mach_spark.decomposition.tucker.ranks import ranks_note, working_ranks
 from mach_spark.distributed.tensor import Tensor
@@ -24,7 +31,7 @@ from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.norms import safe_scale
 
-_FOLDS_AT_GIVEN_RANKS = 2  # Each costs a fit. A search for ranks costs so many that all may run.
+_FOLDS_AT_GIVEN_RANKS = 1  # Each costs a fit. A search for ranks costs so many that all may run.
 _STRONGER_PENALTIES = 2
 _SEED_MASK = 0x5BD1E995  # so that the folds are independent of MACH's sample
 
@@ -109,7 +116,7 @@ class GapProblem:
                 best = trial if trial.beats(best) else best
             # One small fold may favour too weak a penalty, which does far more harm than too
             # strong a one. So stronger ones get another hearing on the other folds.
-            has_others = self._folds(shape).needed > 1
+            has_others = has_open_ranks and self._folds(shape).needed > 1
             stronger = _STRONGER_PENALTIES if has_others and penalty is None else 0
             penalties = [best.penalty * PENALTY_STEP**power for power in range(1 + stronger)]
             with step("checking on held-out cells"):
@@ -126,7 +133,7 @@ class GapProblem:
 
     def _finished(self, family: Family, start: Arrays, penalty: float) -> GapFit:
         with step("fitting the present cells"):
-            descent = family.settled(self.tensor, start, penalty)
+            descent = family.settled(self.tensor, start, penalty, FINAL)
         form = family.form(descent.best)
         error = math.sqrt(residual_energy(self.tensor, form)) / self.tensor.norm
         record = replace(
@@ -175,6 +182,6 @@ def _path(fold: Fold, family: Family, start: Arrays, penalties: list[float]) -> 
     """Fit the fold's training cells at each penalty, starting from the fit at the one before."""
     fits = {}
     for penalty in penalties:
-        start = family.settled(fold.training, start, penalty, TRIAL_TOLERANCE).best
+        start = family.settled(fold.training, start, penalty, TRIAL).best
         fits[penalty] = start
     return fits

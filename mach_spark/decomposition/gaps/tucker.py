@@ -54,7 +54,7 @@ class TuckerFamily(Family):
             core = _better_core(solver.tensor, self.form(arrays), solver.noise)
             for mode in range(core.ndim):
                 factor, triangle = _orthonormal(self.rows(solver, Tucker(core, factors), mode))
-                solver.turn(mode, np.linalg.pinv(triangle, 1e-6))
+                solver.normalize(mode, triangle)
                 core = dense.mode_product(core, triangle.T, mode)
                 factors = replaced(factors, mode, factor)
                 yield [*factors, core], solver.error

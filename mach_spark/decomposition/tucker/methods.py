@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.decomposition.gaps.family import fixed_penalty
+from mach_spark.decomposition.gaps.family import FINAL, fixed_penalty
 from mach_spark.decomposition.gaps.rows import check_rows_memory
 from mach_spark.decomposition.gaps.tucker import TuckerFamily
 from mach_spark.decomposition.sample_size import parameters
@@ -136,7 +136,7 @@ def _present(tensor: Tensor, plan: FitPlan, start: Tucker) -> Solution:
 def _penalized(tensor: Tensor, options: FitOptions, start: Tucker, penalty: float) -> Solution:
     family = TuckerFamily(options)
     with step("fitting the present cells"):
-        descent = family.settled(tensor, [*start.factors, start.core], penalty)
+        descent = family.settled(tensor, [*start.factors, start.core], penalty, FINAL)
         model = family.form(descent.best)
         error = math.sqrt(residual_energy(tensor, model)) / tensor.norm
     return Solution(model, 1 - error, converged=descent.settled, penalty=penalty)

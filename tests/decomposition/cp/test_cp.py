@@ -5,6 +5,7 @@ import pytest
 
 import mach_spark
 from mach_spark import InputError
+from mach_spark.decomposition.gaps.family import Effort
 from tests import reference as ref
 
 X, FACTORS = ref.planted_cp((20, 15, 40), 3, noise=0.1)
@@ -79,7 +80,7 @@ def test_components_are_ordered_normalized_and_signed():
 @pytest.mark.spark
 def test_both_engines_give_the_same_model(options, spark, monkeypatch):
     monkeypatch.setattr("mach_spark.decomposition.compressed.EXACT_SWEEPS", 1)
-    monkeypatch.setattr("mach_spark.decomposition.gaps.family._SWEEPS", 1)
+    monkeypatch.setattr("mach_spark.decomposition.gaps.solver.FINAL", Effort(0.0, 1, 1))
     monkeypatch.setattr("mach_spark.engine.planner.solving._SMALL_TENSOR", 0)
     x = ref.planted_cp((8, 6, 30), 2, noise=0.1, non_negative=True)[0]
     x[:, 0, ::3] = np.nan
