@@ -56,6 +56,13 @@ def with_orthonormal(model: Tucker, mode: int) -> tuple[Tucker, np.ndarray]:
     return Tucker(dense.mode_product(model.core, r.T, mode), factors), r
 
 
+def orthonormalized(model: Tucker) -> Tucker:
+    """The same model with all factors made orthonormal."""
+    for mode in range(model.core.ndim):
+        model, _ = with_orthonormal(model, mode)
+    return model
+
+
 def canonical(model: Tucker, uncompressed: Collection[int] = ()) -> Tucker:
     """All-orthogonal and ordered by energy, with each column's largest entry positive.
 

@@ -103,9 +103,7 @@ class CpFamily(Family):
             weights, factors = self.form(arrays)
             for mode in longest_first(solver.tensor.shape):
                 model = Kruskal(np.where(np.abs(weights) < least, least, weights), factors)
-                rows = solver.rows(model, mode, self._free(model, mode))
-                factor, lengths = unit_columns(rows)
-                solver.normalize(mode, np.diag(lengths))
+                factor, lengths = solver.solve(model, mode, self._free(model, mode))
                 weights = model.weights * lengths
                 factors = replaced(factors, mode, factor)
                 yield [*factors, weights], solver.error

@@ -62,6 +62,13 @@ class Family(ABC):
     def highest_ranks(self, tensor: Tensor) -> Shape:
         """The most that `auto` tries."""
 
+    def ready_for(self, tensor: Tensor, ranks: Shape, penalty: float) -> Arrays:
+        """A start that a strong penalty won't wreck, by taking all that it misses for noise."""
+        start = self.start(tensor, ranks)
+        if penalty <= PLAIN_PENALTY:
+            return start
+        return self.settled(tensor, start, PLAIN_PENALTY, ROUGH).best
+
     def settled(self, tensor: Tensor, start: Arrays, penalty: float, effort: Effort) -> Descent:
         """Sweep until the error has settled, or the effort is spent."""
         sweep = self.sweep(RowSolver(tensor, self.form(start), penalty, self.options))

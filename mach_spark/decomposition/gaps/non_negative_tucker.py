@@ -1,11 +1,9 @@
 """Non-negative Tucker models of the present cells."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from mach_spark.decomposition.compressed import CoreProblem, affordable_core
-from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
+from mach_spark.decomposition.descent import Arrays
 from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, ROUGH
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.gaps.tucker import TuckerFamily
@@ -35,24 +33,12 @@ class NonNegativeFamily(TuckerFamily):
         units, lengths = zip(*map(unit_columns, factors), strict=True)
         return [*units, problem.unit * dense.multiply(core, list(map(np.diag, lengths)))]
 
-    def sweep(self, solver: RowSolver) -> Sweep:
-        """The core is fitted to the data with the model's own values in its gaps."""
+    def better_core(self, solver: RowSolver, model: Tucker) -> np.ndarray:
+        """Fit the core to the data with the model's own values in its gaps."""
         tensor = solver.tensor
-
-        def sweep(arrays: Arrays) -> Iterator[tuple[Arrays, float]]:
-            model = self.form(arrays)
-            with tensor.engine.broadcast(model) as shared:
-                missed = tensor.map(lambda b: b.with_values(b.values - shared().predict(b)))
-                projected = core_of(missed, model.factors)
-                missed.drop_tiles()
-            grams = [factor.T @ factor for factor in model.factors]
-            core = improved_core(model.core, grams, projected + times(model.core, grams))
-            factors = model.factors
-            for mode in longest_first(tensor.shape):
-                factor, lengths = unit_columns(self.rows(solver, Tucker(core, factors), mode))
-                solver.normalize(mode, np.diag(lengths))
-                core = dense.mode_product(core, np.diag(lengths), mode)
-                factors = replaced(factors, mode, factor)
-                yield [*factors, core], solver.error
-
-        return sweep
+        with tensor.engine.broadcast(model) as shared:
+            missed = tensor.map(lambda b: b.with_values(b.values - shared().predict(b)))
+            projected = core_of(missed, model.factors)
+            missed.drop_tiles()
+        grams = [factor.T @ factor for factor in model.factors]
+        return improved_core(model.core, grams, projected + times(model.core, grams))

@@ -16,7 +16,7 @@ import numpy as np
 
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
-from mach_spark.models.cp_form import Kruskal
+from mach_spark.models.cp_form import Kruskal, unit_columns
 from mach_spark.models.form import Form, error_of_rows, normal_equations, residual_energy
 from mach_spark.models.prior import Prior
 from mach_spark.models.tucker_form import Tucker
@@ -66,8 +66,10 @@ class RowSolver:
         """The variance of a cell's error, times the penalty."""
         return max(self._penalty * min(self._noise, self._most_noise), self._least_noise)
 
-    def rows(self, form: Tucker | Kruskal, mode: int, free: np.ndarray) -> np.ndarray:
-        """Return the mode's factor with its `free` columns solved anew."""
+    def solve(
+        self, form: Tucker | Kruskal, mode: int, free: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve the `free` columns of a factor anew. Return it as unit columns and their lengths."""
         systems = normal_equations(self.tensor, form, mode)
         doubts = self._doubts(form, mode)
         diagonal = np.arange(len(free))
@@ -89,17 +91,18 @@ class RowSolver:
         parameters = float(np.einsum("irs,irs->", inverses, reduced[:, :, :-1]))
         self._residual = max(0.0, expected - float(np.vdot(doubts, np.square(rows))))
         self._noise = (expected + self.noise * parameters) / self.tensor.entries
-        return rows
+        return self._normalized(mode, rows)
 
-    def normalize(self, mode: int, removed: np.ndarray) -> None:
-        """Follow a factor to its form with unit columns. The rows are that form times `removed`."""
-        # This is the inverse of `removed`, except in directions that have faded away.
-        matrix = np.linalg.solve(removed.T @ removed + _FADED**2 * np.eye(len(removed)), removed.T)
-        variances = self._variances[mode]
-        most = _MOST_DOUBT / len(variances)
-        self._variances[mode] = np.minimum(variances @ np.square(matrix), most)
-        values, vectors = np.linalg.eigh(matrix.T @ self._blurs[mode] @ matrix)
-        self._blurs[mode] = (vectors * values.clip(0.0, most)) @ vectors.T
+    def _normalized(self, mode: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the columns length 1, and scale their uncertainty with them."""
+        factor, lengths = unit_columns(rows)
+        stretch = 1 / np.maximum(lengths, _FADED)
+        most = _MOST_DOUBT / len(rows)
+        self._variances[mode] = np.minimum(self._variances[mode] * np.square(stretch), most)
+        deviations = stretch * np.sqrt(self._blurs[mode].diagonal().clip(min=0.0))
+        stretch /= np.maximum(deviations / math.sqrt(most), 1.0)
+        self._blurs[mode] *= np.outer(stretch, stretch)
+        return factor, lengths
 
     def _doubts(self, form: Tucker | Kruskal, mode: int) -> np.ndarray:
         """(I, r): the diagonal of D for each row, with all entries taken as independent."""

@@ -68,7 +68,9 @@ class Search:
     def best(self) -> Trial:
         first = self._ranks([_FIRST_RANK] * len(self.asked))
         penalty = PLAIN_PENALTY if self.penalty is None else self.penalty
-        trial = self._tried(self.family, self.family.start(self.fold.training, first), penalty)
+        trial = self._tried(
+            self.family, self.family.ready_for(self.fold.training, first, penalty), penalty
+        )
         trial = self._with_best_offsets(self._grown(trial))
         # A stronger penalty may make higher ranks pay, and those a stronger penalty.
         while (tuned := self._with_best_penalty(trial)) is not trial:
@@ -140,7 +142,9 @@ class Search:
             return trial
         family = replace(self.family, offsets=True)
         effort = TRIAL._replace(most_sweeps=max(trial.sweeps, ROUGH.most_sweeps))
-        rival = self._tried(family, family.start(training, trial.ranks), trial.penalty, effort)
+        rival = self._tried(
+            family, family.ready_for(training, trial.ranks, trial.penalty), trial.penalty, effort
+        )
         return rival if rival.beats(trial) else trial
 
     def _with_best_penalty(self, trial: Trial) -> Trial:

@@ -95,7 +95,9 @@ class GapProblem:
 
     def _unjudged(self, family: Family, asked: tuple[Rank, ...], penalty: float) -> GapFit:
         ranks = working_ranks([1 if rank == "auto" else rank for rank in asked], self.tensor.shape)
-        return self._finished(family, family.start(self.tensor, ranks.working), penalty)
+        return self._finished(
+            family, family.ready_for(self.tensor, ranks.working, penalty), penalty
+        )
 
     def _searched(self, candidates: Sequence[Candidate]) -> GapFit:
         shape = gap_shape(self.tensor, self.options.seed)
@@ -152,7 +154,7 @@ class GapProblem:
         self, fold: Fold, family: Family, ranks: Shape, penalties: list[float]
     ) -> FoldErrors:
         """Fit from the beginning, since any earlier model has seen the fold's held-out cells."""
-        fits = _path(fold, family, family.start(fold.training, ranks), penalties)
+        fits = _path(fold, family, family.ready_for(fold.training, ranks, penalties[0]), penalties)
         return self._errors(fold, family, fits)
 
     def _errors(self, fold: Fold, family: Family, fits: dict[float, Arrays]) -> FoldErrors:

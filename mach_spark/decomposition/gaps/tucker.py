@@ -1,4 +1,8 @@
-"""Tucker models of the present cells, with orthonormal factors."""
+"""Tucker models of the present cells.
+
+Factors start orthonormal, and are not kept so. Turning them would mix components that are well
+known with others that are not, and the rows' uncertainty is known only column by column.
+"""
 
 import functools
 import math
@@ -6,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mach_spark.decomposition.descent import Arrays, Sweep, replaced
+from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
 from mach_spark.decomposition.gaps.family import Family, fixed_penalty, ranks_of
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.tucker.filling import constant, core_in, filled, mean_model
@@ -14,7 +18,7 @@ from mach_spark.decomposition.tucker.hooi import cut_down
 from mach_spark.decomposition.tucker.ranks import capped_ranks
 from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.tensor import Tensor
-from mach_spark.models.tucker_form import Tucker, canonical
+from mach_spark.models.tucker_form import Tucker, canonical, orthonormalized
 from mach_spark.options.fit import FitOptions
 from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape, is_dense
@@ -38,34 +42,32 @@ class TuckerFamily(Family):
     def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
         if np.greater(ranks, ranks_of(arrays)).any():
             return self._arrays(filled(tensor, self.form(arrays), ranks))
-        return self._arrays(cut_down(tensor.engine, self.form(arrays), ranks))
+        return self._arrays(cut_down(tensor.engine, orthonormalized(self.form(arrays)), ranks))
 
     def _arrays(self, model: Tucker) -> Arrays:
         """With offsets, the weakest column of each factor makes way for a constant one."""
         if not self.offsets:
             return [*model.factors, model.core]
         strongest = [factor[:, :-1] for factor in canonical(model).factors]
-        bases = [_orthonormal(np.hstack([constant(len(kept)), kept]))[0] for kept in strongest]
+        bases = [np.linalg.qr(np.hstack([constant(len(kept)), kept]))[0] for kept in strongest]
         return [*bases, core_in(model, bases)]
 
     def sweep(self, solver: RowSolver) -> Sweep:
         def sweep(arrays: Arrays) -> Iterator[tuple[Arrays, float]]:
             factors = arrays[:-1]
-            core = _better_core(solver.tensor, self.form(arrays), solver.noise)
-            for mode in range(core.ndim):
-                factor, triangle = _orthonormal(self.rows(solver, Tucker(core, factors), mode))
-                solver.normalize(mode, triangle)
-                core = dense.mode_product(core, triangle.T, mode)
+            core = self.better_core(solver, self.form(arrays))
+            for mode in longest_first(solver.tensor.shape):
+                free = np.ones(core.shape[mode], bool)
+                free[0] = not self.offsets or len(free) == 1
+                factor, lengths = solver.solve(Tucker(core, factors), mode, free)
+                core = dense.mode_product(core, np.diag(lengths), mode)
                 factors = replaced(factors, mode, factor)
                 yield [*factors, core], solver.error
 
         return sweep
 
-    def rows(self, solver: RowSolver, model: Tucker, mode: int) -> np.ndarray:
-        """One factor, solved anew."""
-        free = np.ones(model.core.shape[mode], bool)
-        free[0] = not self.offsets or len(free) == 1
-        return solver.rows(model, mode, free)
+    def better_core(self, solver: RowSolver, model: Tucker) -> np.ndarray:
+        return _by_conjugate_gradients(solver.tensor, model, solver.noise)
 
     def offset_ranks(self, shape: Shape) -> Shape:
         return tuple(min(2, length) for length in shape)
@@ -83,18 +85,11 @@ def plain_sweeps(tensor: Tensor, start: Tucker) -> Iterator[Tucker]:
     arrays = [*start.factors, start.core]
     while True:
         *_, (arrays, _) = sweep(arrays)
-        yield family.form(arrays)
+        yield orthonormalized(family.form(arrays))
 
 
-def _orthonormal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return Q and R with no negative diagonal, so that Q moves little when the rows do."""
-    q, r = dense.tall_qr(rows)
-    signs = np.where(r.diagonal() < 0, -1.0, 1.0)
-    return q * signs, r * signs[:, None]
-
-
-def _better_core(tensor: Tensor, model: Tucker, noise: float) -> np.ndarray:
-    """A few conjugate gradient steps on the core's ridge problem. Orthonormal factors speed it."""
+def _by_conjugate_gradients(tensor: Tensor, model: Tucker, noise: float) -> np.ndarray:
+    """Take a few steps on the core's ridge problem. Nearly orthonormal factors speed them."""
     core, factors = model
     density = tensor.entries / math.prod(tensor.shape)
     ridge = noise / _expected_squares(core, tensor.norm**2)

@@ -24,7 +24,7 @@ from mach_spark.distributed.projection import core_of, projector_of
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.progress import step
 from mach_spark.models.form import residual_energy
-from mach_spark.models.tucker_form import Tucker
+from mach_spark.models.tucker_form import Tucker, orthonormalized
 from mach_spark.options.fit import FitOptions
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import SparseBlock
@@ -137,7 +137,7 @@ def _penalized(tensor: Tensor, options: FitOptions, start: Tucker, penalty: floa
     family = TuckerFamily(options)
     with step("fitting the present cells"):
         descent = family.settled(tensor, [*start.factors, start.core], penalty, FINAL)
-        model = family.form(descent.best)
+        model = orthonormalized(family.form(descent.best))
         error = math.sqrt(residual_energy(tensor, model)) / tensor.norm
     return Solution(model, 1 - error, converged=descent.settled, penalty=penalty)
 

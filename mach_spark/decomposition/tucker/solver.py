@@ -20,7 +20,7 @@ from mach_spark.ingest.source import TensorSource
 from mach_spark.models.base import Model
 from mach_spark.models.fit import Fit
 from mach_spark.models.tucker import TuckerModel
-from mach_spark.models.tucker_form import Tucker, canonical, expanded
+from mach_spark.models.tucker_form import Tucker, canonical, expanded, orthonormalized
 from mach_spark.options.fit import FitOptions, Rank
 from mach_spark.tensor.geometry import Shape
 
@@ -118,7 +118,8 @@ def compress_scanned(engine: Engine, source: TensorSource, scanned: Scanned) -> 
 def compression_of_gaps(scanned: Scanned, fitted: GapFit) -> Compression:
     *factors, core = fitted.arrays
     record = fitted.record
-    solution = Solution(Tucker(core * fitted.unit, factors), record.accuracy, 1, record.converged)
+    model = orthonormalized(Tucker(core * fitted.unit, factors))
+    solution = Solution(model, record.accuracy, 1, record.converged)
     uncompressed = tuple(mode for mode, rank in enumerate(scanned.asked) if rank == "all")
     plan = replace(scanned.plan, ranks=Ranks(core.shape, uncompressed))
     return Compression(scanned.loaded, scanned.data, plan, solution, record, fitted.capped)
