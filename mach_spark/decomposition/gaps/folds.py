@@ -45,12 +45,12 @@ class Folds:
         """How many folds it takes to hold out enough boxes."""
         return max(1, round(_ENOUGH_BOXES / (self.share * self.boxes)))
 
-    def each(self, most: int | None = None) -> Generator[Fold, None, None]:
-        """Yield folds until they have held out enough boxes, and at most `most` of them.
+    def each(self, count: int) -> Generator[Fold, None, None]:
+        """Yield up to `count` folds.
 
         A fold is cached until the next is asked for. One with nothing on either side is skipped.
         """
-        left = min(most or _FOLDS, self.needed)
+        left = count
         for number in range(_FOLDS):
             held = _Held(self.extents, number * self.share, (number + 1) * self.share, self.seed)
             fold = Fold(_part(self.tensor, held.outside), _part(self.tensor, held.inside))

@@ -6,6 +6,8 @@ from mach_spark.decomposition.gaps.shape import GapShape
 from mach_spark.models.held_out import HeldOut
 from mach_spark.tensor.layout import Layout
 
+TOO_FEW_CELLS = "there are too few cells to hold any out, so the values in the gaps are untested"
+
 _BETTER = 0.99  # A model is better than a mean if it has less than this share of its error.
 _MANY_GAPS = 0.1
 
@@ -15,13 +17,6 @@ def gap_notes(
 ) -> list[str]:
     notes = [_against_mean(held_out, checked), _wider_gaps(shape, layout), _empty(shape, layout)]
     return [note for note in notes if note is not None]
-
-
-def too_few_cells(penalty: float) -> str:
-    return (
-        f"there are too few cells to hold any out, so nothing has tested the values in the gaps; "
-        f"the penalty is {penalty:g}"
-    )
 
 
 def _against_mean(held_out: HeldOut, checked: CrossValidation) -> str | None:

@@ -69,7 +69,7 @@ class RowSolver:
     def solve(
         self, form: Tucker | Kruskal, mode: int, free: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Solve the `free` columns of a factor anew. Return it as unit columns and their lengths."""
+        """Solve a factor's `free` columns anew. Return it as unit columns and their lengths."""
         systems = normal_equations(self.tensor, form, mode)
         doubts = self._doubts(form, mode)
         diagonal = np.arange(len(free))

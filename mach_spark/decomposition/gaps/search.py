@@ -31,8 +31,7 @@ from mach_spark.options.fit import Rank
 from mach_spark.tensor.geometry import Shape
 
 _FIRST_RANK = 8
-PENALTY_STEP = 4.0
-_HIGHEST_PENALTY = 256.0
+_PENALTIES = (PLAIN_PENALTY, 4.0, 16.0, 32.0)  # Stronger ones shrink real patterns away.
 _OVERFITTED = 1.05  # the held-out error, as a multiple of the fitted one
 
 
@@ -149,8 +148,10 @@ class Search:
 
     def _with_best_penalty(self, trial: Trial) -> Trial:
         """Raise the penalty while that gains."""
-        while self.penalty is None and trial.overfits and trial.penalty < _HIGHEST_PENALTY:
-            rival = self._tried(trial.family, trial.arrays, trial.penalty * PENALTY_STEP)
+        for penalty in stronger_than(trial.penalty) if self.penalty is None else ():
+            if not trial.overfits:
+                break
+            rival = self._tried(trial.family, trial.arrays, penalty)
             if not rival.beats(trial):
                 break
             trial = rival
@@ -187,3 +188,17 @@ class Search:
     def _has_room_for_offsets(self, ranks: Shape) -> bool:
         least = self.family.offset_ranks(self.fold.training.shape)
         return bool(np.greater_equal(ranks, least).all())
+
+
+def best_trial(searches: Sequence[Search]) -> Trial:
+    """Run the searches. Of trials that do equally well, the first wins."""
+    best, *others = (search.best() for search in searches)
+    for trial in others:
+        if trial.beats(best):
+            best = trial
+    return best
+
+
+def stronger_than(penalty: float) -> list[float]:
+    """The penalties that are tried after this one, in order."""
+    return [other for other in _PENALTIES if other > penalty]

@@ -16,8 +16,8 @@ from mach_spark.decomposition.gaps.family import (
 )
 from mach_spark.decomposition.gaps.folds import Fold, Folds
 from mach_spark.decomposition.gaps.judging import CrossValidation, Errors, FoldErrors
-from mach_spark.decomposition.gaps.notes import gap_notes, too_few_cells
-from mach_spark.decomposition.gaps.search import PENALTY_STEP, Search
+from mach_spark.decomposition.gaps.notes import TOO_FEW_CELLS, gap_notes
+from mach_spark.decomposition.gaps.search import Search, best_trial, stronger_than
 from mach_spark.decomposition.gaps.shape import GapShape, gap_shape
 from mach_spark.decomposition.tucker.ranks import ranks_note, working_ranks
 from mach_spark.distributed.tensor import Tensor
@@ -31,8 +31,6 @@ from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.norms import safe_scale
 
-_FOLDS_AT_GIVEN_RANKS = 1  # Each costs a fit. A search for ranks costs so many that all may run.
-_STRONGER_PENALTIES = 2
 _SEED_MASK = 0x5BD1E995  # so that the folds are independent of MACH's sample
 
 Candidate = tuple[Family, tuple[Rank, ...]]  # a kind of model, with the ranks asked of it
@@ -86,10 +84,10 @@ class GapProblem:
         record = self.record
         penalty = record.penalty or 0.0
         shape = gap_shape(self.tensor, self.options.seed)
-        with closing(self._folds(shape).each(_FOLDS_AT_GIVEN_RANKS)) as folds:
+        with closing(self._folds(shape).each(1)) as folds:
             errors = [self._checked(fold, family, ranks_of(arrays), [penalty]) for fold in folds]
         if not errors:
-            return replace(record, notes=(*record.notes, too_few_cells(penalty)))
+            return replace(record, notes=(*record.notes, TOO_FEW_CELLS))
         form = family.form([*factors, centre / self.unit])
         return self._with_held_out(record, form, shape, CrossValidation.of(errors))
 
@@ -100,38 +98,37 @@ class GapProblem:
         )
 
     def _searched(self, candidates: Sequence[Candidate]) -> GapFit:
+        """Choose on the first fold, check on the others, and fit all the cells."""
         shape = gap_shape(self.tensor, self.options.seed)
         penalty = given_penalty(self.options)
         has_open_ranks = any("auto" in asked for _, asked in candidates)
-        most_folds = None if has_open_ranks else _FOLDS_AT_GIVEN_RANKS
-        with closing(self._folds(shape).each(most_folds)) as folds:
+        split = self._folds(shape)
+        # Each further fold costs a fit, which is little only beside a search for ranks.
+        count = split.needed if has_open_ranks else 1
+        with closing(split.each(count)) as folds:
             first = next(folds, None)
             if first is None:
-                penalty = fixed_penalty(self.options)
-                found = self._unjudged(*candidates[0], penalty)
-                notes = (*found.record.notes, too_few_cells(penalty))
-                return replace(found, record=replace(found.record, notes=notes))
+                return self._too_small(*candidates[0])
             with step("choosing on held-out cells"):
-                trials = [Search(first, *candidate, penalty).best() for candidate in candidates]
-            best = trials[0]
-            for trial in trials[1:]:
-                best = trial if trial.beats(best) else best
+                best = best_trial([Search(first, *candidate, penalty) for candidate in candidates])
+            family = best.family
             # One small fold may favour too weak a penalty, which does far more harm than too
-            # strong a one. So stronger ones get another hearing on the other folds.
-            has_others = has_open_ranks and self._folds(shape).needed > 1
-            stronger = _STRONGER_PENALTIES if has_others and penalty is None else 0
-            penalties = [best.penalty * PENALTY_STEP**power for power in range(1 + stronger)]
+            # strong a one. So the stronger ones are heard again on all folds.
+            stronger = stronger_than(best.penalty) if count > 1 and penalty is None else []
             with step("checking on held-out cells"):
-                path = _path(first, best.family, best.arrays, penalties[1:])
-                fits = {best.penalty: best.arrays} | path
-                errors = [self._errors(first, best.family, fits)]
-                errors += [
-                    self._checked(fold, best.family, best.ranks, penalties) for fold in folds
-                ]
+                fits = {best.penalty: best.arrays} | _path(first, family, best.arrays, stronger)
+                errors = [self._errors(first, family, fits)]
+                errors += [self._checked(fold, family, best.ranks, list(fits)) for fold in folds]
         checked = CrossValidation.of(errors)
-        found = self._finished(best.family, fits[checked.penalty], checked.penalty)
-        record = self._with_held_out(found.record, best.family.form(found.arrays), shape, checked)
+        found = self._finished(family, fits[checked.penalty], checked.penalty)
+        record = self._with_held_out(found.record, family.form(found.arrays), shape, checked)
         return replace(found, record=record, capped=best.capped if has_open_ranks else None)
+
+    def _too_small(self, family: Family, asked: tuple[Rank, ...]) -> GapFit:
+        penalty = fixed_penalty(self.options)
+        found = self._unjudged(family, asked, penalty)
+        notes = (*found.record.notes, TOO_FEW_CELLS)
+        return replace(found, record=replace(found.record, notes=notes))
 
     def _finished(self, family: Family, start: Arrays, penalty: float) -> GapFit:
         with step("fitting the present cells"):
