@@ -179,14 +179,11 @@ def _observations(tensor: Tensor, layout: Layout) -> tuple[list[np.ndarray], np.
 
 
 def _with_unobserved(summary: Imputation, layout: Layout, counts: list[np.ndarray]) -> Imputation:
-    for axis, count in zip(layout.axes, counts, strict=True):
-        if len(unseen := np.flatnonzero(count == 0)):
-            summary = replace(summary, unobserved=summary.unobserved | {axis.name: len(unseen)})
-            summary = summary.warning(
-                f"no value was observed at {words.plural(len(unseen), 'label')} of {axis.name!r}, "
-                f"such as {axis.text(unseen[:1])[0]}; the model has only a typical row for those"
-            )
-    return summary
+    """Count the labels without any value. The model's own notes tell of them."""
+    empty = {
+        name: int(np.sum(count == 0)) for name, count in zip(layout.names, counts, strict=True)
+    }
+    return replace(summary, unobserved={name: count for name, count in empty.items() if count})
 
 
 def _with_typical_scales(scaling: Scaling, layout: Layout) -> Scaling:

@@ -1,5 +1,7 @@
 """What a user should know about the values that a model gives in the gaps."""
 
+import numpy as np
+
 from mach_spark import words
 from mach_spark.decomposition.gaps.judging import EXACT, CrossValidation
 from mach_spark.decomposition.gaps.shape import GapShape
@@ -15,7 +17,7 @@ _MANY_GAPS = 0.1
 def gap_notes(
     held_out: HeldOut, checked: CrossValidation, shape: GapShape, layout: Layout
 ) -> list[str]:
-    notes = [_against_mean(held_out, checked), _wider_gaps(shape, layout), _empty(shape, layout)]
+    notes = [_against_mean(held_out, checked), _wider_gaps(shape, layout)]
     return [note for note in notes if note is not None]
 
 
@@ -43,12 +45,14 @@ def _wider_gaps(shape: GapShape, layout: Layout) -> str | None:
     )
 
 
-def _empty(shape: GapShape, layout: Layout) -> str | None:
-    counts = zip(layout.names, shape.empty_labels, strict=True)
-    named = [f"{count:,} of {name}" for name, count in counts if count]
-    if not named:
-        return None
-    return (
-        f"some labels have no value at all ({', '.join(named)}); they get values like their "
-        "neighbours' or the typical label's, which the held-out error does not cover"
-    )
+def empty_label_notes(counts: list[np.ndarray], layout: Layout) -> list[str]:
+    """Name the labels of each mode that have no present cell."""
+    notes = []
+    for axis, count in zip(layout.axes, counts, strict=True):
+        if len(empty := np.flatnonzero(count == 0)):
+            notes.append(
+                f"no value was observed at {words.plural(len(empty), 'label')} of {axis.name!r}, "
+                f"such as {axis.text(empty[:1])[0]}; the model's values there are like those of "
+                "their neighbours or of the typical label, and are untested"
+            )
+    return notes

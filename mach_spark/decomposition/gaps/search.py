@@ -67,9 +67,8 @@ class Search:
     def best(self) -> Trial:
         first = self._ranks([_FIRST_RANK] * len(self.asked))
         penalty = PLAIN_PENALTY if self.penalty is None else self.penalty
-        trial = self._tried(
-            self.family, self.family.ready_for(self.fold.training, first, penalty), penalty
-        )
+        start = self.family.ready_for(self.fold.training, first, penalty)
+        trial = self._tried(self.family, start, penalty, TRIAL)
         trial = self._with_best_offsets(self._grown(trial))
         # A stronger penalty may make higher ranks pay, and those a stronger penalty.
         while (tuned := self._with_best_penalty(trial)) is not trial:
@@ -100,9 +99,7 @@ class Search:
             for asked, rank, highest, length in modes
         )
 
-    def _tried(
-        self, family: Family, start: Arrays, penalty: float, effort: Effort = TRIAL
-    ) -> Trial:
+    def _tried(self, family: Family, start: Arrays, penalty: float, effort: Effort) -> Trial:
         training = self.fold.training
         held = self.fold.held
         descent = family.settled(training, start, penalty, effort)
@@ -121,7 +118,7 @@ class Search:
 
     def _at_ranks(self, trial: Trial, ranks: Shape) -> Trial:
         start = trial.family.resized(self.fold.training, trial.arrays, ranks)
-        return self._tried(trial.family, start, trial.penalty)
+        return self._tried(trial.family, start, trial.penalty, TRIAL)
 
     def _grown(self, trial: Trial) -> Trial:
         """Double the open ranks while that gains."""
@@ -141,9 +138,8 @@ class Search:
             return trial
         family = replace(self.family, offsets=True)
         effort = TRIAL._replace(most_sweeps=max(trial.sweeps, ROUGH.most_sweeps))
-        rival = self._tried(
-            family, family.ready_for(training, trial.ranks, trial.penalty), trial.penalty, effort
-        )
+        start = family.ready_for(training, trial.ranks, trial.penalty)
+        rival = self._tried(family, start, trial.penalty, effort)
         return rival if rival.beats(trial) else trial
 
     def _with_best_penalty(self, trial: Trial) -> Trial:
@@ -151,7 +147,7 @@ class Search:
         for penalty in stronger_than(trial.penalty) if self.penalty is None else ():
             if not trial.overfits:
                 break
-            rival = self._tried(trial.family, trial.arrays, penalty)
+            rival = self._tried(trial.family, trial.arrays, penalty, TRIAL)
             if not rival.beats(trial):
                 break
             trial = rival

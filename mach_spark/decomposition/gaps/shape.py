@@ -19,16 +19,14 @@ class GapShape:
 
     extents: Shape  # 1 in a mode along which gaps are scattered, its length where they span it
     spanning: tuple[float, ...]  # for each mode, the share of the gaps that span all of it
-    empty_labels: Shape  # how many each mode has
 
 
-def gap_shape(tensor: Tensor, seed: int) -> GapShape:
+def gap_shape(tensor: Tensor, counts: list[np.ndarray], seed: int) -> GapShape:
     """Find, for each mode, the median length of the run of absent cells that a gap lies in.
 
     A sparse tensor is nearly all gap. There the runs of present cells are measured, since what is
-    yet to be seen comes in the same pieces as what was seen.
+    yet to be seen comes in the same pieces as what was seen. `counts` are the `slice_counts`.
     """
-    counts = tensor.slice_counts()
     labels = [np.flatnonzero(count) for count in counts]
     cells = math.prod(map(len, labels))
     of_gaps = is_dense(tensor.entries, cells)
@@ -54,8 +52,7 @@ def gap_shape(tensor: Tensor, seed: int) -> GapShape:
             extents[mode] = median
         if of_gaps:
             spanning[mode] = float(runs[runs == length].sum() / runs.sum())
-    empty = tuple(length - len(used) for length, used in zip(tensor.shape, labels, strict=True))
-    return GapShape(tuple(extents), tuple(spanning), empty)
+    return GapShape(tuple(extents), tuple(spanning))
 
 
 def _subgrid(

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from mach_spark.decomposition.descent import Arrays
 from mach_spark.decomposition.gaps.family import (
     FINAL,
@@ -16,7 +18,7 @@ from mach_spark.decomposition.gaps.family import (
 )
 from mach_spark.decomposition.gaps.folds import Fold, Folds
 from mach_spark.decomposition.gaps.judging import CrossValidation, Errors, FoldErrors
-from mach_spark.decomposition.gaps.notes import TOO_FEW_CELLS, gap_notes
+from mach_spark.decomposition.gaps.notes import TOO_FEW_CELLS, empty_label_notes, gap_notes
 from mach_spark.decomposition.gaps.search import Search, best_trial, stronger_than
 from mach_spark.decomposition.gaps.shape import GapShape, gap_shape
 from mach_spark.decomposition.tucker.ranks import ranks_note, working_ranks
@@ -55,6 +57,7 @@ class GapProblem:
 
     tensor: Tensor
     unit: float
+    counts: list[np.ndarray]  # of the present cells at each label of each mode
     layout: Layout
     options: FitOptions
     record: Fit
@@ -62,11 +65,12 @@ class GapProblem:
     @classmethod
     def of(cls, tensor: Tensor, layout: Layout, options: FitOptions, record: Fit) -> "GapProblem":
         scale = safe_scale(tensor.norm)
-        record = replace(record, p=1.0, sampled=tensor.entries)
+        counts = tensor.slice_counts()
+        notes = (*record.notes, *empty_label_notes(counts, layout))
         if options.p not in (None, "auto", 1):
-            note = "-p has no part in a fit with gaps, which takes all the present cells"
-            record = replace(record, notes=(*record.notes, note))
-        return cls(tensor.scaled(scale), 1 / scale, layout, options, record)
+            notes += ("-p has no part in a fit with gaps, which takes all the present cells",)
+        record = replace(record, p=1.0, sampled=tensor.entries, notes=notes)
+        return cls(tensor.scaled(scale), 1 / scale, counts, layout, options, record)
 
     def fit(self, candidates: Sequence[Candidate]) -> GapFit:
         """Fit the candidate that does best on held-out cells."""
@@ -83,7 +87,7 @@ class GapProblem:
         *factors, centre = arrays
         record = self.record
         penalty = record.penalty or 0.0
-        shape = gap_shape(self.tensor, self.options.seed)
+        shape = gap_shape(self.tensor, self.counts, self.options.seed)
         with closing(self._folds(shape).each(1)) as folds:
             errors = [self._checked(fold, family, ranks_of(arrays), [penalty]) for fold in folds]
         if not errors:
@@ -99,7 +103,7 @@ class GapProblem:
 
     def _searched(self, candidates: Sequence[Candidate]) -> GapFit:
         """Choose on the first fold, check on the others, and fit all the cells."""
-        shape = gap_shape(self.tensor, self.options.seed)
+        shape = gap_shape(self.tensor, self.counts, self.options.seed)
         penalty = given_penalty(self.options)
         has_open_ranks = any("auto" in asked for _, asked in candidates)
         split = self._folds(shape)
