@@ -152,9 +152,8 @@ def ratings(bench: Bench) -> None:
             run = measure([*MACH_SPARK, "decompose", path, *options.split(), "--output", output])
             predicted = mach_spark.load(output).predict(test)
             found[name] = rmse(predicted - test.stars)
-            costs[name] = (
-                f"{predicted.min():.1f} to {predicted.max():.1f} stars; {run.seconds:.1f} s, {run.peak / GB:.1f} GB"
-            )
+            stars = f"{predicted.min():.1f} to {predicted.max():.1f} stars"
+            costs[name] = f"{stars}; {run.seconds:.1f} s, {run.peak / GB:.1f} GB"
         for name, error in found.items():
             errors.setdefault(name, []).append(error)
     table = [

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.decomposition.compressed import Coordinates, CoreProblem, random_factors
+from mach_spark.decomposition.core_starts import Coordinates, CoreProblem, random_factors
 from mach_spark.decomposition.descent import Arrays, Sweep, error_after, replaced
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal

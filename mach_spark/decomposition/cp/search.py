@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.decomposition.compressed import Problem, random_factors
+from mach_spark.decomposition.compressed import Problem
+from mach_spark.decomposition.core_starts import random_factors
 from mach_spark.decomposition.cp.als import als_sweep, products_with
 from mach_spark.decomposition.cp.renewal import POWER_SWEEPS, pruned, residual_components
 from mach_spark.decomposition.cp.sample import draw_by_size, heavy_part

@@ -8,12 +8,8 @@ import numpy as np
 
 from mach_spark import words
 from mach_spark.decomposition.advice import advised
-from mach_spark.decomposition.compressed import (
-    CompressedProblem,
-    Problem,
-    random_factors,
-    scan_around,
-)
+from mach_spark.decomposition.compressed import CompressedProblem, Problem, scan_around
+from mach_spark.decomposition.core_starts import random_factors
 from mach_spark.decomposition.cp.als import Mttkrp, als_sweep, products_with, start_on_core
 from mach_spark.decomposition.cp.auto_rank import choose_rank
 from mach_spark.decomposition.cp.consistency import (
@@ -121,7 +117,9 @@ def _fit_asked(
         found = compress_scanned(engine, source, scanned)
         record = replace(found.record, scans=found.record.scans + spent)
         compressed = CompressedProblem.of(replace(found, record=record), options)
-        fits.append(_fit_compressed(compressed, start_on_core(compressed, rank), scanned))
+        with step("solving on the core"):
+            factors = start_on_core(compressed, rank)
+        fits.append(_fit_compressed(compressed, factors, scanned))
     best = max(fits, key=lambda fit: round(fit.record.accuracy, 9))
     return best._replace(record=replace(best.record, scans=fits[-1].record.scans))
 

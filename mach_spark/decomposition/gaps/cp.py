@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mach_spark.decomposition.compressed import CoreProblem, affordable_core
+from mach_spark.decomposition.core_starts import CoreProblem, affordable_core
 from mach_spark.decomposition.cp.als import start_on_core
 from mach_spark.decomposition.cp.renewal import pruned
 from mach_spark.decomposition.descent import Arrays, Descent, Sweep, longest_first, replaced
 from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, ROUGH, Effort, Family
+from mach_spark.decomposition.gaps.means import mean_over
 from mach_spark.decomposition.gaps.rows import RowSolver
-from mach_spark.decomposition.tucker.filling import constant, filled, mean_model, missed_by
+from mach_spark.decomposition.tucker.filling import filled, mean_model, missed_by
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal, normalized, unit_columns
 from mach_spark.models.form import residual_energy
@@ -36,9 +37,7 @@ class CpFamily(Family):
     def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
         model = mean_model(tensor)
         if self.offsets:
-            weights = np.repeat(model.weights / tensor.order, tensor.order)
-            flat = [constant(length, tensor.order) for length in tensor.shape]
-            model = self.form(self._swept(tensor, Kruskal(weights, flat), ROUGH).best)
+            model = self.form(self._swept(tensor, self._label_means(tensor), ROUGH).best)
         return self._grown(tensor, model, ranks[0])
 
     def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
@@ -46,6 +45,19 @@ class CpFamily(Family):
         if ranks[0] > len(model.weights):
             return self._grown(tensor, model, ranks[0])
         return _arrays(self._pruned(model, ranks[0]))
+
+    def _label_means(self, tensor: Tensor) -> Kruskal:
+        """A first guess of the offsets, which share the overall mean between them."""
+        modes = range(tensor.order)
+        shared = tensor.mean() * (1 - 1 / tensor.order)
+        factors = [np.ones((length, tensor.order)) for length in tensor.shape]
+        for mode in modes:
+            others = tuple(other for other in modes if other != mode)
+            factors[mode][:, mode] = mean_over(tensor, others).table.ravel() - shared
+        if self.options.non_negative:
+            factors = [factor.clip(min=0.0) for factor in factors]
+        units, lengths = zip(*map(unit_columns, factors), strict=True)
+        return Kruskal(np.prod(lengths, axis=0), list(units))
 
     def _grown(self, tensor: Tensor, model: Kruskal, rank: int) -> Arrays:
         if is_dense(tensor.entries, math.prod(tensor.shape)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mach_spark.decomposition.compressed import CoreProblem, affordable_core
+from mach_spark.decomposition.core_starts import CoreProblem, affordable_core
 from mach_spark.decomposition.descent import Arrays
 from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, ROUGH
 from mach_spark.decomposition.gaps.rows import RowSolver

@@ -86,7 +86,8 @@ class RowSolver:
         rows[:, free] = solved
 
         self._blurs[mode][inside] = prior.noise * inverses.mean(axis=0)
-        self._variances[mode][:, free] = self.noise * np.einsum("irr->ir", inverses)
+        heed = min(self._penalty, 1.0)
+        self._variances[mode][:, free] = heed * self.noise * np.einsum("irr->ir", inverses)
         expected = error_of_rows(systems, rows, self.tensor.norm**2)
         parameters = float(np.einsum("irs,irs->", inverses, reduced[:, :, :-1]))
         self._residual = max(0.0, expected - float(np.vdot(doubts, np.square(rows))))

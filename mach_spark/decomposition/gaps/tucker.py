@@ -11,14 +11,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
+from mach_spark.decomposition.gaps.cp import CpFamily
 from mach_spark.decomposition.gaps.family import Family, fixed_penalty, ranks_of
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.tucker.filling import constant, core_in, filled, mean_model
-from mach_spark.decomposition.tucker.hooi import cut_down
 from mach_spark.decomposition.tucker.ranks import capped_ranks
 from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.tensor import Tensor
-from mach_spark.models.tucker_form import Tucker, canonical, orthonormalized
+from mach_spark.models.cp_form import Kruskal
+from mach_spark.models.tucker_form import Tucker, orthonormalized
 from mach_spark.options.fit import FitOptions
 from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape, is_dense
@@ -37,19 +38,32 @@ class TuckerFamily(Family):
         return Tucker(arrays[-1], arrays[:-1])
 
     def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
-        return self._arrays(filled(tensor, mean_model(tensor), ranks))
+        if is_dense(tensor.entries, math.prod(tensor.shape)):
+            return self._cut_to(filled(tensor, mean_model(tensor), ranks), ranks)
+        # The compression of a sparse tensor is mostly noise, and CP has a better start.
+        cp = CpFamily(self.options, self.offsets)
+        rank = max(*ranks, tensor.order) if self.offsets else max(ranks)
+        return self._cut_to(cp.form(cp.start(tensor, (rank,) * tensor.order)), ranks)
 
     def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
-        if np.greater(ranks, ranks_of(arrays)).any():
-            return self._arrays(filled(tensor, self.form(arrays), ranks))
-        return self._arrays(cut_down(tensor.engine, orthonormalized(self.form(arrays)), ranks))
+        if np.less_equal(ranks, ranks_of(arrays)).all():
+            return self._cut_to(self.form(arrays), ranks)
+        if is_dense(tensor.entries, math.prod(tensor.shape)):
+            return self._cut_to(filled(tensor, self.form(arrays), ranks), ranks)
+        return self.start(tensor, ranks)
 
-    def _arrays(self, model: Tucker) -> Arrays:
-        """With offsets, the weakest column of each factor makes way for a constant one."""
-        if not self.offsets:
-            return [*model.factors, model.core]
-        strongest = [factor[:, :-1] for factor in canonical(model).factors]
-        bases = [np.linalg.qr(np.hstack([constant(len(kept)), kept]))[0] for kept in strongest]
+    def _cut_to(self, model: Tucker | Kruskal, ranks: Shape) -> Arrays:
+        """The HOSVD of a model. With offsets, each factor begins with a constant column."""
+        bases = []
+        for mode, (factor, rank) in enumerate(zip(model.factors, ranks, strict=True)):
+            energies, directions = np.linalg.eigh(model.gram(mode))
+            unfolding = factor @ (directions * np.sqrt(energies.clip(min=0.0)))
+            if self.offsets:
+                unfolding -= unfolding.mean(axis=0)
+            columns = dense.leading_vectors(unfolding, rank)
+            if self.offsets:
+                columns = np.hstack([constant(len(factor)), columns])
+            bases.append(np.linalg.qr(columns[:, :rank])[0])
         return [*bases, core_in(model, bases)]
 
     def sweep(self, solver: RowSolver) -> Sweep:

@@ -5,10 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mach_spark.decomposition.advice import advised
-from mach_spark.decomposition.compressed import (
-    CompressedProblem,
-    scan_around,
-)
+from mach_spark.decomposition.compressed import CompressedProblem, scan_around
 from mach_spark.decomposition.gaps.non_negative_tucker import NonNegativeFamily
 from mach_spark.decomposition.gaps.rows import check_rows_memory
 from mach_spark.decomposition.tucker.non_negative_als import exact_sweep, form_of, start_on_core
@@ -16,6 +13,7 @@ from mach_spark.decomposition.tucker.ranks import Ranks, check_model_memory, ran
 from mach_spark.decomposition.tucker.solver import compress_scanned
 from mach_spark.distributed.scan import Slices
 from mach_spark.engine.base import Engine
+from mach_spark.engine.progress import step
 from mach_spark.errors import InputError
 from mach_spark.ingest.load import LoadedTensor
 from mach_spark.ingest.source import TensorSource
@@ -52,7 +50,9 @@ def fit_non_negative_tucker(
         unit = fitted.unit
     else:
         problem = CompressedProblem.of(found, options)
-        arrays, record = problem.finish(exact_sweep(problem), start_on_core(problem, ranks))
+        with step("solving on the core"):
+            start = start_on_core(problem, ranks)
+        arrays, record = problem.finish(exact_sweep(problem), start)
         unit = problem.unit
     core, factors = _ordered(form_of(arrays))
     model = NonNegativeTuckerModel(

@@ -10,12 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from mach_spark.decomposition.compressed import (
-    Coordinates,
-    CoreProblem,
-    Problem,
-    random_factors,
-)
+from mach_spark.decomposition.compressed import Problem
+from mach_spark.decomposition.core_starts import Coordinates, CoreProblem, random_factors
 from mach_spark.decomposition.descent import Arrays, Sweep, error_after, replaced
 from mach_spark.distributed.projection import core_of
 from mach_spark.models.tucker_form import Tucker, core_gram

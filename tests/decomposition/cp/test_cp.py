@@ -35,7 +35,7 @@ def test_planted_factors_are_recovered(shape, rank, non_negative):
 
 
 def test_a_rank_far_above_the_core_s_is_reached_by_exact_sweeps(monkeypatch):
-    monkeypatch.setattr("mach_spark.decomposition.compressed._CORE_CELLS", 6**3)
+    monkeypatch.setattr("mach_spark.decomposition.core_starts._CORE_CELLS", 6**3)
     x, factors = ref.planted_cp((30, 30, 30), 12, noise=0.1)
     assert ref.factor_match(cp(x, 12).factors, factors) > 0.99
     hurried = cp(x, 12, max_scans=7, p=0.1)
