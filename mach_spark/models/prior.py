@@ -11,6 +11,7 @@ import numpy as np
 from mach_spark.tensor.least_squares import solve_rows
 
 _NUDGE = 1e-13  # of a diagonal, for components that repeat each other in data without noise
+_ROUNDS = 3  # An inverse loses digits where a row has few cells, and each round wins some back.
 _SIGNIFICANT = 2.0  # standard errors
 _LEAST_SPREAD = 1e-24  # as a share of the largest; it keeps a column of zeros solvable
 
@@ -51,7 +52,11 @@ class Prior:
         grams = systems[:, :, :-1] + self.precision
         grams *= 1 + _NUDGE * np.eye(len(self.precision))
         inverse = np.linalg.inv(grams)
-        rows = np.einsum("irs,is->ir", inverse, self._products(systems))
+        products = self._products(systems)
+        rows = np.zeros(products.shape)
+        for _ in range(_ROUNDS):
+            left = products - np.einsum("irs,is->ir", grams, rows)
+            rows += np.einsum("irs,is->ir", inverse, left)
         return rows, inverse
 
     def solve_non_negative(self, systems: np.ndarray, old: np.ndarray, passes: int) -> np.ndarray:

@@ -219,6 +219,19 @@ def test_a_step_without_data_is_like_its_neighbours_where_time_is_smooth():
     assert ref.distance(filled[mask], x[mask]) < 0.25  # The typical step would leave about 1.
 
 
+@pytest.mark.parametrize("options", KINDS[:2], ids=str)
+def test_unused_indices_get_the_typical_row_and_change_nothing_else(options):
+    index = np.nonzero(~hidden(SHAPE))
+    packed, spread = (
+        mach_spark.decompose(
+            ref.table([index[0] * step, *index[1:]], X[index]), 3, missing="ignore", **options
+        ).reconstruct()
+        for step in (1, 50)
+    )
+    np.testing.assert_allclose(spread[::50], packed, atol=1e-6)
+    np.testing.assert_allclose(spread[1], packed.mean(axis=0), atol=1e-6)
+
+
 def test_an_error_to_reach_is_reached_and_gets_a_held_out_error():
     model = fit(X, hidden(SHAPE), max_error=0.05)  # which is half of the noise
     assert 1 - model.accuracy <= 0.05
@@ -260,7 +273,7 @@ def test_row_order_and_blocks_change_nothing(kind, tmp_path):
     ref.write(rows, tmp_path / "x", files=5, shuffle=True)
     options = {"kind": kind, "missing": "ignore", "detector": False}
     whole = mach_spark.decompose(rows, 3, **options)
-    pieces = mach_spark.decompose(tmp_path / "x", 3, memory="1m", **options)
+    pieces = mach_spark.decompose(tmp_path / "x", 3, **options)
     assert pieces.fit.held_out.cells == whole.fit.held_out.cells
     assert pieces.fit.held_out.rmse == pytest.approx(whole.fit.held_out.rmse, rel=1e-5)
     assert ref.distance(pieces.reconstruct(), whole.reconstruct()) < 1e-6

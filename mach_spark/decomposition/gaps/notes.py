@@ -1,5 +1,7 @@
 """What a user should know about the values that a model gives in the gaps."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mach_spark import words
@@ -15,9 +17,9 @@ _MANY_GAPS = 0.1
 
 
 def gap_notes(
-    held_out: HeldOut, checked: CrossValidation, shape: GapShape, layout: Layout
+    held_out: HeldOut, checked: CrossValidation, shape: GapShape, names: Sequence[str]
 ) -> list[str]:
-    notes = [_against_mean(held_out, checked), _wider_gaps(shape, layout)]
+    notes = [_against_mean(held_out, checked), _wider_gaps(shape, names)]
     return [note for note in notes if note is not None]
 
 
@@ -33,14 +35,13 @@ def _against_mean(held_out: HeldOut, checked: CrossValidation) -> str | None:
     )
 
 
-def _wider_gaps(shape: GapShape, layout: Layout) -> str | None:
+def _wider_gaps(shape: GapShape, names: Sequence[str]) -> str | None:
     """Name the gaps that span a mode, if they are many and the held-out cells do not."""
-    modes = [mode for mode, length in enumerate(layout.shape) if shape.extents[mode] < length]
-    mode = max(modes, key=shape.spanning.__getitem__, default=None)
-    if mode is None or shape.spanning[mode] < _MANY_GAPS:
+    mode = int(np.argmax(shape.spanning))
+    if shape.spanning[mode] < _MANY_GAPS:
         return None
     return (
-        f"about {shape.spanning[mode]:.0%} of the gaps span all of {layout.names[mode]}, unlike "
+        f"about {shape.spanning[mode]:.0%} of the gaps span all of {names[mode]}, unlike "
         "the held-out cells; expect larger errors there"
     )
 

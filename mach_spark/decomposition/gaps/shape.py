@@ -18,7 +18,7 @@ class GapShape:
     """The box that a typical gap fills. Labels that have no data at all are left out."""
 
     extents: Shape  # 1 in a mode along which gaps are scattered, its length where they span it
-    spanning: tuple[float, ...]  # for each mode, the share of the gaps that span all of it
+    spanning: tuple[float, ...]  # for each mode, the share of gaps that span it, unless most do
 
 
 def gap_shape(tensor: Tensor, counts: list[np.ndarray], seed: int) -> GapShape:
@@ -50,7 +50,7 @@ def gap_shape(tensor: Tensor, counts: list[np.ndarray], seed: int) -> GapShape:
             extents[mode] = tensor.shape[mode]
         elif share ** (median - 1) < _CHANCE:
             extents[mode] = median
-        if of_gaps:
+        if of_gaps and median < length:
             spanning[mode] = float(runs[runs == length].sum() / runs.sum())
     return GapShape(tuple(extents), tuple(spanning))
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mach_spark.decomposition.descent import Arrays
+from mach_spark.decomposition.gaps.compacting import compacted, labels_to_fit, widened
 from mach_spark.decomposition.gaps.family import (
     FINAL,
     TRIAL,
@@ -30,7 +31,7 @@ from mach_spark.models.form import Form, residual_energy
 from mach_spark.models.held_out import HeldOut
 from mach_spark.options.fit import FitOptions, Rank
 from mach_spark.tensor.geometry import Shape
-from mach_spark.tensor.layout import Layout
+from mach_spark.tensor.layout import Layout, Scaling
 from mach_spark.tensor.norms import safe_scale
 
 _SEED_MASK = 0x5BD1E995  # so that the folds are independent of MACH's sample
@@ -58,7 +59,8 @@ class GapProblem:
     tensor: Tensor
     unit: float
     counts: list[np.ndarray]  # of the present cells at each label of each mode
-    layout: Layout
+    names: tuple[str, ...]  # of the modes
+    scaling: Scaling | None
     options: FitOptions
     record: Fit
 
@@ -70,17 +72,28 @@ class GapProblem:
         if options.p not in (None, "auto", 1):
             notes += ("-p has no part in a fit with gaps, which takes all the present cells",)
         record = replace(record, p=1.0, sampled=tensor.entries, notes=notes)
-        return cls(tensor.scaled(scale), 1 / scale, counts, layout, options, record)
+        return cls(
+            tensor.scaled(scale), 1 / scale, counts, layout.names, layout.scaling, options, record
+        )
 
     def fit(self, candidates: Sequence[Candidate]) -> GapFit:
         """Fit the candidate that does best on held-out cells."""
+        kept = labels_to_fit(self.tensor, self.counts, [asked for _, asked in candidates])
+        problem = replace(
+            self,
+            tensor=compacted(self.tensor, kept),
+            counts=[count[indices] for count, indices in zip(self.counts, kept, strict=True)],
+            scaling=self.scaling and self.scaling.at(kept),
+        )
         [(family, asked), *others] = candidates
         penalty = given_penalty(self.options)
         # BLAS threads gain nothing on these small matrices, and spin on the cores that tasks need.
         with thread_pools().limit(limits=1):
             if penalty is not None and "auto" not in asked and not others:
-                return self._unjudged(family, asked, penalty)
-            return self._searched(candidates)
+                found = problem._unjudged(family, asked, penalty)
+            else:
+                found = problem._searched(candidates)
+        return replace(found, arrays=widened(found.arrays, kept, self.tensor.shape))
 
     def judged(self, family: Family, arrays: Arrays) -> Fit:
         """Return the record with a held-out error, for a model that was fitted without a search."""
@@ -160,12 +173,12 @@ class GapProblem:
 
     def _errors(self, fold: Fold, family: Family, fits: dict[float, Arrays]) -> FoldErrors:
         models = {penalty: family.form(arrays) for penalty, arrays in fits.items()}
-        return FoldErrors.of(fold, models, self.tensor, self.layout.scaling)
+        return FoldErrors.of(fold, models, self.tensor, self.scaling)
 
     def _with_held_out(
         self, record: Fit, form: Form, shape: GapShape, checked: CrossValidation
     ) -> Fit:
-        names = self.layout.names
+        names = self.names
         least, most = checked.rmse_range
         held_out = HeldOut(
             cells=checked.model.cells,
@@ -173,11 +186,11 @@ class GapProblem:
             accuracy=1 - checked.model.error / (checked.model.norm or self.tensor.norm),
             rmse=self.unit * checked.model.rmse,
             rmse_range=(self.unit * least, self.unit * most),
-            fitted_rmse=self.unit * Errors.of(self.tensor, form, self.layout.scaling).rmse,
+            fitted_rmse=self.unit * Errors.of(self.tensor, form, self.scaling).rmse,
             mean_rmse=self.unit * checked.mean.rmse,
             mean_over=tuple(names[mode] for mode in checked.mean_over),
         )
-        notes = (*record.notes, *gap_notes(held_out, checked, shape, self.layout))
+        notes = (*record.notes, *gap_notes(held_out, checked, shape, names))
         return replace(record, held_out=held_out, notes=notes)
 
 
