@@ -55,7 +55,7 @@ def write_mat(model: Model, path: Path) -> None:
 
 def _common(model: Model) -> dict[str, Any]:
     """The data is about `model * scale + offset`, whether or not it was standardized."""
-    scaling, one = model.layout.scaling, np.ones((1,) * len(model.shape))
+    scaling, one = model.value_scaling, np.ones((1,) * len(model.shape))
     offset, scale = (0 * one, one) if scaling is None else (scaling.mean, scaling.scale)
     return model.arrays() | {"offset": offset, "scale": scale, "accuracy": model.accuracy}
 

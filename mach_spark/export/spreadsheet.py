@@ -34,7 +34,7 @@ def write_csv(model: Model, directory: Location) -> None:
         over = rank_labels if array.ndim > 1 else [("component", rank_labels[0][1])]
         columns = [*_grid(over), ("value", to_arrow(array.ravel()))]
         _write(columns, directory.child(f"{name}.csv"))
-    if (scaling := model.layout.scaling) is not None:
+    if (scaling := model.value_scaling) is not None:
         columns = _grid([(axes[mode].name, _labels(axes[mode])) for mode in sorted(scaling.modes)])
         columns += [("offset", to_arrow(scaling.mean.ravel()))]
         columns += [("scale", to_arrow(scaling.scale.ravel()))]

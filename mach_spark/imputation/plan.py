@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,7 +24,7 @@ from mach_spark.options.fit import FitOptions
 from mach_spark.options.table import METRIC
 from mach_spark.tensor.blocks import Block, SparseBlock
 from mach_spark.tensor.geometry import FLOAT
-from mach_spark.tensor.layout import Layout, Scaling
+from mach_spark.tensor.layout import Layout
 
 _MOST_ADDED = 1_000_000  # cells of a sparse grid
 _PREDICT = "fit it with decompose and `--missing ignore`, and ask model.predict for the rows wanted"
@@ -98,8 +97,6 @@ def make_plan(engine: Engine, source: TensorSource, request: FillRequest) -> Fil
         model, _ = fit_model(engine, source, request.fitting, None)
     counts, lowest = _observations(tensor, layout)
     cells = CellValues.of(model)
-    if cells.scaling is not None:
-        cells = replace(cells, scaling=_with_typical_scales(cells.scaling, layout))
     summary = replace(summary, model=model, notes=request.guessed.notes)
     summary = _with_unobserved(summary, layout, counts)
     if loaded.duplicates:
@@ -184,24 +181,3 @@ def _with_unobserved(summary: Imputation, layout: Layout, counts: list[np.ndarra
         name: int(np.sum(count == 0)) for name, count in zip(layout.names, counts, strict=True)
     }
     return replace(summary, unobserved={name: count for name, count in empty.items() if count})
-
-
-def _with_typical_scales(scaling: Scaling, layout: Layout) -> Scaling:
-    """Give a series without values the median mean and scale of the others of its metric.
-
-    It would otherwise be filled with z-scores. Where there are no others, its values are NaN.
-    """
-    count = scaling.count
-    if count is None or count.all():
-        return scaling
-
-    def completed(table: np.ndarray) -> np.ndarray:
-        table = np.where(count, table, np.nan)
-        for mode in scaling.modes:
-            if layout.names[mode] != METRIC:
-                with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                    typical = np.nanmedian(table, axis=mode, keepdims=True)
-                table = np.where(np.isnan(table), typical, table)
-        return table
-
-    return replace(scaling, mean=completed(scaling.mean), scale=completed(scaling.scale))

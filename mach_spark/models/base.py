@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,6 +22,7 @@ from mach_spark.models.fit import Fit
 from mach_spark.models.form import Form
 from mach_spark.models.history import History, dump_history
 from mach_spark.models.transform import new_rows, read_slices
+from mach_spark.models.unseen_series import with_typical_scales
 from mach_spark.options.checks import from_keywords, split_items, whole_number
 from mach_spark.options.keywords import JobKeywords
 from mach_spark.options.run import RunOptions
@@ -32,7 +34,7 @@ from mach_spark.storage.stored_format import Header, NamedTables, StoredFormat
 from mach_spark.tensor import dense
 from mach_spark.tensor.arrow import table_of
 from mach_spark.tensor.geometry import Shape
-from mach_spark.tensor.layout import Layout
+from mach_spark.tensor.layout import Layout, Scaling
 from mach_spark.tensor.selection import select
 
 if TYPE_CHECKING:
@@ -247,9 +249,17 @@ class Model(ABC):
         columns = self.components(mode, JUDGED_COMPONENTS)[1]
         return makes_curve(self.layout.axes[mode], self.is_time(mode), columns)
 
+    @functools.cached_property
+    def value_scaling(self) -> Scaling | None:
+        """What turns the model's values into the data's units, also for series without values."""
+        scaling = self.layout.scaling
+        if scaling is None or self.fit.missing == "zero":
+            return scaling
+        return with_typical_scales(scaling, self.modes)
+
     def values_at(self, indices: Sequence[np.ndarray]) -> np.ndarray:
         """In the data's own units, the model on the grid of one index array for each mode."""
-        values, scaling = self.fitted_values(indices), self.layout.scaling
+        values, scaling = self.fitted_values(indices), self.value_scaling
         return values if scaling is None else scaling.undo(values, indices)
 
     def compression(self) -> float:

@@ -23,6 +23,9 @@ class Fitted(Protocol):
     def layout(self) -> Layout: ...
 
     @property
+    def value_scaling(self) -> Scaling | None: ...
+
+    @property
     def matrices(self) -> Sequence[np.ndarray | None]: ...
 
     def form(self, scale: float) -> Form: ...
@@ -42,8 +45,8 @@ class CellValues:
         """Nothing that has the length of a mode is copied or computed."""
         if any(matrix is None for matrix in model.matrices):
             form = PartlyCompressed(model.arrays()["core"], model.matrices)
-            return cls(form, model.layout.scaling)
-        return cls(model.form(1.0), model.layout.scaling)
+            return cls(form, model.value_scaling)
+        return cls(model.form(1.0), model.value_scaling)
 
     def at(self, index: np.ndarray) -> np.ndarray:
         """Return the value of each cell of a (modes, cells) array, in the data's units."""

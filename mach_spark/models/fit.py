@@ -54,6 +54,11 @@ class Fit:
     largest_error_is_bound: bool = False  # if the absent cells were too many to search
     input_bytes: int | None = None  # of the files that were read
 
+    @property
+    def prior_weight(self) -> float:
+        """The penalty, or 1 for a fit that has none on record."""
+        return 1.0 if self.penalty is None else self.penalty
+
     def to_json(self) -> Header:
         return to_record(self, _KEYS)
 

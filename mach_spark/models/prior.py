@@ -10,10 +10,22 @@ import numpy as np
 
 from mach_spark.tensor.least_squares import solve_rows
 
+LEAST_NOISE = 1e-14  # as a share of the mean square; it keeps every system solvable
+_WORKSPACE = 1 << 18  # elements of the matrices that are inverted at a time
 _NUDGE = 1e-13  # of a diagonal, for components that repeat each other in data without noise
 _ROUNDS = 3  # An inverse loses digits where a row has few cells, and each round wins some back.
 _SIGNIFICANT = 2.0  # standard errors
 _LEAST_SPREAD = 1e-24  # as a share of the largest; it keeps a column of zeros solvable
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A factor's rows once their cells are seen. Variances are in units of the noise."""
+
+    rows: np.ndarray
+    variances: np.ndarray  # of each entry of the rows
+    covariance: np.ndarray  # the mean over the rows
+    parameters: float  # how many of the entries the cells decide, rather than the prior
 
 
 @dataclass(frozen=True)
@@ -26,9 +38,14 @@ class Prior:
 
     @classmethod
     def of(
-        cls, rows: np.ndarray, noise: float, blur: np.ndarray | float = 0.0, *, smooth: bool = False
+        cls,
+        rows: np.ndarray,
+        noise: float,
+        covariance: np.ndarray | float = 0.0,
+        *,
+        smooth: bool = False,
     ) -> "Prior":
-        """Learn from (I, r) rows whose own uncertainty has the covariance `blur`.
+        """Learn from (I, r) rows whose own uncertainty has the covariance `covariance`.
 
         `noise` is the variance of a cell's error. A larger one makes the prior count for more.
         With `smooth`, the prior is for these same rows, and expects each to be like its neighbours
@@ -41,23 +58,29 @@ class Prior:
         squares = np.square(rows).mean(axis=0)
         squares = np.maximum(squares, _LEAST_SPREAD * (squares.max(initial=0.0) or 1.0))
         # The squares keep the prior broad where there are few rows to learn it from.
-        spread = (departures.T @ departures + np.diag(squares)) / len(rows) + blur
+        spread = (departures.T @ departures + np.diag(squares)) / len(rows) + covariance
         return cls(mean, noise * np.linalg.inv(spread), noise)
 
-    def solve(self, systems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's posterior mean, and its covariance in units of the noise.
-
-        `systems` is (I, r, r + 1), as `form.normal_equations` gives it.
-        """
-        grams = systems[:, :, :-1] + self.precision
-        grams *= 1 + _NUDGE * np.eye(len(self.precision))
-        inverse = np.linalg.inv(grams)
+    def solve(self, systems: np.ndarray) -> Posterior:
+        """`systems` is (I, r, r + 1), as `form.normal_equations` gives it."""
         products = self._products(systems)
         rows = np.zeros(products.shape)
-        for _ in range(_ROUNDS):
-            left = products - np.einsum("irs,is->ir", grams, rows)
-            rows += np.einsum("irs,is->ir", inverse, left)
-        return rows, inverse
+        variances = np.zeros(products.shape)
+        covariance = np.zeros(self.precision.shape)
+        parameters = 0.0
+        count = max(1, _WORKSPACE // self.precision.size)
+        for start in range(0, len(rows), count):
+            some = slice(start, start + count)
+            grams = systems[some, :, :-1] + self.precision
+            grams *= 1 + _NUDGE * np.eye(len(self.precision))
+            inverses = np.linalg.inv(grams)
+            for _ in range(_ROUNDS):
+                left = products[some] - np.einsum("irs,is->ir", grams, rows[some])
+                rows[some] += np.einsum("irs,is->ir", inverses, left)
+            variances[some] = np.einsum("irr->ir", inverses)
+            covariance += inverses.sum(axis=0) / len(rows)
+            parameters += float(np.einsum("irs,irs->", inverses, systems[some, :, :-1]))
+        return Posterior(rows, variances, covariance, parameters)
 
     def solve_non_negative(self, systems: np.ndarray, old: np.ndarray, passes: int) -> np.ndarray:
         """Move the rows `old` towards the likeliest ones that are not negative."""

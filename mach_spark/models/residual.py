@@ -29,6 +29,7 @@ def measure_residual(
     Given the model's `whole_energy`, absent cells are zeros and count in `error`.
     """
     scales = np.ones([1] * tensor.order) if scaling is None else scaling.scale
+    scales = np.nan_to_num(scales)  # A series without values has no scale.
     unit = float(scales.max())  # Squares in the data's own units might overflow.
     with tensor.engine.broadcast((model, scales / unit)) as shared:
 

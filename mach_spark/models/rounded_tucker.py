@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mach_spark.engine.local import thread_pools
-from mach_spark.models.tucker_form import Tucker, canonical, with_orthonormal
+from mach_spark.models.tucker_form import Tucker, canonical, orthonormalized
 from mach_spark.tensor.column_bases import restored
 from mach_spark.tensor.geometry import Shape
 
@@ -35,9 +35,7 @@ class RoundedTucker:
         model = Tucker(core, [restored(factor, bases) / norms for factor, bases, norms in modes])
         # On one thread, a model that is loaded has the very bits of the one that was saved.
         with thread_pools().limit(limits=1):
-            for mode in range(core.ndim):
-                model, _ = with_orthonormal(model, mode)
-            model = canonical(model)
+            model = canonical(orthonormalized(model))
         return Tucker(np.ascontiguousarray(model.core * self.step), model.factors)
 
     def to_sequence(self) -> np.ndarray:

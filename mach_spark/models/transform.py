@@ -12,12 +12,11 @@ from mach_spark.ingest.source import TensorSource
 from mach_spark.models.align import Aligned, align, listed, read_raw
 from mach_spark.models.fit import Fit
 from mach_spark.models.form import Form, normal_equations
-from mach_spark.models.prior import Prior
+from mach_spark.models.prior import LEAST_NOISE, Prior
 from mach_spark.tensor.geometry import FLOAT
 from mach_spark.tensor.layout import Layout
 from mach_spark.tensor.least_squares import solve_rows
 
-_LEAST_NOISE = 1e-14  # as a share of the mean square
 _PASSES = 500  # of coordinate descent, which starts from zero here
 
 
@@ -58,10 +57,9 @@ def new_rows(
         return solve_rows(gram, products, start, non_negative=non_negative, passes=_PASSES)
     what, nbytes = "the fit of the present cells", 6 * FLOAT * start.size * start.shape[1]
     tensor.engine.budget.check_memory(nbytes, what, "give fewer labels at a time")
-    penalty = 1.0 if fit.penalty is None else fit.penalty
-    noise = max(penalty * (1 - fit.accuracy) ** 2, _LEAST_NOISE) / fit.entries
+    noise = max(fit.prior_weight * (1 - fit.accuracy) ** 2, LEAST_NOISE) / fit.entries
     prior = Prior.of(typical, noise)
     systems = normal_equations(tensor, own, mode)
     if non_negative:
         return prior.solve_non_negative(systems, start, _PASSES)
-    return prior.solve(systems)[0]
+    return prior.solve(systems).rows

@@ -131,6 +131,43 @@ def test_one_gap_costs_no_components(x, ranks, options):
     assert fit(x, mask, ranks, **options).accuracy > whole.accuracy - 0.005 > 0.95
 
 
+@pytest.mark.parametrize("kind", ["tucker", "cp"])
+@pytest.mark.parametrize(
+    ("shape", "weights", "share"),
+    [
+        ((40, 30), [1, 1, 1], 0.3),
+        ((12, 4, 30), [1, 1, 1], 0.5),
+        ((30, 20, 40), [1, 0.1, 0.01], 0.3),
+    ],
+)
+def test_weak_components_are_not_taken_for_noise(shape, weights, share, kind):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x = ref.cp_tensor([rng.random((length, 3)) for length in shape], np.array(weights))
+        model = fit(x, hidden(shape, share, seed=seed), 3, kind=kind, penalty=1)
+        assert model.accuracy > 0.999
+
+
+def test_one_scan_keeps_weak_components_too():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x = ref.cp_tensor([rng.random((length, 3)) for length in (20, 8, 64)])
+        filled = fit(x, hidden(x.shape, 0.3, seed=seed), 3, max_scans=1).reconstruct()
+        assert ref.distance(filled, x) < 0.02
+
+
+def test_a_standardized_series_without_values_is_given_a_level_and_an_honest_error():
+    rng = np.random.default_rng(10)
+    x = 1000 + 200 * rng.standard_normal((*SHAPE[:2], 1)) + X
+    mask = hidden(SHAPE, 0.2, whole=(2,))
+    model = fit(x, mask, 3, modes=MODES, standardize="site,day")
+    filled = model.reconstruct()
+    assert rmse((filled - x)[mask]) == pytest.approx(200, rel=0.2)
+    assert model.fit.held_out.rmse == pytest.approx(200, rel=0.2)
+    np.testing.assert_allclose(model.predict(np.argwhere(mask)), filled[mask])
+    assert says(model, "standardized series have no value")
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_every_component_is_found_in_a_few_cells(seed):
     x, factors = ref.planted_cp((60, 60, 60), 5, noise=0.05, seed=seed)

@@ -8,22 +8,19 @@ import numpy as np
 from mach_spark.decomposition.core_starts import CoreProblem, affordable_core
 from mach_spark.decomposition.cp.als import start_on_core
 from mach_spark.decomposition.cp.renewal import pruned
-from mach_spark.decomposition.descent import Arrays, Descent, Sweep, longest_first, replaced
-from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, ROUGH, Effort, Family
+from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
+from mach_spark.decomposition.gaps.family import Effort, Family, affordable_rank
 from mach_spark.decomposition.gaps.means import mean_over
-from mach_spark.decomposition.gaps.rows import RowSolver
-from mach_spark.decomposition.tucker.filling import filled, mean_model, missed_by
+from mach_spark.decomposition.gaps.rows import RowSolver, rows_fit
+from mach_spark.decomposition.tucker.filling import filled, mean_model
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal, normalized, unit_columns
 from mach_spark.models.form import residual_energy
 from mach_spark.tensor.geometry import Shape, is_dense
 
-_HIGHEST_RANKS = (16, 48)  # for `auto`, which within these keeps a scan to `_WORK`
-_WORK = 1 << 31  # multiplications
 _LEAST_WEIGHT = 1e-9  # as a share of the norm; a component of none would have no equations
 _RIVALS = 3  # random components that compete with the others
-_CONTEST = ROUGH._replace(most_sweeps=15)
-_RENEWED = 0.8  # Another contest is kept if it leaves less than this share of the squared error.
+_CONTEST = Effort(3e-4, 3, 15)
 
 
 class CpFamily(Family):
@@ -34,17 +31,27 @@ class CpFamily(Family):
     def form(self, arrays: Arrays) -> Kruskal:
         return Kruskal(arrays[-1], arrays[:-1])
 
-    def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
-        model = mean_model(tensor)
+    def first_guess(self, tensor: Tensor, ranks: Shape) -> Arrays:
+        arrays = _arrays(mean_model(tensor))
         if self.offsets:
-            model = self.form(self._swept(tensor, self._label_means(tensor), ROUGH).best)
-        return self._grown(tensor, model, ranks[0])
+            arrays = self.roughly(tensor, _arrays(self._label_means(tensor))).best
+        return self.extended(tensor, arrays, ranks)
 
-    def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
-        model = self.form(arrays)
-        if ranks[0] > len(model.weights):
-            return self._grown(tensor, model, ranks[0])
-        return _arrays(self._pruned(model, ranks[0]))
+    def extended(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
+        if is_dense(tensor.entries, math.prod(tensor.shape)):
+            return _arrays(self._on_core(tensor, self.form(arrays), ranks[0]))
+        # The compression of a sparse tensor is mostly noise, and random starts do better.
+        return self._contested(tensor, self.form(arrays), ranks[0])
+
+    def reduced(self, arrays: Arrays, ranks: Shape) -> Arrays:
+        """Keep any offsets, and the most useful of the other components."""
+        offsets, others = self._parts(self.form(arrays))
+        return _arrays(offsets.plus(pruned(others, ranks[0] - len(offsets.weights))))
+
+    def _parts(self, model: Kruskal) -> tuple[Kruskal, Kruskal]:
+        """The components that are offsets, and the others."""
+        count = len(model.factors) if self.offsets else 0
+        return model.components(range(count)), model.components(range(count, len(model.weights)))
 
     def _label_means(self, tensor: Tensor) -> Kruskal:
         """A first guess of the offsets, which share the overall mean between them."""
@@ -59,33 +66,26 @@ class CpFamily(Family):
         units, lengths = zip(*map(unit_columns, factors), strict=True)
         return Kruskal(np.prod(lengths, axis=0), list(units))
 
-    def _grown(self, tensor: Tensor, model: Kruskal, rank: int) -> Arrays:
-        if is_dense(tensor.entries, math.prod(tensor.shape)):
-            return _arrays(self._on_core(tensor, model, rank))
-        # The compression of a sparse tensor is mostly noise, and random starts do better.
-        descent = self._contested(tensor, model, rank)
-        while True:
-            rival = self._contested(tensor, self.form(descent.best), rank)
-            if rival.error >= _RENEWED * descent.error:
-                return descent.best
-            descent = rival
-
     def _on_core(self, tensor: Tensor, model: Kruskal, rank: int) -> Kruskal:
         """Fit the data with `model` in the gaps, as a tensor without gaps is started."""
-        kept = model.components(range(tensor.order if self.offsets else 0))
+        kept, others = self._parts(model)
         if rank == len(kept.weights):
             return kept
-        compress = missed_by if self.offsets else filled
-        compressed = compress(tensor, model, affordable_core(tensor, (rank,) * tensor.order))
+        widths = affordable_core(tensor, (rank,) * tensor.order)
+        compressed = filled(tensor, model, widths, part=others)
         problem = CoreProblem.around(tensor, compressed, self.options)
         weights, factors = normalized(start_on_core(problem, rank - len(kept.weights)), 0)
         # Components that the core is too small for are random, and as heavy as the lightest other.
         lightest = weights[weights > 0].min(initial=weights.max())
         return kept.plus(Kruskal(problem.unit * np.maximum(weights, lightest), factors))
 
-    def _contested(self, tensor: Tensor, model: Kruskal, rank: int) -> Descent:
+    def _contested(self, tensor: Tensor, model: Kruskal, rank: int) -> Arrays:
         """Add more random components than there is room for, sweep, and keep the most useful."""
-        count = rank + _RIVALS - len(model.weights)
+        rivals = range(_RIVALS, -1, -1)
+        room = next((n for n in rivals if rows_fit(tensor, (rank + n,) * tensor.order)), 0)
+        count = rank + room - len(model.weights)
+        if not count:
+            return _arrays(model)
         rng = np.random.default_rng([self.options.seed, rank, count])
         columns = [rng.standard_normal((length, count)) for length in tensor.shape]
         # A lean towards one sign in the shortest mode finds what the others share across it.
@@ -95,18 +95,8 @@ class CpFamily(Family):
         missed = residual_energy(tensor, model) * math.prod(tensor.shape) / tensor.entries
         weights = np.full(count, math.sqrt(missed / count))
         wider = model.plus(Kruskal(weights, [unit_columns(column)[0] for column in columns]))
-        wider = self.form(self._swept(tensor, wider, _CONTEST).best)
-        return self._swept(tensor, self._pruned(wider, rank), ROUGH)
-
-    def _swept(self, tensor: Tensor, model: Kruskal, effort: Effort) -> Descent:
-        """At first, what is yet to be learnt looks like noise, so the penalty must be mild."""
-        return self.settled(tensor, _arrays(model), PLAIN_PENALTY, effort)
-
-    def _pruned(self, model: Kruskal, rank: int) -> Kruskal:
-        """Keep any offsets, and the most useful of the other components."""
-        count = len(model.factors) if self.offsets else 0
-        others = model.components(range(count, len(model.weights)))
-        return model.components(range(count)).plus(pruned(others, rank - count))
+        swept = self.roughly(tensor, _arrays(wider), _CONTEST).best
+        return self.roughly(tensor, self.reduced(swept, (rank,) * tensor.order)).best
 
     def sweep(self, solver: RowSolver) -> Sweep:
         least = _LEAST_WEIGHT * solver.tensor.norm
@@ -133,7 +123,7 @@ class CpFamily(Family):
         return (len(shape),) * len(shape)
 
     def highest_ranks(self, tensor: Tensor) -> Shape:
-        affordable = int(np.clip(math.sqrt(_WORK / tensor.entries), *_HIGHEST_RANKS))
+        affordable = affordable_rank(tensor)
         # No tensor needs more components than it has fibres along its longest mode.
         fibres = math.prod(tensor.shape) // max(tensor.shape)
         return (min(affordable, fibres),) * tensor.order

@@ -12,6 +12,7 @@ from mach_spark.tensor.geometry import INDEX, Shape
 from mach_spark.tensor.sampling import HashSampler
 
 _FOLDS = 10
+_MOST_FITTED = 1 << 22  # entries, in the fits of all folds together
 _MOST_HELD = 1 << 20  # cells in a fold, unless that would be fewer than `_ENOUGH_BOXES`
 _ENOUGH_BOXES = 5000  # for an error that heavy tails do not throw off
 
@@ -20,6 +21,7 @@ _ENOUGH_BOXES = 5000  # for an error that heavy tails do not throw off
 class Fold:
     training: Tensor
     held: Tensor
+    spanned: frozenset[int]  # the modes that each held-out box spans
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,9 @@ class Folds:
 
     @property
     def needed(self) -> int:
-        """How many folds it takes to hold out enough boxes."""
-        return max(1, round(_ENOUGH_BOXES / (self.share * self.boxes)))
+        """How many folds it takes to hold out enough boxes, as far as that is quick."""
+        enough = round(_ENOUGH_BOXES / (self.share * self.boxes))
+        return max(1, min(enough, _MOST_FITTED // self.tensor.entries))
 
     def each(self, count: int) -> Generator[Fold, None, None]:
         """Yield up to `count` folds.
@@ -51,9 +54,10 @@ class Folds:
         A fold is cached until the next is asked for. One with nothing on either side is skipped.
         """
         left = count
+        spanned = frozenset(np.flatnonzero(np.equal(self.extents, self.tensor.shape)).tolist())
         for number in range(_FOLDS):
             held = _Held(self.extents, number * self.share, (number + 1) * self.share, self.seed)
-            fold = Fold(_part(self.tensor, held.outside), _part(self.tensor, held.inside))
+            fold = Fold(_part(self.tensor, held.outside), _part(self.tensor, held.inside), spanned)
             try:
                 if fold.training.norm and fold.held.entries:
                     left -= 1

@@ -5,11 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+
 from mach_spark.decomposition.gaps.folds import Fold
 from mach_spark.decomposition.gaps.means import mean_over, simple_means
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.form import BlockModel
 from mach_spark.models.residual import measure_residual
+from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.layout import Scaling
 
 MARGIN = 0.005  # Errors that differ by a smaller share count as equal.
@@ -42,6 +45,33 @@ class Errors:
 
 
 @dataclass(frozen=True)
+class Units:
+    """How a model's errors on held-out cells are put into the data's units."""
+
+    scaling: Scaling | None = None
+    # If whole series are held out, their own means and scales would give much of them away.
+    guessed: Scaling | None = None
+
+    def errors(self, held: Tensor, model: BlockModel) -> Errors:
+        if self.scaling is not None and self.guessed is not None:
+            model = _Rescaled(model, self.guessed, self.scaling)
+        return Errors.of(held, model, self.scaling)
+
+
+@dataclass(frozen=True)
+class _Rescaled:
+    """A model whose values are restored by one scaling, in the z-scores of another."""
+
+    model: BlockModel
+    restoring: Scaling
+    measuring: Scaling
+
+    def predict(self, block: Block) -> np.ndarray:
+        restored = self.restoring.restore(block.with_values(self.model.predict(block)))
+        return self.measuring.apply(restored).values
+
+
+@dataclass(frozen=True)
 class FoldErrors:
     """The errors on one fold's held-out cells."""
 
@@ -50,13 +80,11 @@ class FoldErrors:
 
     @classmethod
     def of(
-        cls, fold: Fold, models: Mapping[float, BlockModel], whole: Tensor, scaling: Scaling | None
+        cls, fold: Fold, models: Mapping[float, BlockModel], whole: Tensor, units: Units
     ) -> "FoldErrors":
-        of_models = {
-            penalty: Errors.of(fold.held, model, scaling) for penalty, model in models.items()
-        }
+        of_models = {penalty: units.errors(fold.held, model) for penalty, model in models.items()}
         of_means = {
-            over: Errors.of(fold.held, mean_over(fold.training, over), scaling)
+            over: units.errors(fold.held, mean_over(fold.training, over))
             for over in simple_means(whole)
         }
         return cls(of_models, of_means)

@@ -4,7 +4,6 @@ import numpy as np
 
 from mach_spark.decomposition.core_starts import CoreProblem, affordable_core
 from mach_spark.decomposition.descent import Arrays
-from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, ROUGH
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.gaps.tucker import TuckerFamily
 from mach_spark.decomposition.tucker.filling import filled
@@ -23,15 +22,16 @@ class NonNegativeFamily(TuckerFamily):
     def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
         """The core moves slowly among gaps, so a plain Tucker model fills them for the start."""
         plain = TuckerFamily(self.options.plain())
-        rough = plain.settled(tensor, plain.start(tensor, ranks), PLAIN_PENALTY, ROUGH)
-        compressed = filled(tensor, plain.form(rough.best), affordable_core(tensor, ranks))
+        rough = plain.form(plain.start(tensor, ranks))
+        compressed = filled(tensor, rough, affordable_core(tensor, ranks))
         problem = CoreProblem.around(tensor, compressed, self.options)
         *factors, core = start_on_core(problem, ranks)
         if self.offsets:
             for factor in factors:
                 factor[:, 0] = factor[:, 0].mean()
         units, lengths = zip(*map(unit_columns, factors), strict=True)
-        return [*units, problem.unit * dense.multiply(core, list(map(np.diag, lengths)))]
+        core = problem.unit * dense.multiply(core, list(map(np.diag, lengths)))
+        return self.roughly(tensor, [*units, core]).best
 
     def better_core(self, solver: RowSolver, model: Tucker) -> np.ndarray:
         """Fit the core to the data with the model's own values in its gaps."""

@@ -56,4 +56,10 @@ def empty_label_notes(counts: list[np.ndarray], layout: Layout) -> list[str]:
                 f"such as {axis.text(empty[:1])[0]}; the model's values there are like those of "
                 "their neighbours or of the typical label, and are untested"
             )
+    series = None if layout.scaling is None else layout.scaling.count
+    if series is not None and not series.all():
+        notes.append(
+            f"{np.sum(series == 0):,} of the standardized series have no value; they get the "
+            "median level and scale of their metric, which may be far off, or NaN if it has none"
+        )
     return notes

@@ -16,17 +16,17 @@ import numpy as np
 
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.base import Engine
+from mach_spark.errors import OverBudget
 from mach_spark.models.cp_form import Kruskal, unit_columns
 from mach_spark.models.form import Form, error_of_rows, normal_equations, residual_energy
-from mach_spark.models.prior import Prior
+from mach_spark.models.prior import LEAST_NOISE, Prior
 from mach_spark.models.tucker_form import Tucker
 from mach_spark.options.fit import FitOptions
 from mach_spark.tensor.blocks import ones_like
 from mach_spark.tensor.geometry import FLOAT, Shape, is_dense
 
-_LEAST_NOISE = 1e-14  # as a share of the mean square; it keeps every system solvable
 # The most variance, as a multiple of a factor's mean square. A fading component would pass it.
-_MOST_DOUBT = 100.0
+_MOST_VARIANCE = 100.0
 _FADED = 1e-6  # the length of a column that had length 1 before it was solved anew
 _PASSES = 4  # of coordinate descent, for non-negative rows
 
@@ -40,14 +40,14 @@ class RowSolver:
         self._penalty = penalty
         self._non_negative = options.non_negative
         mean_square = tensor.norm**2 / tensor.entries
-        self._least_noise = _LEAST_NOISE * mean_square
+        self._least_noise = LEAST_NOISE * mean_square
         # What the user wants kept must not be shrunk away as noise.
         self._most_noise = (options.max_error or math.inf) ** 2 * mean_square
         # Rows with few cells follow their prior, and would confirm any smoothness that it expects.
         self._smooth = is_dense(tensor.entries, math.prod(tensor.shape))
         self._variances = [np.zeros(factor.shape) for factor in start.factors]  # of each entry
         # For each mode, the mean covariance of its rows, which widens their prior.
-        self._blurs = [np.zeros((factor.shape[1],) * 2) for factor in start.factors]
+        self._covariances = [np.zeros((factor.shape[1],) * 2) for factor in start.factors]
         self._residual = residual_energy(tensor, start)
         self._noise = self._residual / tensor.entries
 
@@ -71,50 +71,50 @@ class RowSolver:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Solve a factor's `free` columns anew. Return it as unit columns and their lengths."""
         systems = normal_equations(self.tensor, form, mode)
-        doubts = self._doubts(form, mode)
+        terms = self._variance_terms(form, mode)
         diagonal = np.arange(len(free))
-        systems[:, diagonal, diagonal] += doubts
+        systems[:, diagonal, diagonal] += terms
 
         rows = form.factors[mode].copy()
         reduced = _given_the_others(systems, rows, free)
         inside = np.ix_(free, free)
-        blur = self._blurs[mode][inside]
-        prior = Prior.of(rows[:, free], self.penalized_noise, blur, smooth=self._smooth)
-        solved, inverses = prior.solve(reduced)
+        covariance = self._covariances[mode][inside]
+        prior = Prior.of(rows[:, free], self.penalized_noise, covariance, smooth=self._smooth)
+        posterior = prior.solve(reduced)
+        solved = posterior.rows
         if self._non_negative:
             solved = prior.solve_non_negative(reduced, rows[:, free], _PASSES)
         rows[:, free] = solved
 
-        self._blurs[mode][inside] = prior.noise * inverses.mean(axis=0)
+        self._covariances[mode][inside] = prior.noise * posterior.covariance
         heed = min(self._penalty, 1.0)
-        self._variances[mode][:, free] = heed * self.noise * np.einsum("irr->ir", inverses)
+        self._variances[mode][:, free] = heed * self.noise * posterior.variances
         expected = error_of_rows(systems, rows, self.tensor.norm**2)
-        parameters = float(np.einsum("irs,irs->", inverses, reduced[:, :, :-1]))
-        self._residual = max(0.0, expected - float(np.vdot(doubts, np.square(rows))))
-        self._noise = (expected + self.noise * parameters) / self.tensor.entries
+        self._residual = max(0.0, expected - float(np.vdot(terms, np.square(rows))))
+        self._noise = (expected + self.noise * posterior.parameters) / self.tensor.entries
         return self._normalized(mode, rows)
 
     def _normalized(self, mode: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the columns length 1, and scale their uncertainty with them."""
         factor, lengths = unit_columns(rows)
         stretch = 1 / np.maximum(lengths, _FADED)
-        most = _MOST_DOUBT / len(rows)
+        most = _MOST_VARIANCE / len(rows)
         self._variances[mode] = np.minimum(self._variances[mode] * np.square(stretch), most)
-        deviations = stretch * np.sqrt(self._blurs[mode].diagonal().clip(min=0.0))
+        deviations = stretch * np.sqrt(self._covariances[mode].diagonal().clip(min=0.0))
         stretch /= np.maximum(deviations / math.sqrt(most), 1.0)
-        self._blurs[mode] *= np.outer(stretch, stretch)
+        self._covariances[mode] *= np.outer(stretch, stretch)
         return factor, lengths
 
-    def _doubts(self, form: Tucker | Kruskal, mode: int) -> np.ndarray:
+    def _variance_terms(self, form: Tucker | Kruskal, mode: int) -> np.ndarray:
         """(I, r): the diagonal of D for each row, with all entries taken as independent."""
         centre, factors = form
         squares = [np.square(factor) for factor in factors]
         moments = list(map(np.add, squares, self._variances))
         present = self.tensor.map(ones_like)
-        doubts = type(form)(np.square(centre), moments).products(present, mode)
-        doubts -= type(form)(np.square(centre), squares).products(present, mode)
+        terms = type(form)(np.square(centre), moments).products(present, mode)
+        terms -= type(form)(np.square(centre), squares).products(present, mode)
         present.drop_tiles()
-        return doubts.clip(min=0.0)
+        return terms.clip(min=0.0)
 
 
 def check_rows_memory(engine: Engine, shape: Shape, ranks: Shape) -> None:
@@ -124,6 +124,15 @@ def check_rows_memory(engine: Engine, shape: Shape, ranks: Shape) -> None:
     engine.budget.check_memory(
         FLOAT * copies * largest, "the fit of the present cells", "lower the ranks"
     )
+
+
+def rows_fit(tensor: Tensor, ranks: Shape) -> bool:
+    """Whether `check_rows_memory` accepts these ranks."""
+    try:
+        check_rows_memory(tensor.engine, tensor.shape, ranks)
+    except OverBudget:
+        return False
+    return True
 
 
 def _given_the_others(systems: np.ndarray, rows: np.ndarray, free: np.ndarray) -> np.ndarray:

@@ -22,15 +22,15 @@ from mach_spark.decomposition.gaps.family import (
 )
 from mach_spark.decomposition.gaps.folds import Fold
 from mach_spark.decomposition.gaps.judging import EXACT, MARGIN
-from mach_spark.decomposition.gaps.rows import check_rows_memory
+from mach_spark.decomposition.gaps.rows import rows_fit
 from mach_spark.decomposition.tucker.ranks import attainable, halved, working_ranks
 from mach_spark.engine.progress import log
-from mach_spark.errors import OverBudget
 from mach_spark.models.form import residual_energy
 from mach_spark.options.fit import Rank
 from mach_spark.tensor.geometry import Shape
 
 _FIRST_RANK = 8
+_FIRST_CUT = 1 / 16
 _PENALTIES = (PLAIN_PENALTY, 4.0, 16.0, 32.0)  # Stronger ones shrink real patterns away.
 _OVERFITTED = 1.05  # the held-out error, as a multiple of the fitted one
 
@@ -67,7 +67,7 @@ class Search:
     def best(self) -> Trial:
         first = self._ranks([_FIRST_RANK] * len(self.asked))
         penalty = PLAIN_PENALTY if self.penalty is None else self.penalty
-        start = self.family.ready_for(self.fold.training, first, penalty)
+        start = self.family.start(self.fold.training, first)
         trial = self._tried(self.family, start, penalty, TRIAL)
         trial = self._with_best_offsets(self._grown(trial))
         # A stronger penalty may make higher ranks pay, and those a stronger penalty.
@@ -83,12 +83,8 @@ class Search:
         """The family's highest ranks, halved as often as the memory budget needs."""
         training = self.fold.training
         ranks = self.family.highest_ranks(training)
-        while max(ranks) > 1:
-            try:
-                check_rows_memory(training.engine, training.shape, ranks)
-                break
-            except OverBudget:
-                ranks = halved(ranks)
+        while max(ranks) > 1 and not rows_fit(training, ranks):
+            ranks = halved(ranks)
         return ranks
 
     def _is_capped(self, ranks: Shape) -> bool:
@@ -138,7 +134,7 @@ class Search:
             return trial
         family = replace(self.family, offsets=True)
         effort = TRIAL._replace(most_sweeps=max(trial.sweeps, ROUGH.most_sweeps))
-        start = family.ready_for(training, trial.ranks, trial.penalty)
+        start = family.start(training, trial.ranks)
         rival = self._tried(family, start, trial.penalty, effort)
         return rival if rival.beats(trial) else trial
 
@@ -160,8 +156,9 @@ class Search:
         best = trial
         for group in groups:
             too_low = 0
-            while trial.ranks[group[0]] > too_low + 1:
-                middle = (too_low + trial.ranks[group[0]]) // 2
+            # Real data seldom has a rank to spare, so the first cut is small.
+            middle = trial.ranks[group[0]] - math.ceil(trial.ranks[group[0]] * _FIRST_CUT)
+            while middle > too_low:
                 numbers = [middle if mode in group else r for mode, r in enumerate(trial.ranks)]
                 ranks = self._ranks(numbers)
                 possible = not trial.family.offsets or self._has_room_for_offsets(ranks)
@@ -170,6 +167,7 @@ class Search:
                     best = min(best, smaller, key=lambda found: found.error)
                 else:
                     too_low = middle
+                middle = (too_low + trial.ranks[group[0]]) // 2
         return trial
 
     def _ranks(self, numbers: Sequence[int]) -> Shape:

@@ -18,7 +18,7 @@ from mach_spark.decomposition.gaps.family import (
     ranks_of,
 )
 from mach_spark.decomposition.gaps.folds import Fold, Folds
-from mach_spark.decomposition.gaps.judging import CrossValidation, Errors, FoldErrors
+from mach_spark.decomposition.gaps.judging import CrossValidation, Errors, FoldErrors, Units
 from mach_spark.decomposition.gaps.notes import TOO_FEW_CELLS, empty_label_notes, gap_notes
 from mach_spark.decomposition.gaps.search import Search, best_trial, stronger_than
 from mach_spark.decomposition.gaps.shape import GapShape, gap_shape
@@ -29,6 +29,7 @@ from mach_spark.engine.progress import step
 from mach_spark.models.fit import Fit
 from mach_spark.models.form import Form, residual_energy
 from mach_spark.models.held_out import HeldOut
+from mach_spark.models.unseen_series import typical_scaling, with_typical_scales
 from mach_spark.options.fit import FitOptions, Rank
 from mach_spark.tensor.geometry import Shape
 from mach_spark.tensor.layout import Layout, Scaling
@@ -67,14 +68,13 @@ class GapProblem:
     @classmethod
     def of(cls, tensor: Tensor, layout: Layout, options: FitOptions, record: Fit) -> "GapProblem":
         scale = safe_scale(tensor.norm)
+        scaling = layout.scaling and with_typical_scales(layout.scaling, layout.names)
         counts = tensor.slice_counts()
         notes = (*record.notes, *empty_label_notes(counts, layout))
         if options.p not in (None, "auto", 1):
             notes += ("-p has no part in a fit with gaps, which takes all the present cells",)
         record = replace(record, p=1.0, sampled=tensor.entries, notes=notes)
-        return cls(
-            tensor.scaled(scale), 1 / scale, counts, layout.names, layout.scaling, options, record
-        )
+        return cls(tensor.scaled(scale), 1 / scale, counts, layout.names, scaling, options, record)
 
     def fit(self, candidates: Sequence[Candidate]) -> GapFit:
         """Fit the candidate that does best on held-out cells."""
@@ -90,29 +90,29 @@ class GapProblem:
         # BLAS threads gain nothing on these small matrices, and spin on the cores that tasks need.
         with thread_pools().limit(limits=1):
             if penalty is not None and "auto" not in asked and not others:
-                found = problem._unjudged(family, asked, penalty)
+                found = problem._without_search(family, asked, penalty)
             else:
                 found = problem._searched(candidates)
         return replace(found, arrays=widened(found.arrays, kept, self.tensor.shape))
 
-    def judged(self, family: Family, arrays: Arrays) -> Fit:
+    def with_held_out_error(self, family: Family, arrays: Arrays) -> Fit:
         """Return the record with a held-out error, for a model that was fitted without a search."""
         *factors, centre = arrays
         record = self.record
         penalty = record.penalty or 0.0
         shape = gap_shape(self.tensor, self.counts, self.options.seed)
         with closing(self._folds(shape).each(1)) as folds:
-            errors = [self._checked(fold, family, ranks_of(arrays), [penalty]) for fold in folds]
+            errors = [
+                self._fold_errors_anew(fold, family, ranks_of(arrays), [penalty]) for fold in folds
+            ]
         if not errors:
             return replace(record, notes=(*record.notes, TOO_FEW_CELLS))
         form = family.form([*factors, centre / self.unit])
         return self._with_held_out(record, form, shape, CrossValidation.of(errors))
 
-    def _unjudged(self, family: Family, asked: tuple[Rank, ...], penalty: float) -> GapFit:
+    def _without_search(self, family: Family, asked: tuple[Rank, ...], penalty: float) -> GapFit:
         ranks = working_ranks([1 if rank == "auto" else rank for rank in asked], self.tensor.shape)
-        return self._finished(
-            family, family.ready_for(self.tensor, ranks.working, penalty), penalty
-        )
+        return self._finished(family, family.start(self.tensor, ranks.working), penalty)
 
     def _searched(self, candidates: Sequence[Candidate]) -> GapFit:
         """Choose on the first fold, check on the others, and fit all the cells."""
@@ -130,12 +130,14 @@ class GapProblem:
                 best = best_trial([Search(first, *candidate, penalty) for candidate in candidates])
             family = best.family
             # One small fold may favour too weak a penalty, which does far more harm than too
-            # strong a one. So the stronger ones are heard again on all folds.
+            # strong a one. So the stronger ones are compared on all folds.
             stronger = stronger_than(best.penalty) if count > 1 and penalty is None else []
             with step("checking on held-out cells"):
                 fits = {best.penalty: best.arrays} | _path(first, family, best.arrays, stronger)
                 errors = [self._errors(first, family, fits)]
-                errors += [self._checked(fold, family, best.ranks, list(fits)) for fold in folds]
+                errors += [
+                    self._fold_errors_anew(fold, family, best.ranks, list(fits)) for fold in folds
+                ]
         checked = CrossValidation.of(errors)
         found = self._finished(family, fits[checked.penalty], checked.penalty)
         record = self._with_held_out(found.record, family.form(found.arrays), shape, checked)
@@ -143,7 +145,7 @@ class GapProblem:
 
     def _too_small(self, family: Family, asked: tuple[Rank, ...]) -> GapFit:
         penalty = fixed_penalty(self.options)
-        found = self._unjudged(family, asked, penalty)
+        found = self._without_search(family, asked, penalty)
         notes = (*found.record.notes, TOO_FEW_CELLS)
         return replace(found, record=replace(found.record, notes=notes))
 
@@ -164,16 +166,19 @@ class GapProblem:
     def _folds(self, shape: GapShape) -> Folds:
         return Folds(self.tensor, shape.extents, self.options.seed ^ _SEED_MASK)
 
-    def _checked(
+    def _fold_errors_anew(
         self, fold: Fold, family: Family, ranks: Shape, penalties: list[float]
     ) -> FoldErrors:
         """Fit from the beginning, since any earlier model has seen the fold's held-out cells."""
-        fits = _path(fold, family, family.ready_for(fold.training, ranks, penalties[0]), penalties)
+        fits = _path(fold, family, family.start(fold.training, ranks), penalties)
         return self._errors(fold, family, fits)
 
     def _errors(self, fold: Fold, family: Family, fits: dict[float, Arrays]) -> FoldErrors:
         models = {penalty: family.form(arrays) for penalty, arrays in fits.items()}
-        return FoldErrors.of(fold, models, self.tensor, self.scaling)
+        units = Units(self.scaling)
+        if self.scaling and len(fold.spanned.union(self.scaling.modes)) == self.tensor.order:
+            units = Units(self.scaling, typical_scaling(self.scaling, self.names))
+        return FoldErrors.of(fold, models, self.tensor, units)
 
     def _with_held_out(
         self, record: Fit, form: Form, shape: GapShape, checked: CrossValidation

@@ -12,7 +12,7 @@ import numpy as np
 
 from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
 from mach_spark.decomposition.gaps.cp import CpFamily
-from mach_spark.decomposition.gaps.family import Family, fixed_penalty, ranks_of
+from mach_spark.decomposition.gaps.family import Family, affordable_rank, ranks_of
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.tucker.filling import constant, core_in, filled, mean_model
 from mach_spark.decomposition.tucker.ranks import capped_ranks
@@ -25,6 +25,7 @@ from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape, is_dense
 
 _CORE_STEPS = 2
+_EARLY_STOPPING_PENALTY = 0.01  # A rough start would lose its weak components under a full one.
 _LEAST_SQUARE = 1e-18  # as a share of the squared norm
 # The highest rank and the largest core that `auto` tries. A listed entry costs the whole core.
 _HIGHEST_DENSE = (32, 1 << 15)
@@ -37,7 +38,7 @@ class TuckerFamily(Family):
     def form(self, arrays: Arrays) -> Tucker:
         return Tucker(arrays[-1], arrays[:-1])
 
-    def start(self, tensor: Tensor, ranks: Shape) -> Arrays:
+    def first_guess(self, tensor: Tensor, ranks: Shape) -> Arrays:
         if is_dense(tensor.entries, math.prod(tensor.shape)):
             return self._cut_to(filled(tensor, mean_model(tensor), ranks), ranks)
         # The compression of a sparse tensor is mostly noise, and CP has a better start.
@@ -45,12 +46,13 @@ class TuckerFamily(Family):
         rank = max(*ranks, tensor.order) if self.offsets else max(ranks)
         return self._cut_to(cp.form(cp.start(tensor, (rank,) * tensor.order)), ranks)
 
-    def resized(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
-        if np.less_equal(ranks, ranks_of(arrays)).all():
-            return self._cut_to(self.form(arrays), ranks)
+    def extended(self, tensor: Tensor, arrays: Arrays, ranks: Shape) -> Arrays:
         if is_dense(tensor.entries, math.prod(tensor.shape)):
             return self._cut_to(filled(tensor, self.form(arrays), ranks), ranks)
-        return self.start(tensor, ranks)
+        return arrays if ranks == ranks_of(arrays) else self.first_guess(tensor, ranks)
+
+    def reduced(self, arrays: Arrays, ranks: Shape) -> Arrays:
+        return self._cut_to(self.form(arrays), ranks)
 
     def _cut_to(self, model: Tucker | Kruskal, ranks: Shape) -> Arrays:
         """The HOSVD of a model. With offsets, each factor begins with a constant column."""
@@ -88,14 +90,15 @@ class TuckerFamily(Family):
 
     def highest_ranks(self, tensor: Tensor) -> Shape:
         mostly_full = is_dense(tensor.entries, math.prod(tensor.shape))
-        return capped_ranks(tensor.shape, *(_HIGHEST_DENSE if mostly_full else _HIGHEST_SPARSE))
+        rank, cells = _HIGHEST_DENSE if mostly_full else _HIGHEST_SPARSE
+        return capped_ranks(tensor.shape, min(rank, affordable_rank(tensor)), cells)
 
 
 def plain_sweeps(tensor: Tensor, start: Tucker) -> Iterator[Tucker]:
     """Yield the model after each of endless sweeps, for a caller that judges them itself."""
     options = FitOptions()
     family = TuckerFamily(options)
-    sweep = family.sweep(RowSolver(tensor, start, fixed_penalty(options), options))
+    sweep = family.sweep(RowSolver(tensor, start, _EARLY_STOPPING_PENALTY, options))
     arrays = [*start.factors, start.core]
     while True:
         *_, (arrays, _) = sweep(arrays)

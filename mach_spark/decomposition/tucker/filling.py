@@ -30,16 +30,24 @@ def mean_model(tensor: Tensor) -> Kruskal:
     return Kruskal(np.array([weight]), [constant(length) for length in tensor.shape])
 
 
-def filled(tensor: Tensor, model: Tucker | Kruskal, ranks: Shape) -> Tucker:
-    """A Tucker model, with orthonormal factors, of the data with `model` in the gaps."""
-    rest = missed_by(tensor, model, ranks)
-    pairs = zip(model.factors, rest.factors, strict=True)
+def filled(
+    tensor: Tensor, model: Tucker | Kruskal, ranks: Shape, part: Kruskal | None = None
+) -> Tucker:
+    """A Tucker model, with orthonormal factors, of the data with `model` in the gaps.
+
+    Given a `part` of the model, the other components are taken out of that data.
+    """
+    rest = _missed_by(tensor, model, ranks)
+    known = model if part is None else part
+    if not known.factors[0].size:
+        return rest
+    pairs = zip(known.factors, rest.factors, strict=True)
     bases = [np.linalg.qr(np.hstack(pair))[0] for pair in pairs]
-    whole = Tucker(core_in(model, bases) + core_in(rest, bases), bases)
+    whole = Tucker(core_in(known, bases) + core_in(rest, bases), bases)
     return cut_down(tensor.engine, whole, ranks)
 
 
-def missed_by(tensor: Tensor, model: Form, ranks: Shape) -> Tucker:
+def _missed_by(tensor: Tensor, model: Form, ranks: Shape) -> Tucker:
     """A Tucker model of what a model leaves of the present cells.
 
     It is fitted with zeros in the gaps, and then stretched to suit the present cells alone.

@@ -26,7 +26,7 @@ from mach_spark.models.base import Model
 from mach_spark.models.form import normal_equations, residual_energy
 from mach_spark.models.growth import Growth
 from mach_spark.models.history import RankChange
-from mach_spark.models.prior import Prior
+from mach_spark.models.prior import LEAST_NOISE, Prior
 from mach_spark.models.tucker import TuckerModel
 from mach_spark.models.tucker_form import Tucker, canonical, contracted, expanded, with_orthonormal
 from mach_spark.tensor import dense
@@ -63,8 +63,8 @@ def update_tucker(
     if fit.missing == "ignore":
         error = max(1 - fit.accuracy, 1e-6) * error_gain(stored, window.past.rescaling)
         missed = error * fit.norm / norm
-        penalty = fit.penalty or 1.0
-        known, rest = filled(best, growth, window, penalty * missed**2 / fit.entries)
+        noise = max(fit.prior_weight * missed**2, LEAST_NOISE) / fit.entries
+        known, rest = filled(best, growth, window, noise)
         patterns = known
         error_of = functools.partial(_masked_error, old, growth, window, missed)
     else:
@@ -243,7 +243,7 @@ def filled(model: Tucker, growth: Growth, window: Window, noise: float) -> tuple
     modes = sorted((m for m, own in enumerate(new) if own.any()), key=lambda m: m != window.time)
     for mode in modes * (_FILLING_ROUNDS if len(modes) > 1 else 1):
         systems = normal_equations(window.tensor, wider.at(window.positions), mode)[new[mode]]
-        factors[mode][window.positions[mode][new[mode]]] = priors[mode].solve(systems)[0]
+        factors[mode][window.positions[mode][new[mode]]] = priors[mode].solve(systems).rows
     view = wider.at(window.positions)
     rest = window.tensor.map(lambda b: b.with_values(b.values - predict(b, *view)))
     return wider, replace(window, tensor=rest, sample=None)

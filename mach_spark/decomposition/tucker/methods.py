@@ -11,7 +11,6 @@ from mach_spark.decomposition.gaps.tucker import TuckerFamily
 from mach_spark.decomposition.sample_size import parameters
 from mach_spark.decomposition.tucker import search
 from mach_spark.decomposition.tucker.estimate import Holdout
-from mach_spark.decomposition.tucker.filling import filled
 from mach_spark.decomposition.tucker.hooi import SLACK, hooi, iterate
 from mach_spark.decomposition.tucker.hosvd import hosvd, hosvd_factors
 from mach_spark.decomposition.tucker.one_scan import Split, best_model
@@ -67,8 +66,10 @@ def _at_ranks(
     if plan.has_gaps(tensor):
         family = TuckerFamily(plan.options)
         if warm is None:
-            return _present(tensor, plan, family.form(family.start(tensor, ranks.working)))
-        return _present(tensor, plan, filled(tensor, warm, ranks.working))
+            start = family.start(tensor, ranks.working)
+        else:
+            start = family.resized(tensor, [*warm.factors, warm.core], ranks.working)
+        return _present(tensor, plan, family.form(start))
     if sample is None:
         with step("solving on all entries"):
             model, converged = _published(tensor, plan, ranks)

@@ -109,7 +109,7 @@ def compress_scanned(engine: Engine, source: TensorSource, scanned: Scanned) -> 
     )
     if scanned.has_gaps:
         problem = replace(scanned, record=record).gap_problem(options)
-        record = problem.judged(
+        record = problem.with_held_out_error(
             TuckerFamily(options), [*solution.model.factors, solution.model.core]
         )
     return Compression(scanned.loaded, data, plan, solution, record, capped)
