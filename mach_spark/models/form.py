@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Protocol
 
 import numpy as np
@@ -55,6 +56,17 @@ def error_of_rows(systems: np.ndarray, rows: np.ndarray, total: float) -> float:
     """The squared error that these rows leave of present cells whose squares sum to `total`."""
     fitted = np.einsum("irs,is->ir", systems[:, :, :-1], rows) - 2 * systems[:, :, -1]
     return max(0.0, total + float(np.vdot(rows, fitted)))
+
+
+@contextmanager
+def missed_by(tensor: Tensor, model: BlockModel) -> Iterator[Tensor]:
+    """Yield what a model leaves of the present cells. The totals are still the tensor's own."""
+    with tensor.engine.broadcast(model) as shared:
+        missed = tensor.map(lambda block: block.with_values(block.values - shared().predict(block)))
+        try:
+            yield missed
+        finally:
+            missed.drop_tiles()
 
 
 def residual_energy(tensor: Tensor, form: Form) -> float:

@@ -14,6 +14,7 @@ LEAST_NOISE = 1e-14  # as a share of the mean square; it keeps every system solv
 _WORKSPACE = 1 << 18  # elements of the matrices that are inverted at a time
 _NUDGE = 1e-13  # of a diagonal, for components that repeat each other in data without noise
 _ROUNDS = 3  # An inverse loses digits where a row has few cells, and each round wins some back.
+_HIGHEST_SLOPE = 0.9  # At 1, a zigzag in rows without cells would never die down.
 _SIGNIFICANT = 2.0  # standard errors
 _LEAST_SPREAD = 1e-24  # as a share of the largest; it keeps a column of zeros solvable
 
@@ -102,4 +103,4 @@ def _from_neighbours(centred: np.ndarray) -> np.ndarray:
     chance = np.sqrt(variance * np.square(centred).mean(axis=0) / len(centred))
     covariance = (centred * around).mean(axis=0) - _SIGNIFICANT * chance
     slope = np.divide(covariance, variance, out=np.zeros(len(variance)), where=variance > 0)
-    return around * slope.clip(0.0, 1.0)
+    return around * slope.clip(0.0, _HIGHEST_SLOPE)

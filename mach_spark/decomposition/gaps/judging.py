@@ -10,13 +10,14 @@ import numpy as np
 from mach_spark.decomposition.gaps.folds import Fold
 from mach_spark.decomposition.gaps.means import mean_over, simple_means
 from mach_spark.distributed.tensor import Tensor
-from mach_spark.models.form import BlockModel
+from mach_spark.models.form import BlockModel, missed_by
 from mach_spark.models.residual import measure_residual
 from mach_spark.tensor.blocks import Block
 from mach_spark.tensor.layout import Scaling
 
 MARGIN = 0.005  # Errors that differ by a smaller share count as equal.
-EXACT = 1e-4  # So do all relative errors below this.
+ROUNDING = 1e-7  # So do all errors below this share of the norm, which a fit can't resolve.
+_FEW_LABELS = 24  # in a mode whose labels may be metrics, each with its own unit
 
 Key = TypeVar("Key")
 
@@ -29,11 +30,15 @@ class Errors:
     norm: float  # of the values, in the units of the fit
     error: float  # the norm of the errors, in the same units
     rmse: float  # with any standardization undone
+    by_label: dict[int, np.ndarray]  # for each short mode, the squared error at each label
 
     @classmethod
     def of(cls, tensor: Tensor, model: BlockModel, scaling: Scaling | None) -> "Errors":
         found = measure_residual(tensor, model, scaling)
-        return cls(tensor.entries, found.norm, found.error, found.rmse)
+        short = [mode for mode, length in enumerate(tensor.shape) if 1 < length <= _FEW_LABELS]
+        with missed_by(tensor, model) as missed:
+            by_label = missed.slice_energies(short) if short else {}
+        return cls(tensor.entries, found.norm, found.error, found.rmse, by_label)
 
     @classmethod
     def pooled(cls, parts: Sequence["Errors"]) -> "Errors":
@@ -41,7 +46,11 @@ class Errors:
         norm = math.hypot(*(part.norm for part in parts))
         error = math.hypot(*(part.error for part in parts))
         rmse = math.hypot(*(part.rmse * math.sqrt(part.cells / cells) for part in parts))
-        return cls(cells, norm, error, rmse)
+        by_label = {
+            mode: np.sum([part.by_label[mode] for part in parts], axis=0)
+            for mode in parts[0].by_label
+        }
+        return cls(cells, norm, error, rmse, by_label)
 
 
 @dataclass(frozen=True)
@@ -115,5 +124,5 @@ def _best(folds: Sequence[dict[Key, Errors]]) -> tuple[Key, Errors]:
     return next(
         (key, errors)
         for key, errors in pooled.items()
-        if (1 - MARGIN) * errors.error <= max(least, EXACT * errors.norm)
+        if (1 - MARGIN) * errors.error <= max(least, ROUNDING * errors.norm)
     )

@@ -11,6 +11,7 @@ from mach_spark.decomposition.tucker.non_negative_als import improved_core, star
 from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import unit_columns
+from mach_spark.models.form import missed_by
 from mach_spark.models.tucker_form import Tucker
 from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape
@@ -35,10 +36,7 @@ class NonNegativeFamily(TuckerFamily):
 
     def better_core(self, solver: RowSolver, model: Tucker) -> np.ndarray:
         """Fit the core to the data with the model's own values in its gaps."""
-        tensor = solver.tensor
-        with tensor.engine.broadcast(model) as shared:
-            missed = tensor.map(lambda b: b.with_values(b.values - shared().predict(b)))
+        with missed_by(solver.tensor, model) as missed:
             projected = core_of(missed, model.factors)
-            missed.drop_tiles()
         grams = [factor.T @ factor for factor in model.factors]
         return improved_core(model.core, grams, projected + times(model.core, grams))

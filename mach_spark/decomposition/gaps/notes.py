@@ -1,32 +1,39 @@
 """What a user should know about the values that a model gives in the gaps."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from mach_spark import words
-from mach_spark.decomposition.gaps.judging import EXACT, CrossValidation
+from mach_spark.decomposition.gaps.judging import ROUNDING, CrossValidation
 from mach_spark.decomposition.gaps.shape import GapShape
 from mach_spark.models.held_out import HeldOut
-from mach_spark.tensor.layout import Layout
+from mach_spark.tensor.layout import Axis, Layout
 
 TOO_FEW_CELLS = "there are too few cells to hold any out, so the values in the gaps are untested"
 
 _BETTER = 0.99  # A model is better than a mean if it has less than this share of its error.
+_WORSE = 1.5  # a multiple of a mean's error at one label
+_CELLS_FOR_A_LABEL = 50  # held out, on average; with fewer, chance decides
 _MANY_GAPS = 0.1
 
 
 def gap_notes(
-    held_out: HeldOut, checked: CrossValidation, shape: GapShape, names: Sequence[str]
+    held_out: HeldOut, checked: CrossValidation, shape: GapShape, axes: Sequence[Axis]
 ) -> list[str]:
-    notes = [_against_mean(held_out, checked), _wider_gaps(shape, names)]
+    notes = [
+        _against_mean(held_out, checked),
+        _worse_labels(held_out, checked, axes),
+        _wider_gaps(shape, axes),
+    ]
     return [note for note in notes if note is not None]
 
 
 def _against_mean(held_out: HeldOut, checked: CrossValidation) -> str | None:
     model = checked.model
     better = model.error < _BETTER * checked.mean.error and model.rmse < checked.mean.rmse
-    if better or model.error <= EXACT * model.norm:
+    if better or model.error <= ROUNDING * model.norm:
         return None
     ours, theirs = words.told_apart(held_out.rmse, held_out.mean_rmse)
     return (
@@ -35,13 +42,28 @@ def _against_mean(held_out: HeldOut, checked: CrossValidation) -> str | None:
     )
 
 
-def _wider_gaps(shape: GapShape, names: Sequence[str]) -> str | None:
+def _worse_labels(held_out: HeldOut, checked: CrossValidation, axes: Sequence[Axis]) -> str | None:
+    """Name the labels, such as metrics with small units, that the overall error hides."""
+    for mode, squares in checked.model.by_label.items():
+        axis = axes[mode]
+        floor = (ROUNDING * checked.model.norm) ** 2 / checked.model.cells
+        worse = np.flatnonzero(squares > _WORSE**2 * checked.mean.by_label[mode] + floor)
+        if len(worse) and checked.model.cells >= _CELLS_FOR_A_LABEL * axis.size:
+            return (
+                f"do not rely on this model at {axis.name} {words.some(axis.text(worse))}: there "
+                f"it is much worse than {held_out.mean_name}; if the labels differ in their units, "
+                f"use --standardize {axis.name}"
+            )
+    return None
+
+
+def _wider_gaps(shape: GapShape, axes: Sequence[Axis]) -> str | None:
     """Name the gaps that span a mode, if they are many and the held-out cells do not."""
     mode = int(np.argmax(shape.spanning))
     if shape.spanning[mode] < _MANY_GAPS:
         return None
     return (
-        f"about {shape.spanning[mode]:.0%} of the gaps span all of {names[mode]}, unlike "
+        f"about {shape.spanning[mode]:.0%} of the gaps span all of {axes[mode].name}, unlike "
         "the held-out cells; expect larger errors there"
     )
 
@@ -49,12 +71,16 @@ def _wider_gaps(shape: GapShape, names: Sequence[str]) -> str | None:
 def empty_label_notes(counts: list[np.ndarray], layout: Layout) -> list[str]:
     """Name the labels of each mode that have no present cell."""
     notes = []
+    cells = math.prod(layout.shape)
+    gaps = cells - counts[0].sum()
     for axis, count in zip(layout.axes, counts, strict=True):
         if len(empty := np.flatnonzero(count == 0)):
+            share = len(empty) * (cells / axis.size) / gaps
             notes.append(
                 f"no value was observed at {words.plural(len(empty), 'label')} of {axis.name!r}, "
-                f"such as {axis.text(empty[:1])[0]}; the model's values there are like those of "
-                "their neighbours or of the typical label, and are untested"
+                f"such as {axis.text(empty[:1])[0]}; those hold {share:.0%} of the gaps, are "
+                "guessed from the other labels alone, and are likely to be off by far more than "
+                "the held-out error"
             )
     series = None if layout.scaling is None else layout.scaling.count
     if series is not None and not series.all():

@@ -34,10 +34,19 @@ _PASSES = 4  # of coordinate descent, for non-negative rows
 class RowSolver:
     """Solves factors in turn, and carries the noise and the rows' uncertainty between them."""
 
-    def __init__(self, tensor: Tensor, start: Form, penalty: float, options: FitOptions) -> None:
-        """The tensor's totals must be exact."""
+    def __init__(
+        self,
+        tensor: Tensor,
+        start: Form,
+        penalty: float,
+        options: FitOptions,
+        *,
+        with_variances: bool = True,
+    ) -> None:
+        """The tensor's totals must be exact. Without variances, D is zero."""
         self.tensor = tensor
         self._penalty = penalty
+        self._variance_weight = min(penalty, 1.0) if with_variances else 0.0
         self._non_negative = options.non_negative
         mean_square = tensor.norm**2 / tensor.entries
         self._least_noise = LEAST_NOISE * mean_square
@@ -87,8 +96,7 @@ class RowSolver:
         rows[:, free] = solved
 
         self._covariances[mode][inside] = prior.noise * posterior.covariance
-        heed = min(self._penalty, 1.0)
-        self._variances[mode][:, free] = heed * self.noise * posterior.variances
+        self._variances[mode][:, free] = self._variance_weight * self.noise * posterior.variances
         expected = error_of_rows(systems, rows, self.tensor.norm**2)
         self._residual = max(0.0, expected - float(np.vdot(terms, np.square(rows))))
         self._noise = (expected + self.noise * posterior.parameters) / self.tensor.entries
@@ -107,6 +115,8 @@ class RowSolver:
 
     def _variance_terms(self, form: Tucker | Kruskal, mode: int) -> np.ndarray:
         """(I, r): the diagonal of D for each row, with all entries taken as independent."""
+        if not self._variance_weight:
+            return np.zeros(form.factors[mode].shape)
         centre, factors = form
         squares = [np.square(factor) for factor in factors]
         moments = list(map(np.add, squares, self._variances))

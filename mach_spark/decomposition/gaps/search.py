@@ -21,7 +21,7 @@ from mach_spark.decomposition.gaps.family import (
     ranks_of,
 )
 from mach_spark.decomposition.gaps.folds import Fold
-from mach_spark.decomposition.gaps.judging import EXACT, MARGIN
+from mach_spark.decomposition.gaps.judging import MARGIN, ROUNDING
 from mach_spark.decomposition.gaps.rows import rows_fit
 from mach_spark.decomposition.tucker.ranks import attainable, halved, working_ranks
 from mach_spark.engine.progress import log
@@ -30,8 +30,10 @@ from mach_spark.options.fit import Rank
 from mach_spark.tensor.geometry import Shape
 
 _FIRST_RANK = 8
+_WIDEST = 64
 _FIRST_CUT = 1 / 16
 _PENALTIES = (PLAIN_PENALTY, 4.0, 16.0, 32.0)  # Stronger ones shrink real patterns away.
+_EXACT = 1e-4  # an error that ends the search, as a share of the data's standard deviation
 _OVERFITTED = 1.05  # the held-out error, as a multiple of the fitted one
 
 
@@ -80,12 +82,26 @@ class Search:
 
     @functools.cached_property
     def _highest(self) -> Shape:
-        """The family's highest ranks, halved as often as the memory budget needs."""
+        """The family's highest ranks, halved while they are too costly.
+
+        A mode of rank "all" is fitted at the product of the other ranks.
+        """
         training = self.fold.training
         ranks = self.family.highest_ranks(training)
-        while max(ranks) > 1 and not rows_fit(training, ranks):
+        widest = max(_WIDEST, *self._working([1] * len(ranks)))
+        while max(ranks) > 1:
+            working = self._working(ranks)
+            if max(working) <= widest and rows_fit(training, working):
+                break
             ranks = halved(ranks)
         return ranks
+
+    @functools.cached_property
+    def _exact(self) -> float:
+        """The relative error below which all trials count as equal."""
+        training = self.fold.training
+        level = training.mean() * math.sqrt(training.entries) / training.norm
+        return max(ROUNDING, _EXACT * math.sqrt(max(0.0, 1 - level**2)))
 
     def _is_capped(self, ranks: Shape) -> bool:
         """Whether an open rank is the highest that may be tried, though not the highest of all."""
@@ -109,8 +125,10 @@ class Search:
             error,
             descent.sweeps,
         )
-        overfits = error > max(EXACT, _OVERFITTED * math.sqrt(descent.error))
-        return Trial(family, descent.best, penalty, max(error, EXACT), descent.sweeps, overfits)
+        overfits = error > max(self._exact, _OVERFITTED * math.sqrt(descent.error))
+        return Trial(
+            family, descent.best, penalty, max(error, self._exact), descent.sweeps, overfits
+        )
 
     def _at_ranks(self, trial: Trial, ranks: Shape) -> Trial:
         start = trial.family.resized(self.fold.training, trial.arrays, ranks)
@@ -118,7 +136,7 @@ class Search:
 
     def _grown(self, trial: Trial) -> Trial:
         """Double the open ranks while that gains."""
-        while trial.error > EXACT:
+        while trial.error > self._exact:
             ranks = self._ranks([2 * rank for rank in trial.ranks])
             if ranks == trial.ranks:
                 break
@@ -172,10 +190,11 @@ class Search:
 
     def _ranks(self, numbers: Sequence[int]) -> Shape:
         """The ranks as asked, with these numbers for "auto" as far as they are possible."""
-        training = self.fold.training
-        limited = np.minimum(numbers, self._highest).tolist()
-        named = [n if rank == "auto" else rank for rank, n in zip(self.asked, limited, strict=True)]
-        working = working_ranks(named, training.shape).working
+        return self._working(np.minimum(numbers, self._highest).tolist())
+
+    def _working(self, numbers: Sequence[int]) -> Shape:
+        named = [n if rank == "auto" else rank for rank, n in zip(self.asked, numbers, strict=True)]
+        working = working_ranks(named, self.fold.training.shape).working
         modes = zip(self.asked, working, attainable(working), strict=True)
         return tuple(useful if rank == "auto" else given for rank, given, useful in modes)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mach_spark.decomposition.descent import Arrays
-from mach_spark.decomposition.gaps.compacting import compacted, labels_to_fit, widened
+from mach_spark.decomposition.gaps.empty_labels import compacted, completed, labels_to_fit
 from mach_spark.decomposition.gaps.family import (
     FINAL,
     TRIAL,
@@ -32,7 +32,7 @@ from mach_spark.models.held_out import HeldOut
 from mach_spark.models.unseen_series import typical_scaling, with_typical_scales
 from mach_spark.options.fit import FitOptions, Rank
 from mach_spark.tensor.geometry import Shape
-from mach_spark.tensor.layout import Layout, Scaling
+from mach_spark.tensor.layout import Axis, Layout, Scaling
 from mach_spark.tensor.norms import safe_scale
 
 _SEED_MASK = 0x5BD1E995  # so that the folds are independent of MACH's sample
@@ -60,7 +60,7 @@ class GapProblem:
     tensor: Tensor
     unit: float
     counts: list[np.ndarray]  # of the present cells at each label of each mode
-    names: tuple[str, ...]  # of the modes
+    axes: tuple[Axis, ...]
     scaling: Scaling | None
     options: FitOptions
     record: Fit
@@ -74,15 +74,20 @@ class GapProblem:
         if options.p not in (None, "auto", 1):
             notes += ("-p has no part in a fit with gaps, which takes all the present cells",)
         record = replace(record, p=1.0, sampled=tensor.entries, notes=notes)
-        return cls(tensor.scaled(scale), 1 / scale, counts, layout.names, scaling, options, record)
+        return cls(tensor.scaled(scale), 1 / scale, counts, layout.axes, scaling, options, record)
+
+    @property
+    def names(self) -> list[str]:
+        return [axis.name for axis in self.axes]
 
     def fit(self, candidates: Sequence[Candidate]) -> GapFit:
         """Fit the candidate that does best on held-out cells."""
-        kept = labels_to_fit(self.tensor, self.counts, [asked for _, asked in candidates])
+        kept = labels_to_fit(self.counts, [asked for _, asked in candidates])
         problem = replace(
             self,
             tensor=compacted(self.tensor, kept),
             counts=[count[indices] for count, indices in zip(self.counts, kept, strict=True)],
+            axes=tuple(map(_at, self.axes, kept)),
             scaling=self.scaling and self.scaling.at(kept),
         )
         [(family, asked), *others] = candidates
@@ -93,7 +98,11 @@ class GapProblem:
                 found = problem._without_search(family, asked, penalty)
             else:
                 found = problem._searched(candidates)
-        return replace(found, arrays=widened(found.arrays, kept, self.tensor.shape))
+        *factors, centre = found.arrays
+        factors = list(map(completed, factors, kept, self.tensor.shape))
+        if self.options.non_negative:
+            factors = [factor.clip(min=0.0) for factor in factors]
+        return replace(found, arrays=[*factors, centre])
 
     def with_held_out_error(self, family: Family, arrays: Arrays) -> Fit:
         """Return the record with a held-out error, for a model that was fitted without a search."""
@@ -195,8 +204,13 @@ class GapProblem:
             mean_rmse=self.unit * checked.mean.rmse,
             mean_over=tuple(names[mode] for mode in checked.mean_over),
         )
-        notes = (*record.notes, *gap_notes(held_out, checked, shape, names))
+        notes = (*record.notes, *gap_notes(held_out, checked, shape, self.axes))
         return replace(record, held_out=held_out, notes=notes)
+
+
+def _at(axis: Axis, indices: np.ndarray) -> Axis:
+    """The axis of some of its labels."""
+    return axis if len(indices) == axis.size else Axis(axis.name, len(indices), axis.at(indices))
 
 
 def _path(fold: Fold, family: Family, start: Arrays, penalties: list[float]) -> dict[float, Arrays]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
 from mach_spark.decomposition.gaps.cp import CpFamily
-from mach_spark.decomposition.gaps.family import Family, affordable_rank, ranks_of
+from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, Family, affordable_rank, ranks_of
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.tucker.filling import constant, core_in, filled, mean_model
 from mach_spark.decomposition.tucker.ranks import capped_ranks
@@ -25,7 +25,6 @@ from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape, is_dense
 
 _CORE_STEPS = 2
-_EARLY_STOPPING_PENALTY = 0.01  # A rough start would lose its weak components under a full one.
 _LEAST_SQUARE = 1e-18  # as a share of the squared norm
 # The highest rank and the largest core that `auto` tries. A listed entry costs the whole core.
 _HIGHEST_DENSE = (32, 1 << 15)
@@ -95,10 +94,13 @@ class TuckerFamily(Family):
 
 
 def plain_sweeps(tensor: Tensor, start: Tucker) -> Iterator[Tucker]:
-    """Yield the model after each of endless sweeps, for a caller that judges them itself."""
+    """Yield the model after each of endless sweeps, for a caller that stops them early.
+
+    That takes the place of the variance terms, which would cost a rough start its weak components.
+    """
     options = FitOptions()
     family = TuckerFamily(options)
-    sweep = family.sweep(RowSolver(tensor, start, _EARLY_STOPPING_PENALTY, options))
+    sweep = family.sweep(RowSolver(tensor, start, PLAIN_PENALTY, options, with_variances=False))
     arrays = [*start.factors, start.core]
     while True:
         *_, (arrays, _) = sweep(arrays)

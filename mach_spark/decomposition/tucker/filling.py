@@ -11,7 +11,7 @@ from mach_spark.decomposition.tucker.hooi import cut_down
 from mach_spark.decomposition.tucker.hosvd import hosvd
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal
-from mach_spark.models.form import Form, residual_energy
+from mach_spark.models.form import Form, missed_by, residual_energy
 from mach_spark.models.tucker_form import Tucker
 from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape
@@ -37,7 +37,7 @@ def filled(
 
     Given a `part` of the model, the other components are taken out of that data.
     """
-    rest = _missed_by(tensor, model, ranks)
+    rest = _compressed_residual(tensor, model, ranks)
     known = model if part is None else part
     if not known.factors[0].size:
         return rest
@@ -47,14 +47,13 @@ def filled(
     return cut_down(tensor.engine, whole, ranks)
 
 
-def _missed_by(tensor: Tensor, model: Form, ranks: Shape) -> Tucker:
+def _compressed_residual(tensor: Tensor, model: Form, ranks: Shape) -> Tucker:
     """A Tucker model of what a model leaves of the present cells.
 
     It is fitted with zeros in the gaps, and then stretched to suit the present cells alone.
     """
-    with tensor.engine.broadcast(model) as shared:
-        missed = tensor.map(lambda block: block.with_values(block.values - shared().predict(block)))
-        missed = missed.cache().counted()
+    with missed_by(tensor, model) as residual:
+        missed = residual.cache().counted()
         rest = _roughly(missed, ranks)
         overlap = energy(rest.core)
         at_present = residual_energy(missed, rest) - missed.norm**2 + 2 * overlap
