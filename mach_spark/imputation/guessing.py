@@ -69,8 +69,21 @@ def guess_table(runtime: Runtime, data: Any, keywords: Mapping[str, Any]) -> Gue
     named = match_column("value", [column.name for column in columns])
     if named and not given.keys() & {"value", "metrics"}:
         found = _guess_modes(runtime, start.rows, given | {"value": named}, columns)
-        return replace(found, options=found.options | {"value": named})
+        notes = (*found.notes, *_unfilled_columns(columns, named))
+        return replace(found, options=found.options | {"value": named}, notes=notes)
     return _guess_modes(runtime, start.rows, given, columns)
+
+
+def _unfilled_columns(columns: Sequence[Column], value: str) -> list[str]:
+    """The note on other measurements that have gaps, beside a column that is called "value"."""
+    others = [column for column in columns if column.is_measurement and column.name != value]
+    names = [column.name for column in others if column.array.null_count]
+    if not names:
+        return []
+    return [
+        f"only {value!r} was filled, and {words.some(list(map(repr, names)))} have gaps too; "
+        "name all the columns to fill in --metrics"
+    ]
 
 
 def _is_flat(kind: pa.DataType) -> bool:

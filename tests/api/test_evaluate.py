@@ -6,6 +6,7 @@ from scipy.linalg import subspace_angles
 
 import mach_spark
 from mach_spark.cli import main
+from mach_spark.models import compare
 from mach_spark.tensor.blocks import DenseBlock
 from mach_spark.tensor.sampling import HashSampler
 from tests import reference as ref
@@ -82,3 +83,13 @@ def test_errors_leave_out_unknown_labels_and_suit_huge_values(tmp_path, capsys):
     assert found["mae"] / 1e200 == pytest.approx(np.mean(np.abs(errors)))
     assert main(command) == 0
     assert f"RMSE {found['rmse']:.5g}, MAE {found['mae']:.5g}" in capsys.readouterr().out
+
+
+def test_two_cp_models_get_a_factor_match_score():
+    x, _ = ref.planted_cp((12, 10, 14), 3, noise=0.3)
+    first, second = (mach_spark.decompose(data, 3, kind="cp") for data in (x, x + 0.1))
+    found = mach_spark.evaluate(first, x, against=second).factor_match
+    assert found == pytest.approx(compare.factor_match(first, second))
+    assert 0.5 < found < 1
+    assert mach_spark.evaluate(first, x, against=first).factor_match == pytest.approx(1)
+    assert mach_spark.evaluate(first, x, against=mach_spark.decompose(x, 3)).factor_match is None

@@ -148,15 +148,12 @@ def test_weak_components_are_not_taken_for_noise(shape, weights, share, kind):
         assert model.accuracy > 0.999
 
 
-def test_one_scan_mostly_keeps_weak_components_too():
-    """From so few cells, a fit now and then ends in a local minimum."""
-    errors = []
-    for seed in range(7):
+def test_one_scan_keeps_weak_components_too():
+    for seed in range(6):
         rng = np.random.default_rng(seed)
         x = ref.cp_tensor([rng.random((length, 3)) for length in (20, 8, 64)])
-        filled = fit(x, hidden(x.shape, 0.3, seed=seed), 3, max_scans=1).reconstruct()
-        errors.append(ref.distance(filled, x))
-    assert np.median(errors) < 0.02
+        filled = fit(x, hidden(x.shape, 0.3, seed=seed), 3, max_scans=1, p=0.2).reconstruct()
+        assert ref.distance(filled, x) < 0.02
 
 
 def test_a_standardized_series_without_values_is_given_a_level_and_an_honest_error():

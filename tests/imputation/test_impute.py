@@ -429,3 +429,12 @@ def test_refusals_leave_no_output(data, options, message, tmp_path, monkeypatch)
     with pytest.raises(InputError, match=message):
         mach_spark.impute(data, **{"output": "out"} | options | QUICK)
     assert not list(tmp_path.iterdir())
+
+
+def test_gaps_beside_a_column_called_value_are_not_left_in_silence():
+    rng = np.random.default_rng(0)
+    grid = pd.MultiIndex.from_product([list("abcdef"), range(1990, 2010)], names=["firm", "year"])
+    rows = pd.DataFrame(rng.random((len(grid), 2)), grid, ["value", "capital"]).reset_index()
+    rows.loc[[3, 40], ["value", "capital"]] = np.nan
+    notes = mach_spark.impute(rows, **QUICK).attrs["imputation"]["notes"]
+    assert any("'capital' have gaps too" in note for note in notes)

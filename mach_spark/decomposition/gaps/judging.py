@@ -108,21 +108,31 @@ class CrossValidation:
     rmse_range: tuple[float, float]  # of the model, among the folds
     mean_over: tuple[int, ...]
     mean: Errors
+    means_by_label: dict[int, np.ndarray]  # like `Errors.by_label`, with each label's best mean
 
     @classmethod
     def of(cls, folds: Sequence[FoldErrors]) -> "CrossValidation":
-        penalty, model = _best([fold.models for fold in folds])
-        over, mean = _best([fold.means for fold in folds])
+        models = _pooled([fold.models for fold in folds])
+        means = _pooled([fold.means for fold in folds])
+        penalty = _best(models)
+        over = _best(means)
         rmses = [fold.models[penalty].rmse for fold in folds]
-        return cls(penalty, model, (min(rmses), max(rmses)), over, mean)
+        by_label = {
+            mode: np.min([errors.by_label[mode] for errors in means.values()], axis=0)
+            for mode in means[over].by_label
+        }
+        return cls(penalty, models[penalty], (min(rmses), max(rmses)), over, means[over], by_label)
 
 
-def _best(folds: Sequence[dict[Key, Errors]]) -> tuple[Key, Errors]:
-    """Of the keys whose pooled errors count as equal to the least, the first."""
-    pooled = {key: Errors.pooled([fold[key] for fold in folds]) for key in folds[0]}
-    least = min(errors.error for errors in pooled.values())
+def _pooled(folds: Sequence[dict[Key, Errors]]) -> dict[Key, Errors]:
+    return {key: Errors.pooled([fold[key] for fold in folds]) for key in folds[0]}
+
+
+def _best(candidates: dict[Key, Errors]) -> Key:
+    """Of the keys whose errors count as equal to the least, the first."""
+    least = min(errors.error for errors in candidates.values())
     return next(
-        (key, errors)
-        for key, errors in pooled.items()
+        key
+        for key, errors in candidates.items()
         if (1 - MARGIN) * errors.error <= max(least, ROUNDING * errors.norm)
     )

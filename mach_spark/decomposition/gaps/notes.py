@@ -24,7 +24,7 @@ def gap_notes(
 ) -> list[str]:
     notes = [
         _against_mean(held_out, checked),
-        _worse_labels(held_out, checked, axes),
+        _worse_labels(checked, axes),
         _wider_gaps(shape, axes),
     ]
     return [note for note in notes if note is not None]
@@ -42,16 +42,16 @@ def _against_mean(held_out: HeldOut, checked: CrossValidation) -> str | None:
     )
 
 
-def _worse_labels(held_out: HeldOut, checked: CrossValidation, axes: Sequence[Axis]) -> str | None:
+def _worse_labels(checked: CrossValidation, axes: Sequence[Axis]) -> str | None:
     """Name the labels, such as metrics with small units, that the overall error hides."""
     for mode, squares in checked.model.by_label.items():
         axis = axes[mode]
         floor = (ROUNDING * checked.model.norm) ** 2 / checked.model.cells
-        worse = np.flatnonzero(squares > _WORSE**2 * checked.mean.by_label[mode] + floor)
+        worse = np.flatnonzero(squares > _WORSE**2 * checked.means_by_label[mode] + floor)
         if len(worse) and checked.model.cells >= _CELLS_FOR_A_LABEL * axis.size:
             return (
                 f"do not rely on this model at {axis.name} {words.some(axis.text(worse))}: there "
-                f"it is much worse than {held_out.mean_name}; if the labels differ in their units, "
+                "it is much worse than a simple mean; if the labels differ in their units, "
                 f"use --standardize {axis.name}"
             )
     return None

@@ -44,6 +44,8 @@ class RowSolver:
         with_variances: bool = True,
     ) -> None:
         """The tensor's totals must be exact. Without variances, D is zero."""
+        ranks = tuple(factor.shape[1] for factor in start.factors)
+        tensor.engine.make_room(_systems_bytes(tensor.engine, tensor.shape, ranks))
         self.tensor = tensor
         self._penalty = penalty
         self._variance_weight = min(penalty, 1.0) if with_variances else 0.0
@@ -129,11 +131,14 @@ class RowSolver:
 
 def check_rows_memory(engine: Engine, shape: Shape, ranks: Shape) -> None:
     """Refuse ranks at which the driver could not hold a system for each row."""
+    nbytes = _systems_bytes(engine, shape, ranks)
+    engine.budget.check_memory(nbytes, "the fit of the present cells", "lower the ranks")
+
+
+def _systems_bytes(engine: Engine, shape: Shape, ranks: Shape) -> int:
     largest = max(length * rank * (rank + 1) for length, rank in zip(shape, ranks, strict=True))
     copies = 3 + engine.budget.slots if engine.shares_memory else 12
-    engine.budget.check_memory(
-        FLOAT * copies * largest, "the fit of the present cells", "lower the ranks"
-    )
+    return FLOAT * copies * largest
 
 
 def rows_fit(tensor: Tensor, ranks: Shape) -> bool:

@@ -82,7 +82,13 @@ class TuckerFamily(Family):
         return sweep
 
     def better_core(self, solver: RowSolver, model: Tucker) -> np.ndarray:
-        return _by_conjugate_gradients(solver.tensor, model, solver.noise)
+        expected = self.expected_squares(model.core).clip(min=_LEAST_SQUARE * solver.tensor.norm**2)
+        return _by_conjugate_gradients(solver.tensor, model, solver.noise / expected)
+
+    def expected_squares(self, core: np.ndarray) -> np.ndarray:
+        """The prior variance of each entry: the mean square of the weakest slice that it is in."""
+        slices = [dense.slice_energies(core, m) * r / core.size for m, r in enumerate(core.shape)]
+        return functools.reduce(np.minimum.outer, slices)
 
     def offset_ranks(self, shape: Shape) -> Shape:
         return tuple(min(2, length) for length in shape)
@@ -93,13 +99,19 @@ class TuckerFamily(Family):
         return capped_ranks(tensor.shape, min(rank, affordable_rank(tensor)), cells)
 
 
+class _EvenCore(TuckerFamily):
+    def expected_squares(self, core: np.ndarray) -> np.ndarray:
+        return np.full(core.shape, np.square(core).mean())
+
+
 def plain_sweeps(tensor: Tensor, start: Tucker) -> Iterator[Tucker]:
     """Yield the model after each of endless sweeps, for a caller that stops them early.
 
-    That takes the place of the variance terms, which would cost a rough start its weak components.
+    That takes the place of the variance terms and of the core's prior by slice, which would cost a
+    rough start its weak components.
     """
     options = FitOptions()
-    family = TuckerFamily(options)
+    family = _EvenCore(options)
     sweep = family.sweep(RowSolver(tensor, start, PLAIN_PENALTY, options, with_variances=False))
     arrays = [*start.factors, start.core]
     while True:
@@ -107,11 +119,10 @@ def plain_sweeps(tensor: Tensor, start: Tucker) -> Iterator[Tucker]:
         yield orthonormalized(family.form(arrays))
 
 
-def _by_conjugate_gradients(tensor: Tensor, model: Tucker, noise: float) -> np.ndarray:
+def _by_conjugate_gradients(tensor: Tensor, model: Tucker, ridge: np.ndarray) -> np.ndarray:
     """Take a few steps on the core's ridge problem. Nearly orthonormal factors speed them."""
     core, factors = model
     density = tensor.entries / math.prod(tensor.shape)
-    ridge = noise / _expected_squares(core, tensor.norm**2)
 
     def projected(trial: np.ndarray, data: float) -> np.ndarray:
         with tensor.engine.broadcast(Tucker(trial, factors)) as shared:
@@ -136,9 +147,3 @@ def _by_conjugate_gradients(tensor: Tensor, model: Tucker, noise: float) -> np.n
         core = core + size / curvature * direction
         descent = descent - size / curvature * image
     return core
-
-
-def _expected_squares(core: np.ndarray, whole: float) -> np.ndarray:
-    """The prior variance of each entry: the mean square of the weakest slice that it lies in."""
-    slices = [dense.slice_energies(core, m) * r / core.size for m, r in enumerate(core.shape)]
-    return np.maximum(functools.reduce(np.minimum.outer, slices), _LEAST_SQUARE * whole)
