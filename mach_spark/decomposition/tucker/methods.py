@@ -5,10 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mach_spark.decomposition.gaps.family import FINAL, fixed_penalty
 from mach_spark.decomposition.gaps.rows import check_rows_memory
-from mach_spark.decomposition.gaps.tucker import TuckerFamily
-from mach_spark.decomposition.sample_size import parameters
 from mach_spark.decomposition.tucker import search
 from mach_spark.decomposition.tucker.estimate import Holdout
 from mach_spark.decomposition.tucker.hooi import SLACK, hooi, iterate
@@ -22,9 +19,7 @@ from mach_spark.decomposition.tucker.start import Sample, debiased_bases
 from mach_spark.distributed.projection import core_of, projector_of
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.engine.progress import step
-from mach_spark.models.form import residual_energy
-from mach_spark.models.tucker_form import Tucker, orthonormalized
-from mach_spark.options.fit import FitOptions
+from mach_spark.models.tucker_form import Tucker
 from mach_spark.tensor import dense
 from mach_spark.tensor.blocks import SparseBlock
 from mach_spark.tensor.geometry import Shape, is_dense
@@ -64,12 +59,7 @@ def _at_ranks(
 ) -> Solution:
     tensor, sample = data.tensor, data.sample
     if plan.has_gaps(tensor):
-        family = TuckerFamily(plan.options)
-        if warm is None:
-            start = family.start(tensor, ranks.working)
-        else:
-            start = family.resized(tensor, [*warm.factors, warm.core], ranks.working)
-        return _present(tensor, plan, family.form(start))
+        return _present(tensor, plan, ranks.working, warm)
     if sample is None:
         with step("solving on all entries"):
             model, converged = _published(tensor, plan, ranks)
@@ -120,27 +110,11 @@ def _warmed(bases: list[np.ndarray], warm: Tucker | None) -> list[np.ndarray]:
     return [np.linalg.qr(np.hstack(pair))[0][:, : pair[1].shape[1]] for pair in pairs]
 
 
-def _present(tensor: Tensor, plan: FitPlan, start: Tucker) -> Solution:
-    """Fit the present cells without a search, as an error to reach leaves nothing to choose.
+def _present(tensor: Tensor, plan: FitPlan, ranks: Shape, warm: Tucker | None) -> Solution:
+    from mach_spark.decomposition.gaps.tucker_to_error import fit_at_ranks
 
-    Ranks that have a parameter for each cell can reach any error, if the penalty gives way.
-    """
-    options = plan.options
-    found = _penalized(tensor, options, start, fixed_penalty(options))
-    short = 1 - found.accuracy > (options.max_error or math.inf)
-    roomy = parameters(tensor.shape, start.core.shape) >= tensor.entries
-    if short and roomy and options.penalty == "auto":
-        return _penalized(tensor, options, start, 0.0)
-    return found
-
-
-def _penalized(tensor: Tensor, options: FitOptions, start: Tucker, penalty: float) -> Solution:
-    family = TuckerFamily(options)
-    with step("fitting the present cells"):
-        descent = family.settled(tensor, [*start.factors, start.core], penalty, FINAL)
-        model = orthonormalized(family.form(descent.best))
-        error = math.sqrt(residual_energy(tensor, model)) / tensor.norm
-    return Solution(model, 1 - error, converged=descent.settled, penalty=penalty)
+    found = fit_at_ranks(tensor, plan.options, ranks, warm)
+    return Solution(found.model, 1 - found.error, 1, found.converged, penalty=found.penalty)
 
 
 def _published(tensor: Tensor, plan: FitPlan, ranks: Ranks) -> tuple[Tucker, bool]:
@@ -215,8 +189,10 @@ def _to_error(data: SolverInput, plan: FitPlan) -> Solution:
         return attempts[-1].model, 1 - attempts[-1].accuracy
 
     def refit(start: Tucker) -> tuple[Tucker, float]:
-        found = _penalized(tensor, plan.options, start, attempts[-1].penalty or 0.0)
-        return found.model, 1 - found.accuracy
+        from mach_spark.decomposition.gaps.tucker_to_error import fit_from
+
+        found = fit_from(tensor, plan.options, start, attempts[-1].penalty or 0.0)
+        return found.model, found.error
 
     model, error = search.grow(attempt, tensor.shape, max_error, tensor.entries)
     if error <= max_error and gappy:

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from mach_spark.decomposition.gaps.rows import check_rows_memory
-from mach_spark.decomposition.gaps.tucker import plain_sweeps
 from mach_spark.decomposition.tucker.estimate import Holdout
 from mach_spark.decomposition.tucker.hooi import iterate
 from mach_spark.decomposition.tucker.start import Sample, debiased_bases
@@ -78,6 +77,8 @@ def _completions(
     observed: Tensor, start: Tucker, holdout: Holdout
 ) -> Iterator[tuple[float, Tucker]]:
     """Models fitted to the sampled cells, with their errors, until those stop falling."""
+    from mach_spark.decomposition.gaps.tucker import plain_sweeps
+
     if not observed.norm:
         yield holdout.squared_error(start)[0], start
         return

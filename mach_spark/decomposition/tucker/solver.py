@@ -1,11 +1,12 @@
 """From an open input to a Tucker model: plan, scan, solve and record."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from mach_spark.decomposition.advice import advised
-from mach_spark.decomposition.gaps.solver import GapFit, GapProblem
-from mach_spark.decomposition.gaps.tucker import TuckerFamily
 from mach_spark.decomposition.signs import refuse_negative, refuse_standardized
 from mach_spark.decomposition.tucker.auto_ranks import affordable_plan, fit_chosen, trial_plan
 from mach_spark.decomposition.tucker.fit import fit, solver_input
@@ -24,6 +25,10 @@ from mach_spark.models.tucker_form import Tucker, canonical, expanded, orthonorm
 from mach_spark.options.fit import FitOptions, Rank
 from mach_spark.tensor.geometry import Shape
 
+# The many modules of a fit with gaps are imported only where there are gaps.
+if TYPE_CHECKING:
+    from mach_spark.decomposition.gaps.solver import GapFit, GapProblem
+
 
 @dataclass(frozen=True)
 class Scanned:
@@ -41,6 +46,8 @@ class Scanned:
         return self.plan.has_gaps(self.data.tensor) and not self.plan.one_scan
 
     def gap_problem(self, options: FitOptions) -> GapProblem:
+        from mach_spark.decomposition.gaps.solver import GapProblem
+
         return GapProblem.of(self.data.tensor, self.loaded.layout, options, self.record)
 
 
@@ -87,11 +94,23 @@ def compress(
 
 
 def compress_scanned(engine: Engine, source: TensorSource, scanned: Scanned) -> Compression:
-    data = scanned.data
+    if not scanned.has_gaps:
+        return _solved(engine, source, scanned)
+    from mach_spark.decomposition.gaps.tucker import TuckerFamily
+
     options = scanned.plan.options
-    if scanned.has_gaps and scanned.asked:
-        fitted = scanned.gap_problem(options).fit([(TuckerFamily(options), scanned.asked)])
+    family = TuckerFamily(options)
+    if scanned.asked:
+        fitted = scanned.gap_problem(options).fit([(family, scanned.asked)])
         return compression_of_gaps(scanned, fitted)
+    found = _solved(engine, source, scanned)  # to `--max-error`
+    problem = replace(scanned, record=found.record).gap_problem(options)
+    core, factors = found.solution.model
+    return replace(found, record=problem.with_held_out_error(family, [*factors, core]))
+
+
+def _solved(engine: Engine, source: TensorSource, scanned: Scanned) -> Compression:
+    data = scanned.data
     if "auto" in scanned.asked:
         solution, plan, capped = fit_chosen(engine, source, data, scanned.plan, scanned.asked)
     else:
@@ -107,11 +126,6 @@ def compress_scanned(engine: Engine, source: TensorSource, scanned: Scanned) -> 
         converged=solution.converged,
         penalty=solution.penalty,
     )
-    if scanned.has_gaps:
-        problem = replace(scanned, record=record).gap_problem(options)
-        record = problem.with_held_out_error(
-            TuckerFamily(options), [*solution.model.factors, solution.model.core]
-        )
     return Compression(scanned.loaded, data, plan, solution, record, capped)
 
 
