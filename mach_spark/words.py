@@ -72,6 +72,11 @@ def duration(steps: int, step_ns: int | None, *, rough: bool = False) -> str:
     return " ".join(filter(None, parts[: 1 if rough else 2]))
 
 
+def consistency(value: float) -> str:
+    """Spell a core consistency. How far it lies below zero says nothing."""
+    return "below 0" if value < 0 else f"{value:.0f}"
+
+
 def told_apart(first: float, second: float) -> tuple[str, str]:
     """Spell two numbers with three digits, or with as many as tell them apart."""
     for digits in range(3, 16):

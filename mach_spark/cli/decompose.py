@@ -5,14 +5,13 @@ from mach_spark import words
 from mach_spark.api.decompose import decompose
 from mach_spark.cli import shared
 from mach_spark.cli.held_out import held_out_rows
-from mach_spark.decomposition.cp.consistency import spelled
 from mach_spark.models.base import Model, stored_bytes
 from mach_spark.models.fit import Fit
-from mach_spark.models.quantized_tucker import QuantizedModel
 from mach_spark.tensor.geometry import FLOAT
 
 REQUIRED = ("data", "output")
 _MOST_SHARES = 8
+_QUANTIZED = "quantized-tucker"
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -66,7 +65,7 @@ def record(model: Model) -> dict[str, Any]:
         **model.fit.later_fields(),
         "weights": model.weights.tolist() if model.kind == "cp" else None,
         "compression": model.compression(),
-        "stored_bytes": stored_bytes(model) if isinstance(model, QuantizedModel) else None,
+        "stored_bytes": stored_bytes(model) if model.kind == _QUANTIZED else None,
         "energy": [None if matrix is None else share.tolist() for share, matrix in shares],
     }
 
@@ -112,11 +111,11 @@ def summary(model: Model) -> list[str]:
 def _consistency_rows(fit: Fit) -> list[tuple[str, str]]:
     if fit.core_consistency is None:
         return []
-    return [("core", f"consistency {spelled(fit.core_consistency)}, where 100 is best")]
+    return [("core", f"consistency {words.consistency(fit.core_consistency)}, where 100 is best")]
 
 
 def _quantized_rows(model: Model) -> list[tuple[str, str]]:
-    if not isinstance(model, QuantizedModel):
+    if model.kind != _QUANTIZED:
         return []
     fit = model.fit
     nbytes = stored_bytes(model)

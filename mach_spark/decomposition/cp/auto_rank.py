@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mach_spark import words
 from mach_spark.decomposition.compressed import CompressedProblem
 from mach_spark.decomposition.cp.als import core_solver, told_apart
 from mach_spark.decomposition.cp.consistency import (
@@ -17,7 +18,6 @@ from mach_spark.decomposition.cp.consistency import (
     has_consistency,
     is_matrix,
     residual_of_compression,
-    spelled,
 )
 from mach_spark.decomposition.cp.noise import degrees_of_freedom, noise_deviation, noise_gain
 from mach_spark.decomposition.descent import Arrays, Descent, race
@@ -188,7 +188,8 @@ def _reason(best: Candidate, higher: list[Candidate]) -> str:
     mixed = next(candidate for candidate in higher if not candidate.is_consistent)
     return (
         f"as the adjusted core consistency falls from {best.consistency:.0f} to "
-        f"{spelled(mixed.consistency)} at rank {mixed.rank}; higher ranks fit better, but their "
+        f"{words.consistency(mixed.consistency)} at rank {mixed.rank}; "
+        "higher ranks fit better, but their "
         "components mix"
     )
 

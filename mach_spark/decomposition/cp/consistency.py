@@ -111,11 +111,6 @@ def _column_lengths(model: Kruskal, weights: np.ndarray) -> np.ndarray:
     return weights.clip(min=_SINGULAR * model.weights.max()) ** (1 / len(model.factors))
 
 
-def spelled(value: float) -> str:
-    """A consistency as a note gives it. How far it lies below zero says nothing."""
-    return "below 0" if value < 0 else f"{value:.0f}"
-
-
 def residual_of_tensor(tensor: Tensor, unit: float, model: Kruskal) -> Residual | None:
     """The residual of a tensor that is divided by `unit`, or None if a pass would cost too much."""
     if not _can_project(tensor, len(model.weights)):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from mach_spark import words
 from mach_spark.decomposition.cp.consistency import (
     Consistency,
     Residual,
@@ -9,7 +10,6 @@ from mach_spark.decomposition.cp.consistency import (
     has_consistency,
     is_matrix,
     residual_of_present,
-    spelled,
 )
 from mach_spark.decomposition.cp.noise import noise_deviation, noise_gain
 from mach_spark.decomposition.cp.renewal import component_losses
@@ -59,7 +59,8 @@ def _excess_note(model: Kruskal, error: float, measured: Consistency | None) -> 
     if component_losses(model).min() <= noise_gain(model, error):
         sign = "the weakest adds little, or no more than noise would"
     elif measured and measured.plain < _LOW and measured.adjusted < _LOW_ADJUSTED:
-        sign = f"they mix: even the adjusted core consistency is {spelled(measured.adjusted)}"
+        adjusted = words.consistency(measured.adjusted)
+        sign = f"they mix: even the adjusted core consistency is {adjusted}"
     else:
         return None
     return (

@@ -30,8 +30,8 @@ from mach_spark.options.fit import Rank
 from mach_spark.tensor.geometry import Shape
 
 _FIRST_RANK = 8
-_WIDEST = 64
-_FIRST_CUT = 1 / 16
+_WIDEST = 64  # the rank at which a mode of rank "all" is fitted, as far as open ranks decide it
+_FIRST_CUT = 1 / 16  # of a rank
 _PENALTIES = (PLAIN_PENALTY, 4.0, 16.0, 32.0)  # Stronger ones shrink real patterns away.
 _EXACT = 1e-4  # an error that ends the search, as a share of the data's standard deviation
 _OVERFITTED = 1.05  # the held-out error, as a multiple of the fitted one
