@@ -180,3 +180,12 @@ def test_a_quiet_period_and_one_that_is_not_scored_yet(tmp_path, troubled, warm_
     rows = pd.read_parquet(troubled / "rows.parquet").query("'host-10' < host < 'host-14'")
     text = Page(Path(mach_spark.detect(rows, tmp_path, warm_up=warm_up, threshold=99).report)).text
     assert ("No incidents" if warm_up == 100 else "Nothing is scored yet") in text
+
+
+def test_a_model_with_gaps_shows_its_held_out_accuracy(tmp_path):
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random((10, 12, 8)) < 0.3, np.nan, 1 + rng.random((10, 12, 8)))
+    model = mach_spark.decompose(x, 1, missing="ignore")
+    report(model, tmp_path / "report.html")
+    tile = (tmp_path / "report.html").read_text(encoding="utf-8").partition("Held-out accuracy")[2]
+    assert f"{model.fit.held_out.accuracy:.1%}" in tile.partition("</div>")[0]
