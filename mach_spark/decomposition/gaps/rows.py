@@ -34,21 +34,13 @@ _PASSES = 4  # of coordinate descent, for non-negative rows
 class RowSolver:
     """Solves factors in turn, and carries the noise and the rows' uncertainty between them."""
 
-    def __init__(
-        self,
-        tensor: Tensor,
-        start: Form,
-        penalty: float,
-        options: FitOptions,
-        *,
-        with_variances: bool = True,
-    ) -> None:
-        """The tensor's totals must be exact. Without variances, D is zero."""
+    def __init__(self, tensor: Tensor, start: Form, penalty: float, options: FitOptions) -> None:
+        """The tensor's totals must be exact."""
         ranks = tuple(factor.shape[1] for factor in start.factors)
         tensor.engine.make_room(_systems_bytes(tensor.engine, tensor.shape, ranks))
         self.tensor = tensor
         self._penalty = penalty
-        self._variance_weight = min(penalty, 1.0) if with_variances else 0.0
+        self._variance_weight = min(penalty, 1.0)
         self._non_negative = options.non_negative
         mean_square = tensor.norm**2 / tensor.entries
         self._least_noise = LEAST_NOISE * mean_square

@@ -12,15 +12,14 @@ import numpy as np
 
 from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, replaced
 from mach_spark.decomposition.gaps.cp import CpFamily
-from mach_spark.decomposition.gaps.family import PLAIN_PENALTY, Family, affordable_rank, ranks_of
+from mach_spark.decomposition.gaps.family import Family, affordable_rank, ranks_of
 from mach_spark.decomposition.gaps.rows import RowSolver
 from mach_spark.decomposition.tucker.filling import constant, core_in, filled, mean_model
 from mach_spark.decomposition.tucker.ranks import capped_ranks
 from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal
-from mach_spark.models.tucker_form import Tucker, orthonormalized
-from mach_spark.options.fit import FitOptions
+from mach_spark.models.tucker_form import Tucker
 from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape, is_dense
 
@@ -97,26 +96,6 @@ class TuckerFamily(Family):
         mostly_full = is_dense(tensor.entries, math.prod(tensor.shape))
         rank, cells = _HIGHEST_DENSE if mostly_full else _HIGHEST_SPARSE
         return capped_ranks(tensor.shape, min(rank, affordable_rank(tensor)), cells)
-
-
-class _EvenCore(TuckerFamily):
-    def expected_squares(self, core: np.ndarray) -> np.ndarray:
-        return np.full(core.shape, np.square(core).mean())
-
-
-def plain_sweeps(tensor: Tensor, start: Tucker) -> Iterator[Tucker]:
-    """Yield the model after each of endless sweeps, for a caller that stops them early.
-
-    That takes the place of the variance terms and of the core's prior by slice, which would cost a
-    rough start its weak components.
-    """
-    options = FitOptions()
-    family = _EvenCore(options)
-    sweep = family.sweep(RowSolver(tensor, start, PLAIN_PENALTY, options, with_variances=False))
-    arrays = [*start.factors, start.core]
-    while True:
-        *_, (arrays, _) = sweep(arrays)
-        yield orthonormalized(family.form(arrays))
 
 
 def _by_conjugate_gradients(tensor: Tensor, model: Tucker, ridge: np.ndarray) -> np.ndarray:

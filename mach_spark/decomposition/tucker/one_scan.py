@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from mach_spark.decomposition.gaps.rows import check_rows_memory
+from mach_spark.decomposition.tucker import completion
 from mach_spark.decomposition.tucker.estimate import Holdout
 from mach_spark.decomposition.tucker.hooi import iterate
 from mach_spark.decomposition.tucker.start import Sample, debiased_bases
@@ -77,14 +78,12 @@ def _completions(
     observed: Tensor, start: Tucker, holdout: Holdout
 ) -> Iterator[tuple[float, Tucker]]:
     """Models fitted to the sampled cells, with their errors, until those stop falling."""
-    from mach_spark.decomposition.gaps.tucker import plain_sweeps
-
     if not observed.norm:
         yield holdout.squared_error(start)[0], start
         return
     check_rows_memory(observed.engine, observed.shape, start.core.shape)
     least, idle = math.inf, 0
-    for model in itertools.islice(plain_sweeps(observed, start), _SWEEPS):
+    for model in itertools.islice(completion.sweeps(observed, start), _SWEEPS):
         error = holdout.squared_error(model)[0]
         yield error, model
         idle = 0 if error < least * (1 - _NOTICEABLE) else idle + 1
