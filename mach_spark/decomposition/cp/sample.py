@@ -12,7 +12,6 @@ import numpy as np
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.tensor.blocks import Block, SparseBlock
 from mach_spark.tensor.geometry import INDEX
-from mach_spark.tensor.norms import energy
 from mach_spark.tensor.sampling import SizeSampler
 from mach_spark.tensor.stacking import coalesced
 
@@ -37,7 +36,7 @@ def draw_by_size(tensor: Tensor, uniform: Tensor, p: float, seed: int) -> SizeSa
     threshold = p * _threshold(uniform, p, tensor.norm)
     sampler = SizeSampler(threshold, seed)
     blocks = tensor.blocks.map(sampler.draw).map_runs(coalesced).cache()
-    drawn = _counted(replace(tensor, blocks=blocks))
+    drawn = replace(tensor, blocks=blocks).counted()
     sample = drawn.collect_if_small("the sample by size", is_sample=True)
     if sample is not drawn:
         blocks.release()
@@ -52,7 +51,7 @@ def heavy_part(sample: Tensor) -> tuple[Tensor, list[np.ndarray]]:
     places = [np.where(mask, np.cumsum(mask) - 1, -1).astype(INDEX) for mask in masks]
     blocks = sample.blocks.map(lambda block: _renumbered(block.entries(), places)).cache()
     part = replace(sample, blocks=blocks, shape=tuple(map(len, indices)), probe=None)
-    return _counted(part), indices
+    return part.counted(), indices
 
 
 def _threshold(tensor: Tensor, share: float, norm: float) -> float:
@@ -77,13 +76,3 @@ def _renumbered(block: SparseBlock, places: list[np.ndarray]) -> Block:
     """Give each index its place, and leave out the entries that have a place of -1."""
     index = np.stack([table[column] for table, column in zip(places, block.index, strict=True)])
     return SparseBlock(index, block.values).entries(index.min(axis=0) >= 0)
-
-
-def _counted(tensor: Tensor) -> Tensor:
-    """The tensor with the totals of its blocks."""
-
-    def add(totals: np.ndarray, block: Block) -> None:
-        totals += (block.count, block.nbytes, energy(block.values))
-
-    entries, nbytes, squares = tensor.total((3,), add).tolist()
-    return replace(tensor, entries=int(entries), nbytes=int(nbytes), norm=math.sqrt(squares))

@@ -14,16 +14,15 @@ from mach_spark.decomposition.descent import Arrays, Sweep, longest_first, repla
 from mach_spark.decomposition.gaps.cp import CpFamily
 from mach_spark.decomposition.gaps.family import Family, affordable_rank, ranks_of
 from mach_spark.decomposition.gaps.rows import RowSolver
+from mach_spark.decomposition.tucker.completion import core_by_conjugate_gradients
 from mach_spark.decomposition.tucker.filling import constant, core_in, filled, mean_model
 from mach_spark.decomposition.tucker.ranks import capped_ranks
-from mach_spark.distributed.projection import core_of
 from mach_spark.distributed.tensor import Tensor
 from mach_spark.models.cp_form import Kruskal
 from mach_spark.models.tucker_form import Tucker
 from mach_spark.tensor import dense
 from mach_spark.tensor.geometry import Shape, is_dense
 
-_CORE_STEPS = 2
 _LEAST_SQUARE = 1e-18  # as a share of the squared norm
 # The highest rank and the largest core that `auto` tries. A listed entry costs the whole core.
 _HIGHEST_DENSE = (32, 1 << 15)
@@ -82,7 +81,7 @@ class TuckerFamily(Family):
 
     def better_core(self, solver: RowSolver, model: Tucker) -> np.ndarray:
         expected = self.expected_squares(model.core).clip(min=_LEAST_SQUARE * solver.tensor.norm**2)
-        return _by_conjugate_gradients(solver.tensor, model, solver.noise / expected)
+        return core_by_conjugate_gradients(solver.tensor, model, solver.noise / expected)
 
     def expected_squares(self, core: np.ndarray) -> np.ndarray:
         """The prior variance of each entry: the mean square of the weakest slice that it is in."""
@@ -96,33 +95,3 @@ class TuckerFamily(Family):
         mostly_full = is_dense(tensor.entries, math.prod(tensor.shape))
         rank, cells = _HIGHEST_DENSE if mostly_full else _HIGHEST_SPARSE
         return capped_ranks(tensor.shape, min(rank, affordable_rank(tensor)), cells)
-
-
-def _by_conjugate_gradients(tensor: Tensor, model: Tucker, ridge: np.ndarray) -> np.ndarray:
-    """Take a few steps on the core's ridge problem. Nearly orthonormal factors speed them."""
-    core, factors = model
-    density = tensor.entries / math.prod(tensor.shape)
-
-    def projected(trial: np.ndarray, data: float) -> np.ndarray:
-        with tensor.engine.broadcast(Tucker(trial, factors)) as shared:
-            masked = tensor.map(lambda b: b.with_values(shared().predict(b) - data * b.values))
-            try:
-                return core_of(masked, factors) + ridge * trial
-            finally:
-                masked.drop_tiles()
-
-    descent = -projected(core, 1.0)
-    direction = np.zeros(core.shape)
-    size = math.inf
-    for _ in range(_CORE_STEPS):
-        scaled = descent / (density + ridge)
-        before = size
-        size = float(np.vdot(descent, scaled))
-        direction = scaled + size / before * direction
-        image = projected(direction, 0.0)
-        curvature = float(np.vdot(direction, image))
-        if curvature <= 0:
-            break
-        core = core + size / curvature * direction
-        descent = descent - size / curvature * image
-    return core

@@ -4,6 +4,7 @@ Stopping guards against overfitting here. The stronger guards of `gaps/` would c
 that a sample gives its weak components.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,7 +15,6 @@ from mach_spark.models.form import error_of_rows, normal_equations, residual_ene
 from mach_spark.models.prior import Prior
 from mach_spark.models.tucker_form import Tucker, with_orthonormal
 from mach_spark.tensor.norms import energy
-from mach_spark.tensor.products import predict
 
 _CORE_STEPS = 2
 _LEAST_NOISE = 1e-12  # as a share of the mean square; it keeps every system solvable
@@ -27,7 +27,8 @@ def sweeps(tensor: Tensor, model: Tucker) -> Iterator[Tucker]:
     blur = [np.zeros((rank, rank)) for rank in model.core.shape]
     while True:
         noise = max(residual, _LEAST_NOISE * total) / tensor.entries
-        model = _improve_core(tensor, model, noise)
+        ridge = noise * model.core.size / (energy(model.core) or total)
+        model = Tucker(core_by_conjugate_gradients(tensor, model, ridge), model.factors)
         for mode in range(tensor.order):
             systems = normal_equations(tensor, model, mode)
             posterior = Prior.of(model.factors[mode], noise, blur[mode]).solve(systems)
@@ -40,25 +41,33 @@ def sweeps(tensor: Tensor, model: Tucker) -> Iterator[Tucker]:
         yield model
 
 
-def _improve_core(tensor: Tensor, model: Tucker, noise: float) -> Tucker:
-    """A few conjugate gradient steps on the core's ridge problem. Orthonormal factors speed it."""
+def core_by_conjugate_gradients(
+    tensor: Tensor, model: Tucker, ridge: np.ndarray | float
+) -> np.ndarray:
+    """Take a few steps on the core's ridge problem. Nearly orthonormal factors speed them."""
     core, factors = model
-    ridge = noise * core.size / (energy(core) or tensor.norm**2)
+    density = tensor.entries / math.prod(tensor.shape)
 
     def projected(trial: np.ndarray, data: float) -> np.ndarray:
         with tensor.engine.broadcast(Tucker(trial, factors)) as shared:
-            masked = tensor.map(lambda b: b.with_values(predict(b, *shared()) - data * b.values))
+            masked = tensor.map(lambda b: b.with_values(shared().predict(b) - data * b.values))
             try:
                 return core_of(masked, factors) + ridge * trial
             finally:
                 masked.drop_tiles()
 
-    direction = descent = -projected(core, 1.0)
+    descent = -projected(core, 1.0)
+    direction = np.zeros(core.shape)
+    size = math.inf
     for _ in range(_CORE_STEPS):
-        size, image = energy(descent), projected(direction, 0.0)
+        scaled = descent / (density + ridge)
+        before = size
+        size = float(np.vdot(descent, scaled))
+        direction = scaled + size / before * direction
+        image = projected(direction, 0.0)
         curvature = float(np.vdot(direction, image))
         if curvature <= 0:
             break
-        core, descent = core + size / curvature * direction, descent - size / curvature * image
-        direction = descent + energy(descent) / size * direction
-    return Tucker(core, factors)
+        core = core + size / curvature * direction
+        descent = descent - size / curvature * image
+    return core

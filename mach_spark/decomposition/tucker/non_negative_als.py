@@ -55,7 +55,7 @@ def improved_core(core: np.ndarray, grams: Arrays, projected: np.ndarray) -> np.
     They are taken as if the factors' columns had length 1.
     """
     lengths = [np.sqrt(np.where(g.diagonal() > 0, g.diagonal(), 1.0)) for g in grams]
-    sums = [own * (gram @ (1 / own)) for gram, own in zip(grams, lengths, strict=True)]
+    sums = [norms * (gram @ (1 / norms)) for gram, norms in zip(grams, lengths, strict=True)]
     bounds = functools.reduce(np.multiply.outer, sums)
     steps, ahead = np.divide(1, bounds, np.zeros(core.shape), where=bounds > 0), core
     for number in range(_CORE_STEPS):
